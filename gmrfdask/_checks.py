@@ -1,0 +1,42 @@
+"""Checks of the arguments that users pass."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+from gmrfdask._errors import InputError
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return ``value`` if it is among ``choices``."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """Return ``value`` as an int if it is a whole number from ``least`` to ``most``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}; use a whole number {span}.")
+    return int(value)
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    below: float = math.inf,
+    most: float = math.inf,
+) -> float:
+    """Return ``value`` as a float if it is a finite number within the given bounds."""
+    usable = isinstance(value, Real) and not isinstance(value, bool)
+    if not usable or not (above < float(value) < below and least <= float(value) <= most):
+        bounds = {"above": above, "at least": least, "below": below, "at most": most}
+        span = " and ".join(f"{word} {at:g}" for word, at in bounds.items() if math.isfinite(at))
+        raise InputError(f"{name} is {value!r}; use a finite number {span}".rstrip() + ".")
+    return float(value)

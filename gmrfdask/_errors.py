@@ -1,0 +1,38 @@
+"""The one error and the one warning that the library raises."""
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and the remedy."""
+
+
+class GmrfWarning(UserWarning):
+    """A result was produced but is doubtful. The result's ``warnings`` keeps the message."""
+
+
+def warn(message: str) -> None:
+    """Issue a GmrfWarning that points at the caller's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GmrfWarning, stacklevel=level)
+
+
+class Doubts:
+    """Collects the doubts about one result, warning of each once unless told to be quiet."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self.messages: tuple[str, ...] = ()
+        self._quiet = quiet
+
+    def add(self, *messages: str) -> None:
+        for message in messages:
+            if message not in self.messages:
+                self.messages += (message,)
+                if not self._quiet:
+                    warn(message)

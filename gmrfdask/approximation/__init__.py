@@ -1,0 +1,1 @@
+"""A GMRF fitted to a given covariance."""

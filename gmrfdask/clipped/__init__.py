@@ -1,0 +1,1 @@
+"""Gaussian fields seen through thresholds."""

@@ -1,0 +1,1 @@
+"""Rules for choosing a model's size."""

@@ -1,0 +1,1 @@
+"""Everything that knows Dask: blocks, merges, replicates, checkpoints, clusters."""

@@ -1,0 +1,1 @@
+"""Models of random fields: covariance families, GMRFs, circulant algebra, simulation."""

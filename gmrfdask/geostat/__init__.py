@@ -1,0 +1,1 @@
+"""Variograms, kriging weights and the likelihood of a covariance family."""

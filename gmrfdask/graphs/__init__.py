@@ -1,0 +1,1 @@
+"""Graph selection by nodewise lasso, and the precision on a graph."""

@@ -1,0 +1,1 @@
+"""Opening lattices and tables, writing them, and saving results."""

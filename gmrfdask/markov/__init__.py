@@ -1,0 +1,1 @@
+"""Neighbourhoods, lattice statistics, fitting, selection and gap filling."""

@@ -1,0 +1,1 @@
+"""Blockwise and whole-frame spectra."""

@@ -1,0 +1,1 @@
+"""Best subtrees, the unbalanced Haar transform and change points."""
