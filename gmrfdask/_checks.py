@@ -18,7 +18,11 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 def whole_number(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """Return ``value`` as an int if it is a whole number from ``least`` to ``most``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{name} is {value!r}; use a whole number {span}.")
     return int(value)

@@ -6,7 +6,11 @@ from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")

@@ -1,0 +1,149 @@
+"""How a chunked lattice is divided into blocks, seams and waves.
+
+Small chunks are merged into blocks. A block's task works on the cells whose halo lies inside the
+block. The cells near a border between blocks, the seams, are done by a second task from thin
+copies of those borders. So no chunk waits in memory for its neighbours, and only borders travel
+between workers. Blocks run in waves, which bounds the graph and gives points to checkpoint at.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, product
+
+import dask
+import numpy as np
+
+from gmrfdask.engine._blocks import Box, Halo, Span
+
+Chunks = tuple[tuple[int, ...], ...]
+Index = tuple[int, ...]
+
+_BLOCK_CELLS = 2**22
+_SMALL_BLOCK_CELLS = 2**18
+_CHUNKS_PER_BLOCK = 1024
+_BLOCKS_PER_THREAD = 32
+_CHUNKS_PER_THREAD = 2048
+_BORDER_CELLS_PER_THREAD = 2**24
+
+
+def block_cells() -> int:
+    """Return the most cells that a step is given at once."""
+    return int(dask.config.get("gmrfdask.block-cells", _BLOCK_CELLS))
+
+
+def merged_chunks(chunks: Chunks) -> Chunks:
+    """Merge neighbouring (sample, y, x) chunks into blocks: whole frames first, then samples."""
+    samples, rows, columns = (sum(sizes) for sizes in chunks)
+    depth, height, width = (max(1, *sizes) for sizes in chunks)
+    # A small archive still gets enough blocks to occupy several threads.
+    budget = min(block_cells(), max(_SMALL_BLOCK_CELLS, samples * rows * columns // 16))
+    frame = rows * columns
+    if depth * frame <= (block_cells() if len(chunks[0]) >= 4 else budget):
+        most = depth * max(1, _CHUNKS_PER_BLOCK // (len(chunks[1]) * len(chunks[2])))
+        return _merge(chunks[0], min(most, budget // max(1, frame))), (rows,), (columns,)
+    area = min(budget // depth, height * width * _CHUNKS_PER_BLOCK)
+    tall = _merge(chunks[1], min(area // width, max(math.isqrt(area), area // columns)))
+    return _merge(chunks[0], 0), tall, _merge(chunks[2], area // max(tall))
+
+
+def _merge(sizes: Sequence[int], most: int) -> tuple[int, ...]:
+    merged = [0]
+    for size in sizes:
+        if size and merged[-1] and merged[-1] + size > most:
+            merged.append(0)
+        merged[-1] += size
+    return tuple(merged)
+
+
+def edges(sizes: Sequence[int]) -> np.ndarray:
+    """Return where chunks of these sizes start, and where the last one ends."""
+    return np.array([0, *accumulate(sizes)])
+
+
+class Plan:
+    """The blocks of one pass over a lattice."""
+
+    def __init__(self, chunks: Chunks, halo: Halo, wrap: bool) -> None:
+        self.halo, self.wrap = halo, wrap
+        self.chunk_edges = [edges(sizes) for sizes in chunks]
+        self.edges = [edges(sizes) for sizes in merged_chunks(chunks)]
+        self.counts = tuple(len(each) - 1 for each in self.edges)
+        self.frame = int(self.edges[1][-1]), int(self.edges[2][-1])
+        # How far into a block its neighbours' seams can reach, along y and along x.
+        self.border = tuple(sum(halo[axis - 1]) if self.counts[axis] > 1 else 0 for axis in (1, 2))
+
+    def box(self, index: Index) -> Box:
+        samples, rows, columns = (
+            (int(each[i]), int(each[i + 1])) for each, i in zip(self.edges, index, strict=True)
+        )
+        return samples, rows, columns
+
+    def chunk_ranges(self, index: Index) -> list[range]:
+        """Return the numbers, along each axis, of the chunks that make up a block."""
+        return [
+            range(int(np.searchsorted(each, start, "right")) - 1, int(np.searchsorted(each, stop)))
+            for each, (start, stop) in zip(self.chunk_edges, self.box(index), strict=True)
+        ]
+
+    def interior(self, index: Index) -> Box:
+        """Return the cells of a block whose halo needs no other block. It may be empty."""
+        return self.box(index)[0], self._spans(1, index[1])[0], self._spans(2, index[2])[0]
+
+    def seams(self, index: Index) -> list[Box]:
+        """Return the seams that a block answers for. With the interiors they tile the lattice."""
+        samples = self.box(index)[0]
+        inner_rows, rows = self._spans(1, index[1])
+        inner_columns, columns = self._spans(2, index[2])
+        boxes = [(samples, span, columns) for span in _around(inner_rows, rows)]
+        boxes += [(samples, inner_rows, span) for span in _around(inner_columns, columns)]
+        return [box for box in boxes if all(start < stop for start, stop in box)]
+
+    def _spans(self, axis: int, i: int) -> tuple[Span, Span]:
+        """Return a block's interior along an axis, and the span that it answers for.
+
+        The span is the block moved back by the halo, so that each seam is done in one piece.
+        """
+        before, after = self.halo[axis - 1]
+        start, stop = (int(edge) for edge in self.edges[axis][i : i + 2])
+        first, last = i == 0, i == self.counts[axis] - 1
+        closed = self.wrap and self.counts[axis] > 1
+        low, high = max(0, start - after), stop if last else max(0, stop - after)
+        inner_low = min(high, start if first and not closed else start + before)
+        inner_high = max(inner_low, stop - after) if last and closed else high
+        return (inner_low, inner_high), (low, high)
+
+    def neighbours(self, index: Index) -> list[Index]:
+        """Return the blocks whose borders a block's seams need."""
+        found: set[Index] = set()
+        for box in self.seams(index):
+            touched = []
+            for axis in (1, 2):
+                (start, stop), (before, after) = box[axis], self.halo[axis - 1]
+                cells, size = np.arange(start - before, stop + after), self.frame[axis - 1]
+                cells = cells % size if self.wrap else cells.clip(0, size - 1)
+                touched.append(np.unique(np.searchsorted(self.edges[axis], cells, "right") - 1))
+            found.update(product(index[:1], *(each.tolist() for each in touched)))
+        return sorted(found)
+
+    def waves(self, done: np.ndarray, threads: int) -> Iterator[list[Index]]:
+        """Yield the blocks not yet done, in boxes small enough to hold all their borders."""
+        depth, height, width = (int(np.diff(each).max()) for each in self.edges)
+        chunks = math.prod(len(each) - 1 for each in self.chunk_edges) / done.size
+        most = threads * min(_BLOCKS_PER_THREAD, max(2, int(_CHUNKS_PER_THREAD / chunks)))
+        most = int(dask.config.get("gmrfdask.wave-blocks", most))
+        inner = max(0, height - 2 * self.border[0]) * max(0, width - 2 * self.border[1])
+        border_cells = max(1, depth * (height * width - inner))
+        in_frame = max(1, min(most, threads * _BORDER_CELLS_PER_THREAD // border_cells))
+        across = min(self.counts[2], max(math.isqrt(in_frame), in_frame // self.counts[1]))
+        down = min(self.counts[1], in_frame // across)
+        whole_frames = (down, across) == self.counts[1:]
+        steps = (max(1, most // (down * across)) if whole_frames else 1, down, across)
+        starts = (range(0, count, step) for count, step in zip(self.counts, steps, strict=True))
+        for corner in product(*starts):
+            box = tuple(slice(i, i + step) for i, step in zip(corner, steps, strict=True))
+            if wave := [tuple(index) for index in (np.argwhere(~done[box]) + corner).tolist()]:
+                yield wave
+
+
+def _around(inner: Span, outer: Span) -> tuple[Span, Span]:
+    return (outer[0], inner[0]), (inner[1], outer[1])

@@ -1,0 +1,173 @@
+"""The one pass: block -> small sums -> tree merge."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from gmrfdask.engine._blocks import Block, Box, Halo, Piece, assemble
+from gmrfdask.engine._checkpoint import Sums, next_ledger
+from gmrfdask.engine._plan import Index, Plan, block_cells
+from gmrfdask.engine._progress import progress
+from gmrfdask.engine._tasks import compute, one_blas_thread, task, thread_count
+
+Step = Callable[[Block], Sums]
+Combine = Callable[[Sequence[Sums]], Sums]
+
+_FAN_IN = 8
+
+
+def add_sums(parts: Iterable[Sums]) -> Sums:
+    """Add sums key by key. A key that a part lacks counts as zero."""
+    total: Sums = {}
+    for part in parts:
+        for key, value in part.items():
+            total[key] = total[key] + value if key in total else value
+    return total
+
+
+def as_halo(halo: int | Sequence[Any]) -> Halo:
+    """Spell out a halo given as one number, or for y and x as a number or (before, after)."""
+    pair = (halo, halo) if isinstance(halo, int) else halo
+    rows, columns = ((each, each) if np.ndim(each) == 0 else each for each in pair)
+    return (int(rows[0]), int(rows[1])), (int(columns[0]), int(columns[1]))
+
+
+def reduce_blocks(
+    array: da.Array | np.ndarray,
+    step: Step,
+    *,
+    halo: int | Sequence[Any] = 0,
+    wrap: bool = False,
+    combine: Combine = add_sums,
+    label: str,
+    identity: Callable[[], dict[str, Any]] = dict,
+) -> Sums:
+    """Apply ``step`` to blocks that tile a float (sample, y, x) array, and combine the sums.
+
+    ``combine`` must not depend on the order or grouping of its parts, nor change them; a part may
+    be empty. ``identity`` describes the data and options, and is called only for a checkpoint.
+    A NumPy array is worked on at once, without Dask.
+    """
+    if isinstance(array, np.ndarray):
+        work = _Work(step, combine, as_halo(halo), array.shape[1:], wrap, block_cells())
+        samples, rows, columns = array.shape
+        with one_blas_thread():
+            return work.reduce([((0, samples), (0, rows), (0, columns))], [Piece((0, 0, 0), array)])
+
+    plan = Plan(array.chunks, as_halo(halo), wrap)
+    work = _Work(step, combine, plan.halo, plan.frame, wrap, block_cells())
+    ledger = next_ledger(
+        lambda: {"analysis": label, **identity(), "blocks": [e.tolist() for e in plan.edges]}
+    )
+    done, total = ledger.restore(plan.counts)
+    with progress(label, done.size) as advance:
+        advance(int(done.sum()))
+        for wave in plan.waves(done, thread_count()):
+            (sums,) = compute(_wave_graph(array, plan, wave, work))
+            total = combine([total, sums])
+            done[tuple(np.transpose(wave))] = True
+            if len(wave) < done.size:
+                ledger.record(done, total)
+            advance(len(wave))
+    return total
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What the tasks of one pass do."""
+
+    step: Step
+    combine: Combine
+    halo: Halo
+    frame: tuple[int, int]
+    wrap: bool
+    most_cells: int
+
+    def reduce(self, boxes: list[Box], pieces: Sequence[Piece]) -> Sums:
+        total: Sums = {}
+        for box in boxes:
+            for part in _parts(box, self.most_cells):
+                sums = self.step(assemble(part, pieces, self.halo, self.frame, self.wrap))
+                total = self.combine([total, sums]) if total else sums
+        return total
+
+    def interior(self, box: Box, origins: np.ndarray, *chunks: np.ndarray) -> Sums:
+        return self.reduce([box], _pieces(origins, chunks))
+
+    def seams(self, boxes: list[Box], *borders: list[Piece]) -> Sums:
+        return self.reduce(boxes, [piece for border in borders for piece in border])
+
+    def merge(self, *parts: Sums) -> Sums:
+        return self.combine(parts)
+
+
+def _parts(box: Box, most_cells: int) -> Iterator[Box]:
+    """Halve a box until its parts are small enough, so that a giant chunk costs no giant copies."""
+    sizes = [stop - start for start, stop in box]
+    if math.prod(sizes) > most_cells:
+        axis = 0 if sizes[0] > 1 else 1 if sizes[1] >= sizes[2] else 2
+        start, stop = box[axis]
+        for half in (start, (start + stop) // 2), ((start + stop) // 2, stop):
+            samples, rows, columns = (half if i == axis else box[i] for i in range(3))
+            yield from _parts((samples, rows, columns), most_cells)
+    elif min(sizes) > 0:
+        yield box
+
+
+def _pieces(origins: np.ndarray, chunks: Sequence[np.ndarray]) -> list[Piece]:
+    return [Piece(tuple(at), chunk) for at, chunk in zip(origins.tolist(), chunks, strict=True)]
+
+
+def _border(
+    box: Box, depth: Sequence[int], origins: np.ndarray, *chunks: np.ndarray
+) -> list[Piece]:
+    """Copy the outer cells of a block, so that the block itself can be let go."""
+    samples, (top, bottom), (left, right) = box
+    upper, first = min(bottom, top + depth[0]), min(right, left + depth[1])
+    lower, last = max(upper, bottom - depth[0]), max(first, right - depth[1])
+    strips = [((top, upper), (left, right)), ((lower, bottom), (left, right))]
+    strips += [((upper, lower), (left, first)), ((upper, lower), (last, right))]
+    pieces = _pieces(origins, chunks)
+    blocks = [
+        assemble((samples, rows, columns), pieces, ((0, 0), (0, 0)), (bottom, right), False)
+        for rows, columns in strips
+        if rows[0] < rows[1] and columns[0] < columns[1]
+    ]
+    return [Piece(block.origin, block.values.copy()) for block in blocks]
+
+
+def _wave_graph(array: da.Array, plan: Plan, wave: list[Index], work: _Work) -> Delayed:
+    needs = {index: plan.neighbours(index) for index in wave}
+    bordered = sorted({other for others in needs.values() for other in others})
+    inputs = _block_inputs(array, plan, sorted({*wave, *bordered}))
+    border, interior, seams, merge = map(task, (_border, work.interior, work.seams, work.merge))
+    borders = {index: border(plan.box(index), plan.border, *inputs[index]) for index in bordered}
+    level = []
+    for index in wave:
+        level.append(interior(plan.interior(index), *inputs[index]))
+        if needs[index]:
+            level.append(seams(plan.seams(index), *(borders[other] for other in needs[index])))
+    while len(level) > 1:
+        level = [merge(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+    return level[0]
+
+
+def _block_inputs(array: da.Array, plan: Plan, blocks: list[Index]) -> dict[Index, list[Any]]:
+    """Return for each block the origins of its chunks, then those chunks, still lazy."""
+    ranges = {index: plan.chunk_ranges(index) for index in blocks}
+    low = [min(each[axis].start for each in ranges.values()) for axis in range(3)]
+    high = [max(each[axis].stop for each in ranges.values()) for axis in range(3)]
+    # Culling first keeps the cost of a wave independent of the size of the archive.
+    chunks = array.blocks[tuple(map(slice, low, high))].to_delayed()
+    inputs = {}
+    for index, spans in ranges.items():
+        numbers = np.array(list(product(*spans)))
+        origins = np.column_stack([plan.chunk_edges[axis][numbers[:, axis]] for axis in range(3)])
+        inputs[index] = [origins, *chunks[tuple((numbers - low).T)]]
+    return inputs

@@ -1,0 +1,132 @@
+"""Running tasks on whichever Dask scheduler is active, with one BLAS thread each."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from dask.utils import funcname
+from threadpoolctl import ThreadpoolController
+
+from gmrfdask.engine._progress import progress
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_limit_lock = threading.Lock()
+_limit_holders = 0
+_limit: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is per process, so the last task out lifts it."""
+    global _limit, _limit_holders
+    with _limit_lock:
+        if _limit_holders == 0:
+            _limit = _blas().limit(limits=1)
+        _limit_holders += 1
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            _limit_holders -= 1
+            if _limit_holders == 0:
+                _limit.restore_original_limits()
+
+
+_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+
+
+class _OnOneThread:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.__name__ = funcname(function).strip("_")
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        token = _in_task.set(True)
+        try:
+            with one_blas_thread():
+                return self.function(*args, **kwargs)
+        finally:
+            _in_task.reset(token)
+
+
+def task(function: Callable[..., Any]) -> Callable[..., Delayed]:
+    """Return ``dask.delayed(function)`` with BLAS held to one thread while it runs."""
+    return dask.delayed(_OnOneThread(function), pure=False)
+
+
+def active_client() -> Client | None:
+    """Return the distributed client that Dask would compute on, if there is one."""
+    if _in_task.get() or "distributed" not in sys.modules:
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def thread_count() -> int:
+    """Return how many tasks the active scheduler runs at once."""
+    client = active_client()
+    if client is None:
+        return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return max(1, sum(client.nthreads().values()))
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """Return ``dask.compute(*collections)``.
+
+    Inside one of our tasks the work stays in that task: waiting there for the scheduler could
+    occupy every worker and never end.
+    """
+    return dask.compute(*collections, scheduler="sync" if _in_task.get() else None)
+
+
+def run(tasks: Sequence[Delayed], label: str) -> list[Any]:
+    """Compute tasks together, behind a progress bar, and return their results in order."""
+    if _in_task.get():
+        return list(compute(*tasks))
+    client = active_client()
+    with progress(label, len(tasks)) as advance:
+        if client is None:
+            keys = {each.key for each in tasks}
+            with Callback(posttask=lambda key, *_: advance(key in keys)):
+                return list(compute(*tasks))
+        from distributed import as_completed
+
+        futures = client.compute(list(tasks))
+        for future in as_completed(futures):
+            if future.status != "finished":
+                future.result()  # raises now, without waiting for the rest
+            advance(1)
+        return list(client.gather(futures))
+
+
+def map_tasks(
+    function: Callable[..., Any], items: Iterable[Any], *, label: str, shared: Sequence[Any] = ()
+) -> list[Any]:
+    """Return ``[function(item, *shared) for item in items]``, with one task an item.
+
+    The shared arguments enter the graph once, however many tasks use them.
+    """
+    common = [dask.delayed(value, traverse=False, pure=False) for value in shared]
+    call = task(function)
+    return run([call(item, *common) for item in items], label)

@@ -1,0 +1,106 @@
+"""The extremes of the data, gathered in passing, and what they reveal about bad input."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from gmrfdask._errors import InputError
+
+_SENTINELS = np.concatenate(
+    [
+        [-9999000, -8888000, -999999, -99999, -9999.9, -9999, -8888, -999.9, -999, -99.9, -99],
+        [99, 999, 999.9, 9999, 9999.9, 99999, 999999],
+        [-(2**31), -32768, -32767, -28672, 255, 32767, 65534, 65535, 2**31, 2**32],
+    ]
+)
+_HUGE = 1e19
+_COMMON_SHARE = 0.01
+
+
+class Census(NamedTuple):
+    """The extremes of some cells. Counts are kept only for extremes that look like sentinels."""
+
+    low: float = math.inf
+    high: float = -math.inf
+    low_count: float = 0
+    high_count: float = 0
+    ordinary_low: float = math.inf  # the extremes without those look-alikes
+    ordinary_high: float = -math.inf
+
+
+def _looks_like_sentinel(value: float) -> bool:
+    return abs(value) >= _HUGE or bool((np.abs(value / _SENTINELS - 1) < 1e-7).any())
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    low = np.fmin.reduce(values, axis=None, initial=np.inf)
+    return float(low), float(np.fmax.reduce(values, axis=None, initial=-np.inf))
+
+
+def take_census(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Census:
+    """Survey the float (sample, y, x) cells at ``origin``, and refuse an infinite one."""
+    low, high = _extremes(values)
+    if low == -math.inf or high == math.inf:
+        sample, row, column = np.argwhere(np.isinf(values))[0] + origin
+        raise InputError(
+            f"The cell at sample {sample}, row {row}, column {column} is infinite. "
+            "Set such cells to NaN, or declare them missing with --nodata inf (nodata=)."
+        )
+    odd = [value for value in (low, high) if low <= high and _looks_like_sentinel(value)]
+    if not odd:
+        return Census(low, high, 0, 0, low, high)
+    at_low, at_high = (values == value if value in odd else False for value in (low, high))
+    ordinary = _extremes(values[~np.logical_or(at_low, at_high)])
+    return Census(low, high, np.count_nonzero(at_low), np.count_nonzero(at_high), *ordinary)
+
+
+def merge_censuses(parts: Iterable[Census]) -> Census:
+    parts = [Census(), *parts]
+    low, high = min(part.low for part in parts), max(part.high for part in parts)
+    return Census(
+        low,
+        high,
+        sum(part.low_count for part in parts if part.low == low),
+        sum(part.high_count for part in parts if part.high == high),
+        min(part.ordinary_low for part in parts),
+        max(part.ordinary_high for part in parts),
+    )
+
+
+def suspect_sentinels(census: Census, cells: int) -> dict[float, float]:
+    """Return the extremes that probably mean "missing", each with its share of the cells.
+
+    A usual code is suspect if it stands apart from the other values, or is large and common.
+    """
+    spread = max(0.0, census.ordinary_high - census.ordinary_low)
+    ends = [
+        (census.low, census.low_count, census.ordinary_low - census.low),
+        (census.high, census.high_count, census.high - census.ordinary_high),
+    ]
+    return {
+        float(value): count / cells
+        for value, count, gap in ends
+        if count and (gap > spread / 2 or (abs(value) > 999 and count > _COMMON_SHARE * cells))
+    }
+
+
+def sentinel_messages(census: Census, cells: int) -> list[str]:
+    return [
+        f"The value {value:.8g} fills {100 * share:.3g}% of the cells and looks like a code for "
+        f"missing data. If it is one, say so with --nodata {value:.8g} (nodata=)."
+        for value, share in suspect_sentinels(census, cells).items()
+    ]
+
+
+def require_variation(census: Census) -> None:
+    """Refuse data from which no dependence can be learnt."""
+    if census.low > census.high:
+        raise InputError("All cells are missing. Check the variable, --nodata and --sel.")
+    if census.low == census.high:
+        what = "All frames are dry (0)" if census.low == 0 else f"Every cell is {census.low:g}"
+        raise InputError(
+            f"{what}: the field is constant, so it has no dependence to learn. "
+            "Choose another variable, period or region."
+        )
