@@ -1,0 +1,17 @@
+# One image for scheduler, workers and client. From the repository's root:
+#   docker build -f cluster/kubernetes/Dockerfile -t REGISTRY/gmrfdask:0.1.0 .
+FROM python:3.11-slim
+
+# rasterio's wheels link to the system's expat, which the slim image leaves out.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY pyproject.toml README.md LICENSE /src/
+COPY gmrfdask /src/gmrfdask
+RUN pip install --no-cache-dir "/src[dashboard,s3]" && rm -rf /src
+
+RUN useradd --create-home --uid 1000 gmrfdask
+USER 1000
+WORKDIR /home/gmrfdask
+ENV NUMBA_CACHE_DIR=/home/gmrfdask/.cache/numba
