@@ -1,0 +1,216 @@
+"""Open a table whose rows are samples and whose columns are variables."""
+
+import os
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._checks import number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.io._location import TEXT_SUFFIXES, locate, reading
+from gmrfdask.io._tables_text import is_row_name, read_table
+from gmrfdask.io._text import open_text
+from gmrfdask.io._text_numbers import parse_numbers
+
+# The text reader is also the one that explains why a workbook cannot be read.
+_TEXT_SUFFIXES = TEXT_SUFFIXES | {"", ".data", ".xls", ".xlsx", ".ods"}
+
+
+def open_table(
+    source: Any,
+    *,
+    drop: Hashable | Iterable[Hashable] = (),
+    transpose: bool = False,
+    nodata: float | Sequence[float] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    **lattice_options: Any,
+) -> pd.DataFrame | xr.DataArray:
+    """Open a table with a row for each sample and a column for each variable.
+
+    Parameters
+    ----------
+    source : path or URL
+        Delimited text (CSV, TSV or aligned with spaces; plain or compressed), or anything that
+        `open_lattice` opens: a 2-D array is a table, and a stack has a variable at each pixel.
+    drop : name or list of names
+        Columns to leave out. With ``transpose``, the names of rows are accepted too.
+    transpose : bool
+        The file has a row for each variable. Its first label column then holds their names.
+    nodata : float or list of floats
+        Values that stand for a missing one.
+    delimiter, decimal, encoding, header
+        For text: replace what is detected. ``header`` says whether the first row holds names.
+    storage_options : dict
+        Passed to fsspec for a URL.
+    **lattice_options
+        For other formats: ``var`` and the other options of `open_lattice`.
+
+    Returns
+    -------
+    DataFrame or DataArray
+        Text gives a DataFrame of float64, with NaN where a value is missing. Label columns (words,
+        dates, row numbers) form its index and are listed in ``attrs["labels"]``. Numbers beyond
+        256 MiB are kept in a temporary file, not in memory. Other formats give a lazy DataArray.
+    """
+    text_options = {
+        "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header
+    }  # fmt: skip
+    names = as_names(drop)
+    if not _is_text(source, storage_options):
+        from gmrfdask.io._open import open_lattice
+
+        _refuse_options(text_options, "applies only to delimited text")
+        stack = open_lattice(
+            source, nodata=nodata, storage_options=storage_options, **lattice_options
+        )
+        return _from_stack(stack, names, transpose)
+
+    _refuse_options(lattice_options, "does not apply to a text table")
+    text = open_text(
+        source, delimiter=delimiter, decimal=decimal, encoding=encoding, header=header,
+        storage_options=storage_options,
+    )  # fmt: skip
+    doubts = Doubts()
+    doubts.add(*text.doubts)
+    columns = list(text.header or range(text.width))
+    found = set(map(str, columns))
+    if not transpose:
+        check_names(names, columns)
+    codes = [] if nodata is None else [number("nodata", v) for v in np.ravel(nodata).tolist()]
+    table = read_table(text, ~named(columns, names), codes)
+    labels = table.attrs["labels"]
+    if transpose:
+        rows = table.index.get_level_values(0)
+        check_names([name for name in names if name not in found], rows)
+        table = table.set_axis(rows).T
+        if (dropped := named(rows, names)).any():
+            table = table.loc[:, ~dropped]
+    table.columns = pd.Index(distinct_names(table.columns, doubts))
+    table.attrs = {"labels": labels, "warnings": doubts.messages}
+    return table
+
+
+def split_labels(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Return a DataFrame's variables as numbers, and the names of its label columns."""
+    is_label = np.zeros(table.shape[1], bool)
+    parsed = {}
+    for position, (name, dtype) in enumerate(zip(table.columns, table.dtypes, strict=True)):
+        if dtype.kind == "c":
+            raise InputError(f"Column {name!r} is complex; use its real part or its modulus.")
+        if dtype.kind in "biuf":
+            is_label[position] = position == 0 and is_row_name(name, table.iloc[:, 0].to_numpy())
+        elif dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype):
+            is_label[position] = True
+        else:
+            column = table.iloc[:, position]
+            cells = np.array(["" if pd.isna(v) else str(v).strip() for v in column], object)
+            values, is_text = (array[:, 0] for array in parse_numbers(cells[:, None], "."))
+            is_label[position] = is_text.sum() > np.isfinite(values).sum()
+            if is_text.any() and not is_label[position]:
+                row = np.argmax(is_text)
+                raise InputError(
+                    f"Column {name!r} holds numbers, but {cells[row][:40]!r} in row "
+                    f"{table.index[row]} is not one. Correct it, or drop the column."
+                )
+            parsed[position] = values
+    labels = [str(name) for name in table.columns[is_label]]
+    if parsed:
+        table = table.copy(deep=False)
+        for position, values in parsed.items():
+            table.isetitem(position, values)
+    return (table.loc[:, ~is_label] if labels else table), labels
+
+
+def column_names(table: xr.DataArray) -> list[Hashable]:
+    """Return the coordinate along a 2-D array's columns, or their numbers."""
+    values = table[table.dims[1]].to_numpy()
+    return (values.astype(str) if values.dtype.kind in "SMm" else values).tolist()
+
+
+def as_names(names: Hashable | Iterable[Hashable]) -> list[str]:
+    """Return one name or several as a list of text."""
+    if names is None:
+        return []
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return [str(name) for name in (names if several else [names])]  # type: ignore[union-attr]
+
+
+def named(columns: Iterable[Hashable], names: Sequence[str]) -> np.ndarray:
+    """Return which columns are among the names."""
+    wanted = set(names)
+    return np.array([str(column) in wanted for column in columns], bool)
+
+
+def check_names(names: Sequence[str], columns: Iterable[Hashable]) -> None:
+    """Refuse to drop a column that is not there."""
+    known = list(map(str, columns))
+    if absent := [name for name in names if name not in known]:
+        raise InputError(
+            f"There is no column {absent[0]!r} to drop; the columns are {listing(known)}."
+        )
+
+
+def listing(names: Sequence[Hashable], most: int = 8) -> str:
+    """Return the first few names, for a message."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def distinct_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable]:
+    """Return the names with a number after each repeat, and warn of the repeats."""
+    names = list(columns)
+    counts = Counter(names)
+    repeated = [name for name, count in counts.items() if count > 1]
+    if not repeated:
+        return names
+    doubts.add(
+        f"Several variables share a name ({listing(repeated)}); the later ones are numbered, "
+        f"as in {f'{repeated[0]} (2)'!r}."
+    )
+    seen: Counter[Hashable] = Counter()
+    for position, name in enumerate(names):
+        seen[name] += 1
+        while seen[name] > 1 and f"{name} ({seen[name]})" in counts:
+            seen[name] += 1
+        names[position] = name if seen[name] == 1 else f"{name} ({seen[name]})"
+    return names
+
+
+def _is_text(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    if isinstance(source, list | tuple):
+        return False
+    location = locate(source, storage_options)
+    with reading(location):
+        is_pattern = "*" in os.fspath(location.path) and not location.exists()
+        return location.suffix in _TEXT_SUFFIXES and not is_pattern and not location.is_folder()
+
+
+def _refuse_options(options: Mapping[str, Any], reason: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"The option {name} {reason}; leave it out.")
+
+
+def _from_stack(stack: xr.DataArray, drop: list[str], transpose: bool) -> xr.DataArray:
+    if stack.shape[0] > 1:
+        if drop or transpose:
+            raise InputError(
+                "drop and transpose apply to a table, and this is a stack of lattices; "
+                "cut it with sel, or name its axes with dims."
+            )
+        return stack
+    table = stack.isel({stack.dims[0]: 0}, drop=True)
+    table = table.T if transpose else table
+    if not drop:
+        return table
+    columns = column_names(table)
+    check_names(drop, columns)
+    return table.assign_coords({table.dims[1]: columns})[:, ~named(columns, drop)]
