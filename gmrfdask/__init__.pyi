@@ -41,7 +41,9 @@ from .io._inspect import inspect_lattice as inspect_lattice
 from .io._open import open_lattice as open_lattice
 from .io._tables import open_table as open_table
 from .io._write import write_lattice as write_lattice
+from .markov._fill import draw_gaps as draw_gaps
 from .markov._fill import fill_gaps as fill_gaps
+from .markov._fill import fill_with_uncertainty as fill_with_uncertainty
 from .markov._fill_validation import FillValidation as FillValidation
 from .markov._fill_validation import validate_fill as validate_fill
 from .markov._fit import fit_gmrf as fit_gmrf

@@ -1,0 +1,44 @@
+"""Pictures of a GMRF."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gmrfdask._figures import panels
+from gmrfdask.fields._gmrf import GMRF
+
+_MOST_LABELLED = 7
+
+
+def draw_stencil(axes: Axes, stencil: xr.DataArray, title: str = "Stencil") -> None:
+    """Draw the weights, row 0 at the top. Small stencils get their numbers."""
+    weights = stencil.to_numpy()
+    largest = np.abs(weights).max() or 1.0
+    high, wide = (side / 2 for side in weights.shape)
+    image = axes.imshow(
+        weights, cmap="RdBu_r", vmin=-largest, vmax=largest, extent=(-wide, wide, high, -high)
+    )
+    if max(weights.shape) <= _MOST_LABELLED:
+        for i, j in np.argwhere(weights):
+            colour = "white" if abs(weights[i, j]) > 0.6 * largest else "black"
+            at = int(stencil.dx[j]), int(stencil.dy[i])
+            size = 10 if max(weights.shape) < 5 else 7
+            axes.text(*at, f"{weights[i, j]:.3f}", ha="center", va="center", c=colour, size=size)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(title=title, xlabel="dx (columns)", ylabel="dy (rows)")
+    axes.figure.colorbar(image, ax=axes, label="weight", shrink=0.85)
+
+
+def plot_gmrf(model: GMRF) -> Figure:
+    figure, (left, right) = panels(2)
+    draw_stencil(left, model.stencil)
+    fy, fx = (np.fft.fftshift(np.fft.fftfreq(min(side, 512))) for side in model.torus or (201, 201))
+    density = np.ma.masked_less_equal(model.spectrum(fy[:, None], fx), 0)
+    image = right.imshow(density, norm=LogNorm(), extent=(-0.5, 0.5, 0.5, -0.5))
+    right.set(title="Spectrum", xlabel="cycles a column", ylabel="cycles a row")
+    figure.colorbar(image, ax=right, label="density", shrink=0.85)
+    return figure
