@@ -1,0 +1,256 @@
+"""Stationary covariance families. Each is one correlation function of distance over scale."""
+
+import dataclasses
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from gmrfdask._checks import number
+from gmrfdask._errors import InputError
+from gmrfdask.io._results import Storable
+
+_SHARED_BOUNDS = {
+    "scale": (1e-2, 1e5),
+    "variance": (0.0, math.inf),
+    "nugget": (0.0, math.inf),
+    "anisotropy": (1e-2, 1e2),
+    "angle": (-math.inf, math.inf),
+}
+VANISHED = 1e-13
+
+
+@dataclass(frozen=True, repr=False)
+class Covariance(Storable):
+    """A stationary covariance on the lattice: the base of every family.
+
+    At a lag of length ``d`` it is ``variance * rho(d / scale)``, plus ``nugget`` at lag zero.
+    Call it with lags in cells: ``cov(dy, dx)``.
+
+    Parameters
+    ----------
+    scale : float
+        The unit of distance of the correlation ``rho``, in cells, along ``angle``.
+    variance : float
+        The variance of the correlated part. A cell's variance is ``variance + nugget``.
+    nugget : float
+        The variance of added white noise.
+    anisotropy : float
+        How many times further the correlation reaches along ``angle`` than across it.
+    angle : float
+        In degrees, from the direction of rising column index towards rising row index.
+    """
+
+    scale: float
+    _: KW_ONLY
+    variance: float = 1.0
+    nugget: float = 0.0
+    anisotropy: float = 1.0
+    angle: float = 0.0
+
+    # The family's own parameter: the range that fits search. Its top is also the largest allowed.
+    _shape_bounds: ClassVar[dict[str, tuple[float, float]]] = {}
+
+    def __post_init__(self) -> None:
+        if type(self) is Covariance:
+            raise InputError("Covariance is only the base class; use a family, such as Matern.")
+        limits: dict[str, dict[str, float]] = {
+            "scale": {"above": 0},
+            "variance": {"above": 0},
+            "nugget": {"least": 0},
+            "anisotropy": {"above": 0},
+            "angle": {},
+        }
+        limits |= {name: {"above": 0, "most": top} for name, (_, top) in self._shape_bounds.items()}
+        for name, limit in limits.items():
+            object.__setattr__(self, name, number(name, getattr(self, name), **limit))
+
+    def __call__(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
+        """Return the covariance at lags of ``dy`` rows and ``dx`` columns, which broadcast."""
+        return self._at_distance(self._distance(dy, dx))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return the same family with some parameters changed."""
+        known = parameter_bounds(type(self))
+        if unknown := sorted(changes.keys() - known.keys()):
+            raise InputError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}; it has {', '.join(known)}."
+            )
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        shown = ["scale", *self._shape_bounds]
+        shown += [
+            field.name
+            for field in dataclasses.fields(self)
+            if field.name not in shown and getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n):.6g}' for n in shown)})"
+
+    def _distance(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
+        """The length of lags, once stretched so that the covariance is isotropic."""
+        dy, dx = np.asarray(dy, dtype=float), np.asarray(dx, dtype=float)
+        if self.anisotropy != 1:
+            cos, sin = special.cosdg(self.angle), special.sindg(self.angle)
+            dx, dy = cos * dx + sin * dy, self.anisotropy * (cos * dy - sin * dx)
+        return np.sqrt(dy * dy + dx * dx)
+
+    def _extent(self) -> np.ndarray:
+        """The most rows and the most columns that a lag of unit ``_distance`` spans."""
+        cos, sin = special.cosdg(self.angle), special.sindg(self.angle)
+        return np.hypot([sin, cos], np.array([cos, sin]) / self.anisotropy)
+
+    def _at_distance(self, distance: np.ndarray) -> np.ndarray:
+        return self.variance * self._rho(distance / self.scale) + self.nugget * (distance == 0)
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        """The correlation at ``t`` scales."""
+        raise NotImplementedError
+
+    def _envelope(self, t: np.ndarray) -> np.ndarray:
+        """A falling bound on the size of the correlation."""
+        return self._rho(t)
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Covariance):
+    """``rho(t) = exp(-t)``, with ``t = d / scale``. See `Covariance` for the parameters."""
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(-t)
+
+
+@dataclass(frozen=True, repr=False)
+class PoweredExponential(Covariance):
+    """``rho(t) = exp(-t ** power)``, with ``t = d / scale``.
+
+    ``power`` is above 0 and at most 2, which gives the Gaussian correlation. See `Covariance`
+    for the other parameters.
+    """
+
+    power: float = 1.0
+    _shape_bounds: ClassVar = {"power": (0.05, 2.0)}
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(-(t**self.power))
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(Covariance):
+    """``rho(t) = 2 ** (1 - nu) / Gamma(nu) * t ** nu * K_nu(t)``, with ``t = d / scale``.
+
+    ``nu`` is ``smoothness``, above 0 and at most 100; 0.5 gives `Exponential`. The distance
+    carries no factor ``sqrt(2 nu)``. See `Covariance` for the other parameters.
+    """
+
+    smoothness: float = 1.0
+    _shape_bounds: ClassVar = {"smoothness": (0.01, 100.0)}
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        nu = self.smoothness
+        t = np.minimum(t, 1e4)  # rho is 0 long before; the Bessel routine fails far beyond
+        with np.errstate(all="ignore"):
+            bessel = special.k1e(t) if nu == 1 else special.kve(nu, t)
+            rho = np.exp(nu * np.log(t / 2) - t - special.gammaln(nu) + np.log(2 * bessel))
+        # K_nu overflows only so near zero that the series' first terms are exact.
+        series = 1 - t**2 / (4 * nu - 4) * (1 - t**2 / (8 * nu - 16)) if nu > 2 else 1.0
+        return np.where(np.isinf(bessel), series, rho)
+
+
+@dataclass(frozen=True, repr=False)
+class Spherical(Covariance):
+    """``rho(t) = 1 - 1.5 t + 0.5 t ** 3`` up to ``t = d / scale = 1``, and 0 beyond.
+
+    See `Covariance` for the parameters.
+    """
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        t = np.minimum(t, 1)
+        return (1 - t) ** 2 * (1 + t / 2)
+
+
+@dataclass(frozen=True, repr=False)
+class Circular(Covariance):
+    """``rho(t) = 2 / pi * (arccos t - t sqrt(1 - t ** 2))`` up to ``t = d / scale = 1``, then 0.
+
+    See `Covariance` for the parameters.
+    """
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        t = np.minimum(t, 1)
+        return (np.arccos(t) - t * np.sqrt(1 - t * t)) / (np.pi / 2)
+
+
+@dataclass(frozen=True, repr=False)
+class RationalQuadratic(Covariance):
+    """``rho(t) = (1 + t ** 2) ** -decay``, with ``t = d / scale``.
+
+    ``decay`` is above 0 and at most 100. See `Covariance` for the other parameters.
+    """
+
+    decay: float = 1.0
+    _shape_bounds: ClassVar = {"decay": (0.01, 100.0)}
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        return (1 + t * t) ** -self.decay
+
+
+@dataclass(frozen=True, repr=False)
+class Wave(Covariance):
+    """``rho(t) = sin(t) / t``, with ``t = d / scale``: a correlation that turns negative.
+
+    See `Covariance` for the parameters.
+    """
+
+    def _rho(self, t: np.ndarray) -> np.ndarray:
+        return np.sinc(t / np.pi)
+
+    def _envelope(self, t: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(t, 1)
+
+
+FAMILIES: dict[str, type[Covariance]] = {
+    "exponential": Exponential,
+    "powered-exponential": PoweredExponential,
+    "matern": Matern,
+    "spherical": Spherical,
+    "circular": Circular,
+    "rational-quadratic": RationalQuadratic,
+    "wave": Wave,
+}
+
+
+def shape_parameters(family: type[Covariance]) -> tuple[str, ...]:
+    """Return the names of the parameters that only this family has: none or one."""
+    return tuple(family._shape_bounds)
+
+
+def parameter_bounds(family: type[Covariance]) -> dict[str, tuple[float, float]]:
+    """Return every parameter's name with the range a fit should search (variance excludes 0)."""
+    return _SHARED_BOUNDS | family._shape_bounds
+
+
+def as_family(family: Any) -> type[Covariance]:
+    """Return the class of a family given as a class, an instance or a command-line name."""
+    if isinstance(family, Covariance):
+        return type(family)
+    if isinstance(family, type) and issubclass(family, Covariance) and family is not Covariance:
+        return family
+    if isinstance(family, str) and family in FAMILIES:
+        return FAMILIES[family]
+    raise InputError(
+        f"{family!r} is not a covariance family; use a class such as gmrfdask.Matern, or one of "
+        f"{', '.join(map(repr, FAMILIES))}."
+    )
+
+
+def reach(covariance: Covariance) -> tuple[int, int]:
+    """Return the lags, in rows and in columns, beyond which the correlation is below 1e-13."""
+    steps = 1.05 ** np.arange(-60, 600)
+    vanished = steps[covariance._envelope(steps) < VANISHED]
+    distance = covariance.scale * (vanished[0] if vanished.size else steps[-1])
+    rows, columns = np.minimum(distance * covariance._extent(), 2**40)
+    return int(rows), int(columns)
