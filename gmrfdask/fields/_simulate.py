@@ -1,0 +1,249 @@
+"""Gaussian fields as lazy Dask arrays."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from gmrfdask._checks import one_of, whole_number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.engine._replicates import generator, resolve_seed
+from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.fields._convolution import Convolution
+from gmrfdask.fields._embedding import Embedding
+from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.fields._sampler import Cholesky, Sampler, choose_sampler
+from gmrfdask.fields._stationary import (
+    REPORTED,
+    Model,
+    Remembered,
+    Shape,
+    as_model,
+    as_shape,
+    remembered,
+)
+from gmrfdask.fields._symbol import extremes
+from gmrfdask.io._transforms import find_transform
+
+_TASK_CELLS = 2**20
+_MOST_TASK_CELLS = 2**24
+_MOST_CHUNKS = 2**21
+_REFUSED = 0.25
+_METHODS = {Embedding: "circulant embedding", Cholesky: "Cholesky", Convolution: "convolution"}
+
+
+def simulate(
+    model: Any,
+    *,
+    shape: Shape | None = None,
+    samples: int = 1,
+    seed: int | None = None,
+    boundary: str = "window",
+    chunks: Any = None,
+) -> xr.DataArray:
+    """Draw independent stationary Gaussian fields, lazily and at any size.
+
+    A seed and a shape fix each sample, whatever the chunks, the scheduler or the number of
+    samples.
+
+    Parameters
+    ----------
+    model : Covariance, GMRF, or a result that holds one
+        A GMRF's mean is added and its transform undone, so that the fields are in the data's units.
+    shape : (rows, columns)
+        May be left out for a GMRF that was fitted on a torus or has a mean for each pixel.
+    samples : int
+    seed : int, optional
+        By default a fresh one, which ``attrs["seed"]`` records.
+    boundary : {"window", "torus"}
+        Whether the field is cut from the plane or wraps round.
+    chunks : optional
+        Dask chunks for (sample, y, x). The default suits the method.
+
+    Returns
+    -------
+    xarray.DataArray
+        (sample, y, x). ``attrs["method"]`` says how it is drawn, and
+        ``attrs["covariance_error"]`` is the largest difference between its covariance and the
+        model's, as a share of the variance.
+
+    Warns
+    -----
+    GmrfWarning
+        If that error is above 1e-6. A family whose error is above 0.25 is refused.
+    """
+    model = as_model(model)
+    shape = _frame_shape(model, shape)
+    samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
+    one_of("boundary", boundary, ("window", "torus"))
+    if samples * math.prod(shape) > _MOST_CHUNKS * _TASK_CELLS:
+        raise InputError(
+            f"{samples:,} x {shape[0]:,} x {shape[1]:,} cells are over the limit of "
+            f"{_MOST_CHUNKS * _TASK_CELLS:.1e}. Draw fewer samples at a time, with several seeds."
+        )
+    wanted = _as_chunks(chunks, (samples, *shape))
+    doubts = Doubts()
+    drawn_shape, drawn_boundary = _domain(model, shape, boundary, doubts)
+    sampler = sampler_for(model, drawn_shape, drawn_boundary)
+    _report(sampler, model, drawn_boundary, doubts)
+
+    batch = None if wanted is None else max(wanted[0])
+    values = _lazy_fields(model, drawn_shape, drawn_boundary, samples, seed, batch)
+    values = values[:, : shape[0], : shape[1]]
+    if wanted is not None:
+        values = values.rechunk(wanted)
+    fields = _in_data_units(values, model, doubts)
+    fields.attrs = {
+        "model": repr(model) if isinstance(model, Covariance) else "GMRF",
+        "seed": seed,
+        "boundary": boundary,
+        "method": _METHODS[type(sampler)],
+        "covariance_error": sampler.misfit.covariance,
+    }
+    if doubts.messages:
+        fields.attrs["warnings"] = "\n".join(doubts.messages)
+    return fields
+
+
+def sampler_for(model: Model, shape: Shape, boundary: str) -> Sampler:
+    """Return ``choose_sampler``'s answer, which is kept for the next call."""
+    return _kept_sampler(remembered(model), shape, boundary)
+
+
+@lru_cache(maxsize=2)
+def _kept_sampler(key: Remembered, shape: Shape, boundary: str) -> Sampler:
+    with one_blas_thread():
+        return choose_sampler(key.model, shape, boundary)
+
+
+def _frame_shape(model: Model, shape: Shape | None) -> Shape:
+    mean = getattr(model, "mean", 0.0)
+    mapped = np.shape(mean) if np.ndim(mean) == 2 else None
+    shape = as_shape(shape if shape is not None else mapped or getattr(model, "torus", None))
+    if mapped not in (None, shape):
+        raise InputError(
+            f"The model has a mean for each pixel of a {mapped} lattice, not of {shape}. Leave "
+            "out shape, or use GMRF(model.stencil, model.conditional_variance, mean=...)."
+        )
+    return shape
+
+
+def _as_chunks(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...] | None:
+    if chunks is None:
+        return None
+    if isinstance(chunks, dict):
+        axes = {"sample": 0, "y": 1, "x": 2}
+        chunks = {axes[one_of("a key of chunks", key, axes)]: size for key, size in chunks.items()}
+    try:
+        found = da.core.normalize_chunks(chunks, shape, dtype=float)
+        if any(min(sizes) < 1 for sizes in found):
+            raise ValueError("a size is below 1")
+    except (ValueError, TypeError, ZeroDivisionError) as error:
+        raise InputError(
+            f"chunks is {chunks!r}; give sizes for (sample, y, x), such as (1, 1024, 1024)."
+        ) from error
+    if math.prod(map(len, found)) > _MOST_CHUNKS:
+        raise InputError(f"That makes over {_MOST_CHUNKS:,} chunks; use larger ones.")
+    return found
+
+
+def _domain(model: Model, shape: Shape, boundary: str, doubts: Doubts) -> tuple[Shape, str]:
+    """Return where to draw: as asked, unless the model exists only on its own, larger torus."""
+    if (
+        isinstance(model, GMRF)
+        and model.torus is not None
+        and boundary == "window"
+        and all(np.less_equal(shape, model.torus))
+        and extremes(model.stencil.to_numpy(), None)[0] <= 0
+    ):
+        rows, columns = model.torus
+        doubts.add(
+            f"The GMRF is valid only on the {rows} x {columns} torus that it was fitted on, so the "
+            "fields are cut from that torus and not from the plane."
+        )
+        return (rows, columns), "torus"
+    return shape, boundary
+
+
+def _report(sampler: Sampler, model: Model, boundary: str, doubts: Doubts) -> None:
+    misfit = sampler.misfit
+    if misfit.covariance <= REPORTED:
+        return
+    if isinstance(model, GMRF):
+        doubts.add(
+            "The GMRF is so close to invalid that its correlation reaches thousands of cells, and "
+            f"the longest waves of the field are approximate: {misfit}."
+        )
+        return
+    cause, remedy = "reaches too far to be drawn exactly at this size", "a smaller scale or shape"
+    if boundary == "torus" and isinstance(sampler, Embedding):
+        cause, remedy = "has negative eigenvalues on this torus", "boundary='window'"
+    if misfit.covariance > _REFUSED:
+        raise InputError(f"{model!r} {cause}; even at best {misfit}. Use {remedy}.")
+    doubts.add(f"{model!r} {cause}, so the field is approximate: {misfit}. Try {remedy}.")
+
+
+def _lazy_fields(
+    model: Model, shape: Shape, boundary: str, samples: int, seed: int, batch: int | None
+) -> da.Array:
+    """Return zero-mean fields in the sampler's own pieces, so that no chunking alters a digit."""
+    key, sampler = remembered(model), sampler_for(model, shape, boundary)
+    piece = sampler.tile if isinstance(sampler, Convolution) else shape
+    work = math.prod(sampler.circulant.shape if isinstance(sampler, Embedding) else piece)
+    batch = min(batch or _TASK_CELLS // work, _MOST_TASK_CELLS // math.prod(piece))
+    chunks = da.core.normalize_chunks((max(batch, 1), *piece), (samples, *shape))
+    token = tokenize(repr(type(model)), key.identity, shape, boundary)
+    # The sampler is made again on a worker: the model is small, where the sampler may not be.
+    made = dask.delayed(partial(_kept_sampler, key, shape, boundary), name=f"plan-{token}")
+    return da.map_blocks(
+        _draw_block,
+        made(dask_key_name=f"sampler-{token}"),
+        seed=seed,
+        period=shape if boundary == "torus" else None,
+        chunks=chunks,
+        meta=np.empty((0, 0, 0)),
+        name=f"simulate-{tokenize(token, seed, chunks)}",
+    )
+
+
+def _draw_block(
+    sampler: Sampler, *, seed: int, period: Shape | None, block_info: dict[Any, Any]
+) -> np.ndarray:
+    numbers, (top, bottom), (left, right) = block_info[None]["array-location"]
+    shape = (bottom - top, right - left)
+    block = np.empty((numbers[1] - numbers[0], *shape))
+    with one_blas_thread():
+        for field, number in zip(block, range(*numbers), strict=True):
+            if isinstance(sampler, Convolution):
+                field[:] = sampler.draw(
+                    partial(generator, seed, number), (top, left), shape, period
+                )
+            else:
+                field[:] = sampler.draw(generator(seed, number))
+    return block
+
+
+def _in_data_units(values: da.Array, model: Model, doubts: Doubts) -> xr.DataArray:
+    """Label the fields, add a GMRF's mean and undo its transform."""
+    dims: tuple[Any, ...] = ("sample", "y", "x")
+    coords: dict[Any, Any] = {}
+    if isinstance(model, GMRF):
+        mean = model.mean
+        if isinstance(mean, xr.DataArray) and mean.ndim == 2:
+            dims, coords = ("sample", *mean.dims), dict(mean.coords)
+            values = values + da.from_array(mean.to_numpy(), chunks=values.chunks[1:])
+        elif isinstance(mean, xr.DataArray):
+            doubts.add("The model has a mean for each sample; the fields get the average of those.")
+            values = values + float(mean.mean())
+        elif mean:
+            values = values + mean
+        if transform := find_transform(model.transform):
+            values = values.map_blocks(transform.inverse, dtype=float)
+    indices = {dim: np.arange(n) for dim, n in zip(dims, values.shape, strict=True)}
+    return xr.DataArray(values, indices | coords, dims, name="field")
