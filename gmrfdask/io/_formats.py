@@ -1,0 +1,55 @@
+"""Recognising a file's format by its contents, and describing its field."""
+
+import importlib
+from dataclasses import replace
+from typing import Any
+
+from gmrfdask._errors import InputError
+from gmrfdask.io._field import Field
+from gmrfdask.io._location import TEXT_SUFFIXES, Location, reading
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+
+
+def describe_file(
+    location: Location, var: str | None, group: str | None, dims: tuple[Any, ...] | None
+) -> Field:
+    """Return the field in one file or store, without reading its values unless it is text."""
+    with reading(location):
+        if location.is_zarr() or location.name.endswith(".zarr.zip"):
+            return _reader("zarr").zarr_field(location, var, group)
+        if location.is_folder() and not location.path.startswith("http"):
+            raise InputError(f"{location} has no Zarr metadata: it is incomplete. Write it again.")
+        with location.open() as file:
+            start = file.read(4104)
+        found = _describe_by_start(location, start, var, group, dims)
+        return replace(found, stamp=location.stamp())
+
+
+def _reader(name: str) -> Any:
+    """Import a format's module when it is met: GDAL, HDF5 and Zarr are each slow to load."""
+    return importlib.import_module(f"gmrfdask.io._format_{name}")
+
+
+def _describe_by_start(
+    location: Location, start: bytes, var: str | None, group: str | None, dims: Any
+) -> Field:
+    if not start:
+        raise InputError(f"{location} is empty. Fetch it again or leave it out.")
+    if any(start.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        hdf5, radar = _reader("hdf5"), _reader("radar")
+        with hdf5.open_hdf5(location) as file:
+            if radar.is_odim(file):
+                return radar.odim_field(file, location, var, group)
+            if radar.is_knmi(file):
+                return radar.knmi_field(file, location, var, group)
+            return hdf5.hdf5_field(file, location, var, group)
+    if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return _reader("flat").netcdf3_field(location, var, group)
+    if group is not None:
+        raise InputError(f"{location} has no groups; leave group out.")
+    if start.startswith(b"\x93NUMPY"):
+        return _reader("flat").npy_field(location, var)
+    if location.suffix in TEXT_SUFFIXES and not start.lstrip().lower().startswith(b"ncols"):
+        return _reader("text").text_field(location, var, dims)
+    return _reader("gdal").gdal_field(location, var)

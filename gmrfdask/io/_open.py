@@ -1,0 +1,307 @@
+"""Opening files as one lazy (sample, y, x) lattice."""
+
+import math
+import os
+import posixpath
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._checks import number
+from gmrfdask._errors import InputError, warn
+from gmrfdask.engine._plan import block_cells
+from gmrfdask.engine._progress import progress
+from gmrfdask.io._archive import Member, Samples, as_member, check_agreement, join_samples
+from gmrfdask.io._axes import Axes, role, role_of_name, select
+from gmrfdask.io._cf import lasting_attributes
+from gmrfdask.io._decoding import from_attributes, with_options
+from gmrfdask.io._field import Field, plain_dims
+from gmrfdask.io._formats import describe_file
+from gmrfdask.io._georeference import grid_mapping_name
+from gmrfdask.io._lazy import lazy_array
+from gmrfdask.io._location import expand
+
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A lattice, the files that it reads, and what was assumed or doubted in opening them."""
+
+    array: xr.DataArray
+    members: list[Member]
+    notes: list[str]
+    doubts: list[str]
+
+
+def open_lattice(
+    source: Path | Iterable[Path],
+    *,
+    var: str | None = None,
+    dims: Sequence[str | int] | None = None,
+    nodata: float | Sequence[float] | None = None,
+    scale_factor: float | None = None,
+    add_offset: float | None = None,
+    band: int | str | None = None,
+    group: str | None = None,
+    sel: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Open gridded files as one lazy lattice.
+
+    Reads Zarr, NetCDF, HDF5, ODIM and KNMI radar, GeoTIFF and other GDAL grids, .npy, and text
+    holding a matrix or a long table. Only text is read at once; of the rest, only the metadata
+    and coordinates.
+
+    Parameters
+    ----------
+    source : str, path, or list of them
+        A file, store, folder, pattern or fsspec URL. Files are joined along the samples: by time
+        if they have times, and otherwise in natural order, or a list's own.
+    var : str, optional
+        The variable, radar quantity or value column. Needed only if there are several.
+    dims : sequence, optional
+        The lattice axes (y, x), or (sample, y, x), by name or position. By default, those that
+        the coordinates or names point to, and otherwise the last two.
+    nodata : float or sequence of float, optional
+        Values that mean missing, besides those that the file declares.
+    scale_factor, add_offset : float, optional
+        value = scale_factor * stored + add_offset. They replace the file's own.
+    band : int or str, optional
+        One band of a raster, counted from 1 or by its description.
+    group : str, optional
+        The group to look in, in an HDF5, NetCDF or Zarr file.
+    sel : mapping, optional
+        For each coordinate to cut, a label, a list of them, or a slice that includes both ends,
+        in either order: ``{"time": slice("2015-07", "2015-08"), "lat": slice(50, 55)}``.
+    storage_options : mapping, optional
+        Passed to fsspec for URLs: an endpoint, credentials.
+
+    Returns
+    -------
+    xarray.DataArray
+        Float cells along (sample, y, x), under the file's own names, NaN where missing.
+        ``encoding["sources"]`` lists the files.
+
+    Raises
+    ------
+    InputError
+        If a file is unreadable, ambiguous, or unlike the others. The message names it.
+    """
+    opened = open_archive(
+        source,
+        var=var,
+        dims=dims,
+        nodata=nodata,
+        scale_factor=scale_factor,
+        add_offset=add_offset,
+        band=band,
+        group=group,
+        sel=sel,
+        storage_options=storage_options,
+    )
+    for doubt in opened.doubts:
+        warn(doubt)
+    return opened.array
+
+
+def open_archive(
+    source: Any,
+    *,
+    var: str | None = None,
+    dims: Any = None,
+    nodata: Any = None,
+    scale_factor: float | None = None,
+    add_offset: float | None = None,
+    band: int | str | None = None,
+    group: str | None = None,
+    sel: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Opened:
+    """Do the work of ``open_lattice``, keeping what ``inspect_lattice`` reports."""
+    dims, marks, cuts = _dims(dims), _marks(nodata), _cuts(sel, band)
+    if scale_factor is not None and number("scale_factor", scale_factor) == 0:
+        raise InputError("scale_factor is 0, which would erase the data; give another number.")
+    add_offset = None if add_offset is None else number("add_offset", add_offset)
+
+    locations, members = expand(source, storage_options), []
+    with progress("Opening files", len(locations)) as advance:
+        for location in locations:
+            found = describe_file(location, var, group, dims)
+            _apply_options(found, marks, scale_factor, add_offset)
+            members.append(as_member(location, found, dims, cuts))
+            _share_grid(members[-1], members[0])
+            advance(1)
+    check_agreement(members)
+    notes = list(dict.fromkeys(note for member in members for note in member.field.notes))
+    doubts = next((member.field.doubts for member in members if member.field.doubts), [])
+    samples = join_samples(members, notes, doubts)
+    samples, rows, columns = _selection(members, samples, cuts, doubts)
+    array = _labelled(members, samples, rows, columns)
+    if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
+        array = _name_plain_axes(array, dims, doubts)
+    used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
+    array.encoding["sources"] = tuple(member.location.path for member in used)
+    return Opened(array, used, notes, doubts)
+
+
+def _dims(dims: Any) -> tuple[Any, ...] | None:
+    if dims is None:
+        return None
+    names = [name.strip() for name in dims.split(",")] if isinstance(dims, str) else dims
+    if not isinstance(names, Sequence) or len(names) not in (2, 3):
+        raise InputError(f"dims is {dims!r}; name two axes, y then x, or three: sample, y, x.")
+    return tuple(names)
+
+
+def _marks(nodata: Any) -> list[float]:
+    marks = [] if nodata is None else np.ravel(nodata).tolist()
+    if not all(isinstance(mark, Real) for mark in marks):
+        raise InputError(f"nodata is {nodata!r}; give a number or a list of numbers.")
+    return [mark for mark in marks if not math.isnan(mark)]
+
+
+def _cuts(sel: Any, band: int | str | None) -> dict[str, Any]:
+    if not isinstance(sel, Mapping | None):
+        raise InputError(f"sel is {sel!r}; give a mapping such as {{'lat': slice(50, 55)}}.")
+    cuts = dict(sel or {})
+    if band is not None:
+        cuts["band_name" if isinstance(band, str) and not band.isdigit() else "band"] = band
+    return cuts
+
+
+def _apply_options(
+    found: Field, marks: list[float], scale: float | None, offset: float | None
+) -> None:
+    own = found.decodings[0]
+    found.decodings = tuple(
+        with_options(decoding, found.stored.dtype, marks, scale, offset)
+        for decoding in found.decodings
+    )
+    if own.packed and (own.scale, own.offset) != (
+        found.decodings[0].scale,
+        found.decodings[0].offset,
+    ):
+        found.doubts.append(
+            f"The file's own packing (scale {own.scale:g}, offset {own.offset:g}) was replaced by "
+            "yours, not combined with it. Leave yours out to use the file's."
+        )
+
+
+def _share_grid(member: Member, first: Member) -> None:
+    """Keep one copy of coordinates that thousands of files repeat."""
+    own, shared = member.field.coords, first.field.coords
+    for dim in {member.axes.y, member.axes.x} & set(own) & set(shared):
+        if np.array_equal(own[dim].values, shared[dim].values):
+            own[dim] = shared[dim]
+
+
+def _selection(
+    members: list[Member], samples: Samples, cuts: dict[str, Any], doubts: list[str]
+) -> tuple[Samples, slice, slice]:
+    first = members[0]
+    coords, (y, x) = first.coords(), (first.axes.y, first.axes.x)
+    spans = {dim: slice(0, first.sizes[dim]) for dim in (y, x)}
+    if samples.dim in cuts and samples.dim not in samples.coords:  # positions, before other cuts
+        samples = samples.take(
+            select(samples.dim, np.arange(len(samples.index)), cuts[samples.dim])
+        )
+        cuts = {name: wanted for name, wanted in cuts.items() if name != samples.dim}
+    for given, wanted in cuts.items():
+        # "lat" serves for "latitude", and for a raster's y if that is in degrees.
+        alike = [dim for dim in (y, x) if _stands_for(given, dim, coords)]
+        name = given if given in (*samples.coords, *first.sizes) or not alike else alike[0]
+        if name in spans:
+            labels = coords[name].values if name in coords else np.arange(first.sizes[name])
+            kept = select(name, labels, wanted)
+            if (np.diff(kept) != 1).any():
+                raise InputError(
+                    f"The selection along {name} is not one stretch of neighbouring cells, so it "
+                    "is no lattice. Give one range."
+                )
+            spans[name] = slice(int(kept[0]), int(kept[-1]) + 1)
+            if _in_degrees(name, coords) and name == x:
+                doubts += _other_longitudes(labels, wanted)
+        elif name in samples.coords:
+            samples = samples.take(select(name, samples.coords[name].values, wanted))
+        elif name in coords and coords[name].size == 1:
+            select(name, coords[name].values.reshape(1), wanted)
+        elif name not in first.fixed:
+            known = ", ".join(dict.fromkeys([samples.dim, *samples.coords, *first.fixed, y, x]))
+            raise InputError(f"There is no axis {name!r} to select along; choose from {known}.")
+    return samples, spans[y], spans[x]
+
+
+def _in_degrees(dim: str, coords: dict[str, xr.Variable]) -> bool:
+    units = str(coords[dim].attrs.get("units")) if dim in coords else ""
+    return dim in coords and (units.startswith("degree") or dim.lower().startswith(("lat", "lon")))
+
+
+def _stands_for(given: str, dim: str, coords: dict[str, xr.Variable]) -> bool:
+    geographic = str(given).lower().startswith(("lat", "lon")) and given not in coords
+    rotated = dim in coords and str(coords[dim].attrs.get("standard_name")).startswith("grid_")
+    same = role_of_name(given) == role(dim, coords)
+    return geographic and same and _in_degrees(dim, coords) and not rotated
+
+
+def _other_longitudes(labels: np.ndarray, wanted: Any) -> list[str]:
+    ends = [wanted.start, wanted.stop] if isinstance(wanted, slice) else []
+    low, high = labels.min(), labels.max()
+    for end in (float(end) for end in ends if end is not None):
+        if not low <= end <= high and low < low + (end - low) % 360 < high:
+            return [
+                f"The longitudes run from {low:g} to {high:g} and selections do not wrap, so the "
+                f"part towards {end:g} was left out. Select within that range."
+            ]
+    return []
+
+
+def _labelled(members: list[Member], samples: Samples, rows: slice, columns: slice) -> xr.DataArray:
+    first = members[0]
+    y, x, stored = first.axes.y, first.axes.x, first.field.stored
+    coords = {
+        name: coord.isel({y: rows, x: columns}, missing_dims="ignore")
+        for name, coord in first.coords().items()
+        if set(coord.dims) <= {y, x}
+    }
+    only = Samples("", np.zeros(1, int), np.zeros(1, int), {})
+    for other in first.field.maps:
+        if set(other.dims) == {y, x}:
+            found = Field(
+                "", other, (from_attributes(other.attrs, other.dtype, []),), stamp=first.field.stamp
+            )
+            values = lazy_array(
+                [replace(first, field=found, axes=Axes(None, y, x))], only, rows, columns
+            )[0]
+            small = values.size <= block_cells() // 4
+            values = values.compute(scheduler="sync") if small else values
+            coords[posixpath.basename(other.name)] = xr.Variable(
+                (y, x), values, lasting_attributes(other.attrs)
+            )
+    attrs = lasting_attributes(stored.attrs)
+    if mapping := grid_mapping_name(coords):
+        attrs["grid_mapping"] = mapping
+    return xr.DataArray(
+        lazy_array(members, samples, rows, columns),
+        dims=(samples.dim, y, x),
+        coords=coords | samples.coords,
+        name=posixpath.basename(stored.name),
+        attrs=attrs,
+    )
+
+
+def _name_plain_axes(array: xr.DataArray, dims: Any, doubts: list[str]) -> xr.DataArray:
+    """Call the axes of a bare array sample, y and x, whichever positions they were given by."""
+    if dims is None and array.shape[2] <= 4 < array.shape[0] // 4:
+        doubts.append(
+            f"The array has shape {array.shape} and no axis names, so its frames were taken to be "
+            f"{array.shape[2]} cells wide. If the last axis holds bands, give dims=(0, 1) "
+            "(--dims 0,1)."
+        )
+    if dims is None or all(dim in array.dims for dim in dims):
+        return array
+    return array.rename(dict(zip(array.dims, plain_dims(3), strict=True)))
