@@ -1,0 +1,59 @@
+"""Pictures of a variogram and of a fitted covariance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._figures import literal, panels
+from gmrfdask.fields._families import Covariance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_variogram(bins: xr.Dataset, lags: xr.Dataset, variable: str) -> Figure:
+    figure, (curves, plane) = panels(2)
+    if "direction" in bins.dims:
+        for angle in bins.direction.to_numpy():
+            sector = bins.sel(direction=angle).dropna("lag")
+            curves.plot(sector.distance, sector.semivariance, ".-", label=f"{angle:g} degrees")
+        curves.legend(ncols=1 + bins.sizes["direction"] // 9, fontsize="small")
+    else:
+        curves.plot(bins.distance, bins.semivariance, ".-")
+    curves.set(xlabel="distance (cells)", ylabel="semivariance", xlim=0, ylim=0)
+    curves.set_title(literal(f"Variogram of {variable}" if variable else "Variogram"))
+
+    half = lags.semivariance.to_numpy()
+    whole = np.vstack([half[:0:-1, ::-1], np.fmax(half[:1], half[:1, ::-1]), half[1:]])
+    down, across = (side / 2 for side in whole.shape)
+    image = plane.imshow(whole, extent=(-across, across, down, -down), vmin=0)
+    plane.set(xlabel="dx (columns)", ylabel="dy (rows)", title="Semivariance at each lag")
+    figure.colorbar(image, ax=plane)
+    return figure
+
+
+def plot_fit(comparison: pd.DataFrame, covariance: Covariance, method: str) -> Figure:
+    figure, (curves, ratios) = panels(2)
+    along = "distance" if "distance" in comparison else "frequency"
+    sectors = comparison.groupby("direction") if "direction" in comparison else [(None, comparison)]
+    for k, (angle, part) in enumerate(sectors):
+        name = "data" if angle is None else f"{angle:g} degrees"
+        curves.plot(part[along], part.observed, ".", color=f"C{k}", label=name)
+        curves.plot(part[along], part.fitted, color="black" if angle is None else f"C{k}")
+        ratios.plot(part[along], part.observed / part.fitted, ".-", color=f"C{k}")
+    ratios.axhline(1, color="black", linewidth=0.8)
+    ratios.set(ylabel="data / fit", title=method[0].upper() + method[1:])
+    if along == "distance":
+        curves.set(xlabel="distance (cells)", ylabel="semivariance", xlim=0, ylim=0)
+        ratios.set(xlabel="distance (cells)", xlim=0)
+    else:
+        axis = {"xlabel": "frequency (cycles per cell)", "xscale": "log"}
+        curves.set(ylabel="mean periodogram", yscale="log", **axis)
+        ratios.set(**axis)
+    curves.set_title(f"{type(covariance).__name__} fit (line)")
+    curves.legend(fontsize="small")
+    return figure

@@ -1,0 +1,229 @@
+"""The empirical variogram, and a fitted covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.fields._families import Covariance
+from gmrfdask.geostat._bins import classify_lags
+from gmrfdask.geostat._cressie import WeightedSquares
+from gmrfdask.geostat._parameters import family_options, free_parameters
+from gmrfdask.geostat._plots import plot_fit, plot_variogram
+from gmrfdask.geostat._search import minimise
+from gmrfdask.io._results import Result, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FOUR_DIRECTIONS = (0.0, 45.0, 90.0, 135.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Variogram(Result):
+    """An empirical variogram. Distances are in cells.
+
+    Attributes
+    ----------
+    bins : Dataset along "lag", and "direction" if directions were asked for
+        Each class's ``semivariance`` (NaN without pairs), ``pairs`` and mean ``distance``.
+    lags : Dataset (dy, dx)
+        The same for each single lag of a half plane: the variogram map. ``total`` is the sum, over
+        the pairs, of the squared difference (Matheron) or its fourth root (Cressie-Hawkins).
+    variable : str
+        The name of the data.
+    """
+
+    bins: xr.Dataset
+    lags: xr.Dataset
+    variable: str
+
+    def fit(
+        self,
+        family: type[Covariance] | str,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        nugget: bool = True,
+        isotropic: bool = True,
+    ) -> CovarianceFit:
+        """Fit a family by the weighted least squares of Cressie (1985).
+
+        It minimises the sum over classes of ``pairs * (estimate / model - 1) ** 2``. The classes
+        are strongly correlated, so this gives no standard errors; `fit_covariance` does.
+
+        Parameters
+        ----------
+        family : class or name
+            Such as ``Matern`` or "matern". The scale, variance, nugget and the family's own
+            parameter are estimated.
+        fixed : dict, optional
+            Parameters to hold, such as ``{"smoothness": 1}``.
+        nugget : bool
+            If False, the nugget is 0, or what ``fixed`` says.
+        isotropic : bool
+            If False, the anisotropy and angle are estimated too. A variogram of fewer than three
+            directions is then pooled afresh into four.
+
+        Returns
+        -------
+        CovarianceFit
+        """
+        template, names = free_parameters(family, fixed, nugget, isotropic)
+        max_lag, angles, tolerance = (
+            self.options[k] for k in ("max_lag", "directions", "tolerance")
+        )
+        if len(angles or ()) < 3 and {"anisotropy", "angle"} & set(names):
+            angles, tolerance = _FOUR_DIRECTIONS, 22.5
+        pairs, total = (self.lags.variables[name].to_numpy() for name in ("pairs", "total"))
+        classes = classify_lags(pairs, total, max_lag, self.options["bin_width"], angles, tolerance)
+        criterion = WeightedSquares(classes, self.options["estimator"])
+        if not criterion.observed.any():
+            raise InputError(
+                "The semivariance is 0 at every lag: each sample is constant, so there is nothing "
+                "to fit. Choose another variable, period or region."
+            )
+        if len(criterion.observed) < len(names):
+            raise InputError(
+                f"{len(names)} parameters cannot be fitted to {len(criterion.observed)} classes of "
+                "distance. Raise max_lag, or fix some parameters."
+            )
+        with one_blas_thread():
+            best = minimise(criterion, template, names)
+        fitted = criterion.expected(criterion.response(best.covariance))
+
+        doubts = Doubts()
+        doubts.add(*best.doubts)
+        if fitted.max() < (best.covariance.variance / 2 + best.covariance.nugget):
+            doubts.add(
+                f"At {max_lag} cells the fitted variogram is not yet halfway to its sill, so the "
+                "scale and variance are extrapolated. Raise max_lag, or remove a trend."
+            )
+        lengths = classes.add_up(classes.pairs * np.hypot(classes.dy, classes.dx))
+        table = {"distance": lengths[criterion.filled] / criterion.weights}
+        if angles is not None:
+            table = {"direction": np.repeat(angles, classes.shape[1])[criterion.filled]} | table
+        table |= {"pairs": criterion.weights.astype(np.int64), "observed": criterion.observed}
+        return CovarianceFit(
+            covariance=best.covariance,
+            method="weighted least squares",
+            estimated=names,
+            loss=best.loss,
+            comparison=pd.DataFrame(table | {"fitted": fitted}),
+            variable=self.variable,
+            options=self.options | family_options(template, fixed, nugget, isotropic),
+            warnings=self.warnings + doubts.messages,
+        )
+
+    def plot(self) -> Figure:
+        """Draw the semivariance against distance, and its map over lags.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_variogram(self.bins, self.lags, self.variable)
+
+    def _summary(self) -> Summary:
+        pooled = self.bins.semivariance.fillna(0) * self.bins.pairs
+        pooled = pooled.sum(set(pooled.dims) - {"lag"})
+        curve = (pooled / self.bins.pairs.sum(set(self.bins.dims) - {"lag"})).dropna("lag")
+        near, far = curve[0], curve[-1]
+        finding = (
+            f"The semivariance of {self.variable or 'the field'} goes from {float(near):.4g} at "
+            f"lag {float(near.lag):g} to {float(far):.4g} at lag {float(far.lag):g}, in cells."
+        )
+        facts = {
+            "estimator": self.options["estimator"],
+            "transform": self.options["transform"] or "none",
+            "pairs of cells": f"{int(self.lags.pairs.sum()):,}",
+        }
+        if "direction" not in self.bins.dims:
+            table = self.bins[["distance", "pairs", "semivariance"]].to_dataframe()
+            return Summary(finding, facts, {"Classes of distance": table})
+        table = self.bins.semivariance.T.to_pandas().rename(columns="{:g} deg".format)
+        return Summary(finding, facts, {"Semivariance by direction": pd.DataFrame(table)})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceFit(Result):
+    """A covariance family fitted to data.
+
+    Attributes
+    ----------
+    covariance : Covariance
+        The fitted model, of the transformed values if there was a transform. Lags are in cells.
+    method : str
+        "weighted least squares", "torus likelihood", "debiased Whittle on values" or "debiased
+        Whittle on increments".
+    estimated : tuple of str
+        The parameters that were not fixed.
+    loss : float
+        What was minimised: the weighted sum of squares, or minus the log-likelihood. It compares
+        families fitted to the same data by the same ``method``.
+    comparison : DataFrame
+        The ``observed`` and ``fitted`` semivariance by distance, or periodogram by frequency.
+    variable : str
+        The name of the data.
+    standard_errors : dict
+        For each estimated parameter, the larger of ``model_errors`` and ``fold_errors``. It is
+        infinite where the data do not identify the parameter. Empty for weighted least squares.
+    model_errors : dict
+        Those that hold if the samples are independent Gaussian fields of the fitted covariance.
+    fold_errors : dict
+        Those from the scatter between parts of the data. Empty if there are too few parts.
+    information : DataArray (parameter, other) or None
+        On a torus, the Fisher information. On a window, its counterpart for a likelihood that is
+        not exact, the Godambe information. Its inverse gives ``model_errors``.
+    """
+
+    covariance: Covariance
+    method: str
+    estimated: tuple[str, ...]
+    loss: float
+    comparison: pd.DataFrame
+    variable: str
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    model_errors: dict[str, float] = field(default_factory=dict)
+    fold_errors: dict[str, float] = field(default_factory=dict)
+    information: xr.DataArray | None = None
+
+    def plot(self) -> Figure:
+        """Draw the fit over the data's variogram or periodogram, and their ratio.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_fit(self.comparison, self.covariance, self.method)
+
+    def _summary(self) -> Summary:
+        finding = (
+            f"The covariance of {self.variable or 'the field'} is fitted by {self.covariance!r}, "
+            "with lags in cells."
+        )
+        by_variogram = "distance" in self.comparison
+        facts = {
+            "method": self.method,
+            "transform": self.options["transform"] or "none",
+            "weighted sum of squares"
+            if by_variogram
+            else "minus log-likelihood": f"{self.loss:.8g}",
+        }
+        errors = {
+            "standard error": self.standard_errors,
+            "by the model": self.fold_errors and self.model_errors,
+            "by folds": self.fold_errors,
+        }
+        columns = {"estimate": {name: getattr(self.covariance, name) for name in self.estimated}}
+        columns |= {title: values for title, values in errors.items() if values}
+        tables = {"Parameters": pd.DataFrame(columns).rename_axis("parameter")}
+        if by_variogram:
+            tables["Semivariance"] = self.comparison
+        return Summary(finding, facts, {k: table for k, table in tables.items() if len(table)})

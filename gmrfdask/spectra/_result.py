@@ -1,0 +1,137 @@
+"""A power spectrum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._errors import InputError
+from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.fields._stationary import as_model, on_plane
+from gmrfdask.io._results import Result, Summary
+from gmrfdask.spectra._expected import expected_periodogram
+from gmrfdask.spectra._frequencies import Frequencies
+from gmrfdask.spectra._plots import plot_spectrum
+from gmrfdask.spectra._windows import DETRENDS, taper
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(Result):
+    """A power spectrum. With ``by``, every array has the groups' dimensions first.
+
+    Attributes
+    ----------
+    radial : Dataset along "frequency"
+        ``density`` is the mean of the 2-D density over each ring of ``ordinates`` frequencies.
+        ``corrected`` is the same with the effect of gaps undone; their ratio is the gaps' bias.
+    density : DataArray (ky, kx)
+        Variance per unit area of frequency: its sum times the two frequency steps is the variance
+        within segments. Frequencies follow the coordinates, not the order of storage.
+    power_law : Dataset
+        ``log10 corrected = intercept + slope * log10 frequency`` between the frequencies ``low``
+        and ``high``, with the root mean square ``scatter`` about that line. ``outcome`` is
+        "fitted", "constant", "no data" or "too few frequencies". Also the number of ``segments``
+        and the share of their cells that was observed, ``coverage``.
+    spacing : (float, float)
+        The signed steps from one row and one column to the next.
+    unit : str
+        Of the spacing. Frequencies are in cycles per this unit.
+    variable : str
+        The name of the data.
+    """
+
+    radial: xr.Dataset
+    density: xr.DataArray
+    power_law: xr.Dataset
+    spacing: tuple[float, float]
+    unit: str
+    variable: str
+
+    @property
+    def slope(self) -> float | xr.DataArray:
+        """The slope of the ring-averaged density; that of a transect's spectrum is higher by 1."""
+        slope = self.power_law["slope"]
+        return slope if slope.ndim else float(slope)
+
+    def with_model(self, model: Any) -> Spectrum:
+        """Return this spectrum with a model's beside it, as ``radial["model"]``, for ``plot``.
+
+        The model's curve is what this estimator would give, on average, for complete data drawn
+        from the model. Taper, detrending and aliasing therefore affect both curves alike.
+
+        Parameters
+        ----------
+        model : Covariance, GMRF, or a fit that holds one
+            Of the same values: it must have been fitted under the same transform.
+
+        Returns
+        -------
+        Spectrum
+        """
+        found, ours = as_model(model), self.options["transform"]
+        recorded = getattr(model, "options", {}).get("transform", ours)
+        if (theirs := found.transform if isinstance(found, GMRF) else recorded) != ours:
+            raise InputError(
+                f"The model has the transform {theirs} and the spectrum has {ours}, so they cannot "
+                "be compared. Use the same transform for both."
+            )
+        rows, columns = self.options["segment"]
+        tapers = taper(self.options["window"], rows), taper(self.options["window"], columns)
+        power = expected_periodogram(on_plane(found), tapers, DETRENDS[self.options["detrend"]])
+        grid = Frequencies((rows, columns), self.spacing, self.unit)
+        curve = "frequency", grid.ring_means(power) * grid.cell_area
+        return replace(self, radial=self.radial.assign(model=curve), options=dict(self.options))
+
+    def plot(self) -> Figure:
+        """Draw the radial spectrum with its slope, the 2-D spectrum, and the groups' slopes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_spectrum(self.radial, self.density, self.power_law, self.unit, self.variable)
+
+    def _summary(self) -> Summary:
+        law, name = self.power_law, self.variable or "the field"
+        rows, columns = self.options["segment"]
+        segments = int(law.segments.sum())
+        facts = {
+            "segments": f"{segments:,} of {rows} x {columns} cells",
+            "window": self.options["window"],
+            "detrend": self.options["detrend"],
+            "transform": self.options["transform"] or "none",
+            "observed": f"{float((law.coverage * law.segments).sum()) / segments:.2%} of their cells",
+            "frequency": f"cycles per {self.unit}",
+        }
+        slopes = law.slope.to_numpy()[np.isfinite(law.slope.to_numpy())]
+        if not slopes.size:
+            finding = f"No slope could be fitted to the spectrum of {name}."
+        elif law.slope.ndim:
+            low, middle, high = np.quantile(slopes, [0, 0.5, 1])
+            finding = (
+                f"The spectrum of {name} has slopes from {low:.2f} to {high:.2f}, with median "
+                f"{middle:.2f}, in {slopes.size:,} groups by {self.options['by']}."
+            )
+        else:
+            finding = (
+                f"The spectrum of {name} has slope {slopes[0]:.2f} between {float(law.low):.3g} "
+                f"and {float(law.high):.3g} cycles per {self.unit}."
+            )
+        if law.slope.ndim:
+            table = law[["slope", "low", "high", "segments", "coverage", "outcome"]].to_dataframe()
+            return Summary(finding, facts, {"Slopes": table})
+
+        area = abs(rows * columns * self.spacing[0] * self.spacing[1])
+        facts["variance in segments"] = f"{float(self.density.sum()) / area:.5g}"
+        shown = np.unique(np.geomspace(1, self.radial.sizes["frequency"], 14).round().astype(int))
+        table = self.radial.isel(frequency=shown - 1).to_dataframe().drop(columns="ordinates")
+        table.insert(0, "wavelength", 1 / table.index)
+        if law.coverage == 1:
+            table = table.drop(columns="corrected")
+        return Summary(finding, facts, {"Radial spectrum, some rings": table})

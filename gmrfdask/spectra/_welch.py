@@ -1,0 +1,275 @@
+"""Welch's spectrum of a lattice, from one pass."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.engine._blocks import Block
+from gmrfdask.engine._reduce import Sums
+from gmrfdask.io._groups import Grouping, grouping
+from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.spectra._frequencies import Frequencies
+from gmrfdask.spectra._result import Spectrum
+from gmrfdask.spectra._segments import Segmenter, segment_starts
+from gmrfdask.spectra._slope import FEWEST_RINGS, PowerLaw, fit_power_law, swamped
+from gmrfdask.spectra._units import as_pair, frequencies_of
+from gmrfdask.spectra._windows import DETRENDS, WINDOWS
+
+_DEFAULT_SEGMENT = 256
+_SHORTEST_SEGMENT, _LONGEST_SEGMENT = 4, 4096
+_MOST_VALUES = 2**26
+
+
+def power_spectrum(
+    x: Any,
+    *,
+    segment: int | tuple[int, int] | None = None,
+    overlap: float = 0.5,
+    window: str = "hann",
+    detrend: str = "constant",
+    min_coverage: float = 0.0,
+    spacing: float | tuple[float, float] | None = None,
+    slope_range: tuple[float, float] | None = None,
+    by: Any = None,
+    transform: str | None = None,
+    dims: Sequence[Hashable] | None = None,
+) -> Spectrum:
+    """Estimate how variance is spread over spatial frequency, by Welch's method.
+
+    The periodograms of tapered segments are averaged. The segments are fixed by position, so the
+    chunks do not matter. A missing cell counts as lying on its segment's trend, and a segment
+    weighs as much as its observed cells. That keeps the total variance but moves some of it from
+    strong frequencies to weak ones; the result says how much.
+
+    Parameters
+    ----------
+    x : array (y, x) or (sample, y, x)
+        NumPy, Dask or xarray. Missing cells are NaN.
+    segment : int or (rows, columns), optional
+        From 4 to 4096 cells. The default is 256, or the frame's or tile's side if that is less.
+    overlap : float
+        The share of a segment that the next one repeats, from 0 to 0.9. It is raised just enough
+        for the segments to reach the frame's far edge.
+    window : {"hann", "hamming", "blackman", "blackmanharris", "boxcar"}
+        The taper, applied along both axes.
+    detrend : {"constant", "linear", "none"}
+        Removes each segment's mean, its least-squares plane, or nothing.
+    min_coverage : float
+        Leave out segments of which less than this share is observed. 1 avoids all bias from gaps.
+    spacing : float or (dy, dx), optional
+        The size of a cell. By default it comes from the coordinates, and is 1 without them.
+    slope_range : (low, high), optional
+        The frequencies to fit the slope to. The default runs from the fourth ring to half the
+        Nyquist frequency, and stops where gaps swamp the spectrum.
+    by : str or array, optional
+        One spectrum for each "sample", "tile:N", part of the date (such as "month"), value of a
+        coordinate along the samples, or label in an array.
+    transform : {"log1p", "sqrt", "log", "dB"}, optional
+        Applied to the values first.
+    dims : pair of names, optional
+        The lattice axes, if they are not the last two.
+
+    Returns
+    -------
+    Spectrum
+    """
+    lattice = as_lattice(x, dims, transform)
+    groups = _as_one_group(lattice) if by is None else grouping(lattice, by)
+    shape = _segment_shape(segment, groups)
+    overlap = number("overlap", overlap, least=0, most=0.9)
+    segmenter = Segmenter(
+        shape,
+        one_of("window", window, WINDOWS),
+        one_of("detrend", detrend, DETRENDS),
+        number("min_coverage", min_coverage, least=0, most=1),
+    )
+    doubts = Doubts()
+    grid = frequencies_of(lattice, shape, spacing, doubts)
+    rings = None if slope_range is None else _rings_within(slope_range, grid)
+    options = {
+        "segment": shape,
+        "overlap": overlap,
+        "window": window,
+        "detrend": detrend,
+        "min_coverage": segmenter.min_coverage,
+        "by": None if by is None else groups.name,
+        "transform": transform,
+    }
+    starts = [_starts(groups.edges[axis + 1], shape[axis], overlap) for axis in range(2)]
+    sums = lattice.reduce(
+        _Step(segmenter, grid, groups, starts),
+        halo=((0, shape[0] - 1), (0, shape[1] - 1)),
+        label="Spectrum",
+        options=options | {"steps": grid.steps, "groups": groups.numbers.ravel().tolist()},
+        doubts=doubts,
+    )
+    if not sums:
+        raise InputError(
+            f"No segment of {shape[0]} x {shape[1]} cells has enough observed cells under its "
+            "taper. Lower min_coverage, or use a smaller segment or the boxcar window."
+        )
+    density, radial, power_law = _finish(sums, groups, grid, rings, doubts)
+    name = str(lattice.array.name or "")
+    return Spectrum(
+        radial=radial,
+        density=density,
+        power_law=power_law,
+        spacing=grid.steps,
+        unit=grid.unit,
+        variable=name,
+        options=options | {"slope_range": None if slope_range is None else tuple(slope_range)},
+        warnings=doubts.messages,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """Sums, by group, over the segments whose first cell is in a block's core."""
+
+    segmenter: Segmenter
+    grid: Frequencies
+    groups: Grouping
+    starts: list[np.ndarray]  # along y and x: where segments start, over their band of tiles
+
+    def __call__(self, block: Block) -> Sums:
+        samples = np.arange(*block.box[0])
+        runs = np.searchsorted(self.groups.edges[0], samples, side="right") - 1
+        axes = [np.array([samples, runs])]
+        for starts, (first, stop) in zip(self.starts, block.box[1:], strict=True):
+            axes.append(starts[:, (first <= starts[0]) & (starts[0] < stop)])
+        corners = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
+        if not corners.size:
+            return {}
+        corners = corners.reshape(-1, 3) - block.origin
+        numbers = self.groups.numbers[np.ix_(*(axis[1] for axis in axes))].ravel()
+        order = np.argsort(numbers, kind="stable")
+        present, firsts = np.unique(numbers[order], return_index=True)
+        values, sums = np.ascontiguousarray(block.values), {}
+        for group, members in zip(present, np.split(order, firsts[1:]), strict=True):
+            with np.errstate(over="ignore"):
+                part = self.segmenter.sums(values, corners[members])
+            if part.tally.any():
+                sums |= {f"power {group}": part.power, f"tally {group}": part.tally}
+            if part.correction is not None:
+                sums[f"correction {group}"] = self.grid.ring_means(part.correction)
+        return sums
+
+
+def _as_one_group(lattice: Lattice) -> Grouping:
+    samples, rows, columns = (np.array([0, size]) for size in lattice.shape)
+    return Grouping("", (samples, rows, columns), np.zeros((1, 1, 1), int), {})
+
+
+def _segment_shape(segment: Any, groups: Grouping) -> tuple[int, int]:
+    room = [int(edges[1]) for edges in groups.edges[1:]]
+    what = (
+        f"{'tile' if groups.name.startswith('tile:') else 'frame'} of {room[0]} x {room[1]} cells"
+    )
+    if min(room) < _SHORTEST_SEGMENT:
+        raise InputError(
+            f"A {what} is too small for a spectrum, which needs {_SHORTEST_SEGMENT} cells each "
+            "way. Use a larger one, and check that the last two axes are the lattice (dims)."
+        )
+    sides = [min(_DEFAULT_SEGMENT, side) for side in room] if segment is None else segment
+    rows, columns = (
+        whole_number("segment", side, _SHORTEST_SEGMENT, _LONGEST_SEGMENT)
+        for side in as_pair("segment", sides)
+    )
+    if rows > room[0] or columns > room[1]:
+        raise InputError(
+            f"A segment of {rows} x {columns} cells does not fit in a {what}. Use a smaller "
+            "segment, or leave the option out."
+        )
+    if groups.count * rows * columns > _MOST_VALUES:
+        raise InputError(
+            f"{groups.count:,} spectra of {rows} x {columns} frequencies exceed the limit of "
+            f"{_MOST_VALUES:,} values. Use a smaller segment, or fewer groups."
+        )
+    return rows, columns
+
+
+def _starts(edges: np.ndarray, length: int, overlap: float) -> np.ndarray:
+    """Return where segments start along one axis, and below that the band of each."""
+    bands = [segment_starts(*edges[k : k + 2], length, overlap) for k in range(len(edges) - 1)]
+    return np.array([np.concatenate(bands), np.repeat(range(len(bands)), list(map(len, bands)))])
+
+
+def _rings_within(slope_range: Any, grid: Frequencies) -> np.ndarray:
+    if np.shape(slope_range) != (2,):
+        raise InputError(f"slope_range is {slope_range!r}; give a lowest and a highest frequency.")
+    low, high = (number("slope_range", end, least=0) for end in slope_range)
+    radii = grid.radii
+    rings = np.flatnonzero((low <= radii) & (radii <= high))
+    if len(rings) < FEWEST_RINGS:
+        raise InputError(
+            f"slope_range holds {len(rings)} rings and a slope needs {FEWEST_RINGS}. The rings run "
+            f"from {radii[0]:.4g} to {radii[-1]:.4g} cycles per {grid.unit}."
+        )
+    return rings
+
+
+def _finish(
+    sums: Sums, groups: Grouping, grid: Frequencies, rings: np.ndarray | None, doubts: Doubts
+) -> tuple[xr.DataArray, xr.Dataset, xr.Dataset]:
+    """Turn sums into densities, radial spectra and slopes, labelled by group."""
+    radii, numbers = grid.radii, range(groups.count)
+    energy, segments, cells = np.array([sums.get(f"tally {g}", np.zeros(3)) for g in numbers]).T
+    factor = grid.cell_area / np.where(segments > 0, energy, np.nan)
+    whole = np.full((groups.count, *grid.shape), np.nan)
+    plain, corrected = np.full((2, groups.count, len(radii)), np.nan)
+    for g in np.flatnonzero(segments):
+        power = sums.pop(f"power {g}")
+        if not np.isfinite(power).all():
+            raise InputError(
+                "The values are so large that their spectrum overflows. If some of them mean "
+                "missing, say so with --nodata (nodata=); otherwise rescale them."
+            )
+        whole[g], plain[g] = grid.two_sided(power) * factor[g], grid.ring_means(power) * factor[g]
+        corrected[g] = plain[g] + sums.get(f"correction {g}", 0) * factor[g]
+    laws = [fit_power_law(radii, plain[g], corrected[g], rings) for g in numbers]
+
+    coverage = cells / np.maximum(segments, 1) / math.prod(grid.shape)
+    columns = dict(zip(PowerLaw._fields, map(np.array, zip(*laws, strict=True)), strict=True))
+    columns |= {"segments": segments.astype(np.int64), "coverage": coverage}
+    doubts.add(*_doubts(columns["outcome"], swamped(plain, corrected), radii, grid.unit))
+    radial = xr.Dataset(
+        {
+            "density": groups.label(plain, "frequency"),
+            "corrected": groups.label(corrected, "frequency"),
+            "ordinates": ("frequency", grid.ordinates.astype(np.int64)),
+        },
+        {"frequency": ("frequency", radii, grid.attrs)},
+    )
+    return (
+        groups.label(whole, "ky", "kx").assign_coords(grid.coords).rename("density"),
+        radial,
+        xr.Dataset({name: groups.label(column) for name, column in columns.items()}),
+    )
+
+
+def _doubts(outcomes: np.ndarray, lost: np.ndarray, radii: np.ndarray, unit: str) -> list[str]:
+    messages, several = [], len(outcomes) > 1
+    if (affected := lost.any(axis=1)).any():
+        share = f"In {affected.sum():,} of {len(outcomes):,} groups, gaps" if several else "Gaps"
+        start = np.median(radii[lost[affected].argmax(axis=1)])
+        messages.append(
+            f"{share} change the spectrum more than twofold at some frequencies, from about "
+            f"{start:.3g} cycles per {unit}, where even the corrected spectrum is unsure. Use "
+            "min_coverage=1 with a smaller segment, or fill the gaps first."
+        )
+    causes = {
+        "no data": "no segment has enough observed cells",
+        "constant": "every segment is constant, as when frames are dry",
+        "too few frequencies": "the segments are too small or too gappy for it",
+    }
+    for outcome, cause in causes.items():
+        if count := np.count_nonzero(outcomes == outcome):
+            where = f" for {count:,} of {len(outcomes):,} groups" if several else ""
+            messages.append(f"There is no slope{where}: {cause}.")
+    return messages
