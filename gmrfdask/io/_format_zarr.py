@@ -19,6 +19,7 @@ from gmrfdask.io._field import Field, Region, Stored, extent, overlaps, plain_di
 from gmrfdask.io._location import ZARR_MARKS, Location
 
 WRITE_STATE = "gmrfdask_write"  # a root attribute: "incomplete" until the last chunk is stored
+_MOST_CHUNKS_LISTED = 20_000  # zarr takes a time quadratic in their number
 _CODECS = {"blosc": numcodecs.Blosc, "zstd": numcodecs.Zstd, "gzip": numcodecs.GZip}
 
 
@@ -47,13 +48,14 @@ def zarr_field(location: Location, var: str | None, group: str | None) -> Field:
     return found
 
 
-def absent_chunks(location: Location, name: str) -> tuple[int, int, Any]:
-    """Return how many of an array's chunks or shards are not stored, of how many, and the fill."""
+def chunks_read_as_zero(location: Location, name: str) -> tuple[int, int]:
+    """Return how many of an array's chunks are not stored and so read as 0, and of how many."""
     root = zarr.open(store=_store(location), mode="r")
     array: Any = root if isinstance(root, zarr.Array) else root[name]
-    if root.attrs.get(WRITE_STATE) == "complete":
-        return 0, array.nchunks, array.fill_value
-    return array.nchunks - array.nchunks_initialized, array.nchunks, array.fill_value
+    zero = array.fill_value == 0 or (array.fill_value is None and array.dtype.kind != "f")
+    if not zero or array.nchunks > _MOST_CHUNKS_LISTED:
+        return 0, array.nchunks
+    return max(0, array.nchunks - array.nchunks_initialized), array.nchunks
 
 
 def _interpret_fill(found: Field, array: Any, location: Location) -> None:

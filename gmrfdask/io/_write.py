@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.io._atomic import check_target, replacing
 from gmrfdask.io._field import plain_dims
 from gmrfdask.io._georeference import grid_mapping_name
@@ -57,6 +58,7 @@ def write_lattice(
     if (shards is not None and kind != "Zarr") or (chunks is not None and kind == "GeoTIFF"):
         raise InputError(f"{kind} takes no {'shards' if shards else 'chunks'}; write Zarr instead.")
     dataset = _as_dataset(x)
+    require_on_workers(getattr(x, "encoding", {}).get("sources", ()))
     storage = plan_storage(dataset, chunks, shards)
     if kind == "GeoTIFF":
         from gmrfdask.io._write_geotiff import plan_geotiff, write_geotiff

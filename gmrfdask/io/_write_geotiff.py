@@ -1,5 +1,6 @@
 """Writing GeoTIFF: a band for each sample of each variable."""
 
+import math
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,7 +88,11 @@ def write_geotiff(dataset: xr.Dataset, path: Path, layout: Layout) -> None:
 def _write_cells(raster: Any, cells: Any, first: int) -> None:
     """Write a few million cells at a time, in whole tiles."""
     samples, rows, columns = cells.shape
-    tall, wide = min(rows, 8 * _TILE), min(columns, 8 * _TILE)
+    chunk = getattr(cells, "chunksize", (1, 2048, 2048))
+    tall, wide = (
+        min(n, math.ceil(c / _TILE) * _TILE)
+        for n, c in zip((rows, columns), chunk[1:], strict=True)
+    )
     deep = max(1, _CELLS_AT_ONCE // (tall * wide))
     for k in range(0, samples, deep):
         for i in range(0, rows, tall):

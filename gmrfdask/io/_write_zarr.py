@@ -1,12 +1,13 @@
 """Writing Zarr so that no two tasks share a stored object, and no stop leaves a false store."""
 
 import math
+import shutil
 import threading
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from itertools import islice, zip_longest
+from itertools import count, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from zarr.codecs import BloscCodec
 
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
-from gmrfdask.engine._plan import merged_chunks
+from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._plan import block_cells, merged_chunks
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import run, task
 from gmrfdask.io._format_zarr import WRITE_STATE
@@ -87,23 +89,61 @@ def write_zarr(dataset: xr.Dataset, store: Path, storage: dict[Hashable, Storage
     options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "safe_chunks": False}
     skeleton.to_zarr(store, mode="w-", encoding=encoding, compute=False, **options)
 
-    arrays = {name: _aligned(dataset.variables[name], plan) for name, plan in storage.items()}
-    # Taking the variables in turns keeps the blocks that share their work in one batch.
-    turns = zip_longest(*(_write_tasks(array, store / str(name)) for name, array in arrays.items()))
-    tasks = (each for turn in turns for each in turn if each is not None)
-    total = sum(array.npartitions for array in arrays.values())
-    # A single batch shows its own bar.
-    overall = progress("Writing", total) if total > _BLOCKS_AT_ONCE else nullcontext(int)
-    with _writers.waited_for(store), overall as advance:
-        while batch := list(islice(tasks, _BLOCKS_AT_ONCE)):
-            advance(len(run(batch, "Writing")))
+    arrays = {}
+    for number, (name, plan) in enumerate(storage.items()):
+        scratch = store.with_name(f"{store.name}.rechunked-{number}")
+        unit = plan.shards or plan.chunks
+        arrays[str(name)] = _aligned(
+            _approach(_blocks(dataset.variables[name]), unit, scratch), unit
+        )
+    _store(arrays, store)
     zarr.open_group(store, mode="r+").attrs[WRITE_STATE] = "complete"
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # "not in the v3 spec"
         zarr.consolidate_metadata(store)
 
 
-def _fitted(sizes: Sequence[int], count: int) -> tuple[int, ...]:
-    return ((1,) * count + tuple(map(int, sizes)))[-count:]
+def _store(arrays: dict[str, da.Array], store: Path) -> None:
+    """Compute arrays into those of the same names in a store."""
+    require_on_workers([store])
+    # Taking the variables in turns keeps the blocks that share their work in one batch.
+    turns = zip_longest(*(_write_tasks(array, store / name) for name, array in arrays.items()))
+    tasks = (each for turn in turns for each in turn if each is not None)
+    total = sum(array.npartitions for array in arrays.values())
+    # A single batch shows its own bar.
+    overall: Any = progress("Writing", total) if total > _BLOCKS_AT_ONCE else nullcontext(int)
+    with _writers.waited_for(store), overall as advance:
+        while batch := list(islice(tasks, _BLOCKS_AT_ONCE)):
+            advance(len(run(batch, "Writing")))
+
+
+def _approach(array: da.Array, unit: tuple[int, ...], scratch: Path) -> da.Array:
+    """Bring the blocks near the shape of ``unit``, through stores on disk if they are far from it.
+
+    Turning chunks long in time into whole frames in one step would hold the archive in memory.
+    """
+    wanted = np.minimum(unit, array.shape)
+    for hop in count():
+        block = np.array(array.chunksize)
+        most = max(8 * block_cells(), 2 * math.prod(block), 2 * math.prod(wanted))
+        if math.prod(np.maximum(block, wanted)) <= most:
+            break
+        grown = block.copy()
+        while (grown < wanted).any() and 2 * math.prod(grown) <= most:
+            axis = np.argmin(grown / wanted)
+            grown[axis] = min(2 * grown[axis], wanted[axis])
+        while (grown > wanted).any() and math.prod(grown) > block_cells():
+            axis = np.argmax(grown / wanted)
+            grown[axis] = max(-(-grown[axis] // 2), wanted[axis])
+        chunks, name = tuple(grown.tolist()), str(hop)
+        zarr.create_array(scratch / name, shape=array.shape, dtype=array.dtype, chunks=chunks)
+        _store({name: _aligned(array, chunks)}, scratch)
+        shutil.rmtree(scratch / str(hop - 1), ignore_errors=True)
+        array = da.from_zarr(str(scratch / name))
+    return array
+
+
+def _fitted(sizes: Sequence[int], ndim: int) -> tuple[int, ...]:
+    return ((1,) * ndim + tuple(map(int, sizes)))[-ndim:]
 
 
 def _blocks(variable: xr.Variable) -> da.Array:
@@ -120,6 +160,9 @@ def _blocks(variable: xr.Variable) -> da.Array:
 
 def _default_chunks(block: Sequence[int], shape: Sequence[int], exact: bool) -> tuple[int, ...]:
     """Return chunks of about a million cells that divide a block, so that none must be moved."""
+    narrow = any(b < min(n, _CHUNK_SIDE // 4) for b, n in zip(block[-2:], shape[-2:], strict=True))
+    if narrow and not exact:  # analyses want broad frames, however the source was chunked
+        block = shape
     chunks: list[int] = []
     for axis in reversed(range(len(block))):
         size = block[axis]
@@ -133,9 +176,8 @@ def _default_chunks(block: Sequence[int], shape: Sequence[int], exact: bool) -> 
     return tuple(chunks)
 
 
-def _aligned(variable: xr.Variable, plan: Storage) -> da.Array:
-    """Return the variable in blocks made of whole shards: tasks that share one would lose data."""
-    blocks, unit = _blocks(variable), plan.shards or plan.chunks
+def _aligned(blocks: da.Array, unit: tuple[int, ...]) -> da.Array:
+    """Return the array in blocks made of whole shards: tasks that share one would lose data."""
     sizes = []
     for own, step, length in zip(blocks.chunks, unit, blocks.shape, strict=True):
         cuts = np.rint(np.cumsum(own[:-1]) / step).astype(int) * step

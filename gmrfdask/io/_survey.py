@@ -1,0 +1,101 @@
+"""Counting a lattice's missing, zero and suspect cells, in all its blocks or in some of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from gmrfdask.engine._plan import block_cells, edges
+from gmrfdask.engine._progress import progress
+from gmrfdask.engine._tasks import run, task
+from gmrfdask.io._census import Census, merge_censuses, take_census
+
+_QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
+_BLOCKS_AT_ONCE = 128
+_MAP_SIDE = 200
+
+
+@dataclass
+class Survey:
+    """What was seen. ``samples`` and ``map`` each stack cells read, finite, zero, and their sum."""
+
+    samples: np.ndarray  # (4, sample)
+    map: np.ndarray  # (4, y, x), at every ``stride``-th cell
+    stride: int
+    infinite: int
+    census: Census
+    stored_census: Census  # of the numbers before unpacking, if they were packed
+
+
+class _Part(NamedTuple):
+    samples: np.ndarray
+    map: np.ndarray
+    infinite: int
+    census: Census
+    stored_census: Census
+
+
+def survey(array: da.Array, packing: tuple[float, float] | None, full: bool) -> Survey:
+    """Survey a (sample, y, x) array that was unpacked with ``packing``, a scale and an offset."""
+    stride = math.ceil(max(array.shape[1:]) / _MAP_SIDE)
+    shape = [math.ceil(size / stride) for size in array.shape[1:]]
+    seen = Survey(np.zeros((4, len(array))), np.zeros((4, *shape)), stride, 0, Census(), Census())
+    numbers = np.arange(array.npartitions)
+    if not full and array.size > _QUICK_BLOCKS * block_cells():
+        count = math.ceil(array.npartitions * _QUICK_BLOCKS * block_cells() / array.size)
+        # Blocks at even steps could all fall on one part of the frame.
+        numbers = np.sort(np.random.default_rng(0).choice(array.npartitions, count, replace=False))
+    blocks, starts = array.to_delayed(), [edges(sizes) for sizes in array.chunks]
+    indices = np.transpose(np.unravel_index(numbers, array.numblocks))
+    count_block = task(_count)
+    with progress("Inspecting", len(indices)) as advance:
+        for first in range(0, len(indices), _BLOCKS_AT_ONCE):
+            batch = [tuple(index) for index in indices[first : first + _BLOCKS_AT_ONCE]]
+            origins = [[int(s[i]) for s, i in zip(starts, index, strict=True)] for index in batch]
+            tasks = [
+                count_block(blocks[index], origin, stride, packing)
+                for index, origin in zip(batch, origins, strict=True)
+            ]
+            for origin, part in zip(origins, run(tasks, "Inspecting"), strict=True):
+                _add(seen, part, origin)
+            advance(len(batch))
+    return seen
+
+
+def _add(seen: Survey, part: _Part, origin: Sequence[int]) -> None:
+    top, left = (math.ceil(start / seen.stride) for start in origin[1:])
+    _, rows, columns = part.map.shape
+    seen.samples[:, origin[0] : origin[0] + part.samples.shape[1]] += part.samples
+    seen.map[:, top : top + rows, left : left + columns] += part.map
+    seen.infinite += part.infinite
+    seen.census = merge_censuses([seen.census, part.census])
+    seen.stored_census = merge_censuses([seen.stored_census, part.stored_census])
+
+
+def _count(
+    values: np.ndarray, origin: Sequence[int], stride: int, packing: tuple[float, float] | None
+) -> _Part:
+    infinite = np.isinf(values)
+    values = np.where(infinite, np.nan, values) if infinite.any() else values
+    thinned = values[:, -origin[1] % stride :: stride, -origin[2] % stride :: stride]
+    stored = Census()
+    if packing is not None:
+        stored = take_census(np.rint((values - packing[1]) / packing[0]))
+    return _Part(
+        _sums(values, (1, 2)),
+        _sums(thinned, (0,)),
+        int(infinite.sum()),
+        take_census(values),
+        stored,
+    )
+
+
+def _sums(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    known = ~np.isnan(values)
+    with np.errstate(over="ignore"):
+        total = values.sum(axis=axes, dtype=float, where=known)
+    cells = np.full(total.shape, math.prod(values.shape[axis] for axis in axes))
+    return np.stack([cells, known.sum(axis=axes), (values == 0).sum(axis=axes), total])
