@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -24,10 +25,10 @@ def warn(message: str) -> None:
 
 
 class Doubts:
-    """Collects the doubts about one result, warning of each once unless told to be quiet."""
+    """Collects the doubts about one result, warning of each new one unless told to be quiet."""
 
-    def __init__(self, *, quiet: bool = False) -> None:
-        self.messages: tuple[str, ...] = ()
+    def __init__(self, known: Iterable[str] = (), *, quiet: bool = False) -> None:
+        self.messages = tuple(dict.fromkeys(known))
         self._quiet = quiet
 
     def add(self, *messages: str) -> None:

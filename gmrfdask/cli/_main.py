@@ -12,7 +12,7 @@ import gmrfdask as gd
 from gmrfdask._figures import printable
 
 _COMMANDS = (
-    "demo inspect convert select fill residuals spectrum variogram simulate clipped "
+    "demo inspect convert select stats fill residuals spectrum variogram simulate clipped "
     "approximate graph changepoints report"
 )
 

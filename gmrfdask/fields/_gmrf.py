@@ -52,6 +52,8 @@ class GMRF(Result):
         Of a fitted stencil's weights.
     torus : (int, int), optional
         The torus that the model was fitted on. It need be valid only there.
+    nodes : int, optional
+        The number of cells that it was fitted on.
 
     Examples
     --------
@@ -67,6 +69,7 @@ class GMRF(Result):
     _: KW_ONLY
     standard_errors: xr.DataArray | None = None
     torus: tuple[int, int] | None = None
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         given = self.stencil
@@ -212,6 +215,7 @@ class GMRF(Result):
             "transform": self.transform,
             "conditional variance": self.conditional_variance,
             "least eigenvalue": f"{least:.3g}{state}",
+            "fitted on": self.nodes and f"{self.nodes:,} nodes",
             "orientation": self.stencil.attrs.get("orientation"),
         }
         return Summary(

@@ -60,11 +60,14 @@ def grouping(lattice: Lattice, by: Any) -> Grouping:
 
     It is "sample"; "tile" or "tile:N" for squares of N cells; a part of the date (year, season,
     month, dayofyear, date, hour); a coordinate along the samples; or one label for each sample.
+    None makes one group of everything.
     """
     array = lattice.array
     samples, rows, columns = lattice.shape
     dim = array.dims[0]
     whole = np.array([0, rows]), np.array([0, columns])
+    if by is None:
+        return Grouping("all", (np.array([0, samples]), *whole), np.zeros((1, 1, 1), int), {})
     if isinstance(by, str) and by in ("sample", dim):
         coords = {dim: array[dim].to_numpy()}
         numbers = np.arange(samples).reshape(-1, 1, 1)

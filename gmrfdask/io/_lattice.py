@@ -49,6 +49,16 @@ class Lattice:
         """The signed spacing of the y and x coordinates; NaN where absent or uneven."""
         return tuple(_spacing(self.array, dim) for dim in self.array.dims[1:])
 
+    @property
+    def orientation(self) -> str | None:
+        """Say which way the coordinates run along rows and columns, if there are any."""
+        ways = []
+        for offset, dim in zip(("dy", "dx"), self.array.dims[1:], strict=True):
+            if dim in self.array.indexes and self.array.sizes[dim] > 1:
+                falling = self.array.indexes[dim].is_monotonic_decreasing
+                ways.append(f"{offset} > 0 is {'falling' if falling else 'rising'} {dim}")
+        return ", ".join(ways) or None
+
     @cached_property
     def raw(self) -> da.Array:
         """The cells as a Dask array, before any transform."""

@@ -52,6 +52,12 @@ def write_store(record: Any, path: str | os.PathLike[str], overwrite: bool) -> N
         zarr.consolidate_metadata(store, zarr_format=2)
 
 
+def is_result(path: str | os.PathLike[str]) -> bool:
+    """Tell a saved result, even a damaged one, from data."""
+    attributes = Path(path).expanduser() / ".zattrs"
+    return os.path.isfile(attributes) and b'"gmrfdask_version"' in attributes.read_bytes()
+
+
 def read_store(path: str | os.PathLike[str], find_class: Callable[[str], type]) -> Any:
     """Load a dataclass; ``find_class`` turns the name of a kind into its class."""
     store = Path(path).expanduser()

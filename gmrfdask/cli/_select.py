@@ -1,0 +1,45 @@
+"""The select command."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._options import (
+    Source,
+    by_option,
+    compute_options,
+    lattice_input,
+    result_output,
+)
+from gmrfdask.cli._stats import saved_stats, statistics_options
+
+
+@click.command()
+@statistics_options
+@click.option("--isotropic", is_flag=True, help="The same weights in all four directions.")
+@click.option(
+    "--criterion",
+    type=click.Choice(["auto", "slope", "cv", "aic", "bic"]),
+    help="How to choose.  [default: auto]",
+)
+@click.option("--order", type=int, help="Do not choose: fit this disc.")
+@click.option("--rho", type=float, help="Bound the precision's largest eigenvalue.")
+@by_option
+@lattice_input
+@compute_options
+@result_output
+def command(source: Source, order: int | None, **options: Any) -> Any:
+    """Choose and fit the neighbourhood of a GMRF.
+
+    SOURCE is a file, several, a folder, a quoted pattern, or statistics saved by "gmrfdask stats".
+    """
+    options = {name: value for name, value in options.items() if value is not None}
+    if order is not None and (clash := options.keys() & {"radius", "criterion", "by"}):
+        raise gd.InputError(f"--order fits one disc to all the data; leave out --{clash.pop()}.")
+    x = saved_stats(source) or source.open()
+    return (
+        gd.select_neighbourhood(x, **options) if order is None else gd.fit_gmrf(x, order, **options)
+    )

@@ -1,0 +1,102 @@
+"""The stats command, and the options that it shares with select."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._options import (
+    Source,
+    compute_options,
+    lattice_input,
+    result_output,
+    stack,
+    transform_option,
+)
+
+
+def _mean(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
+    try:
+        return text if text in (None, "global", "sample", "pixel") else float(text or "")
+    except ValueError:
+        raise click.BadParameter("use global, sample, pixel or a number.") from None
+
+
+statistics_options = stack(
+    click.option("--radius", type=float, help="Of the largest disc, in cells.  [default: up to 6]"),
+    click.option(
+        "--boundary",
+        type=click.Choice(["window", "torus"]),
+        help="Whether the lattice is cut from a plane or wraps around.  [default: window]",
+    ),
+    click.option(
+        "--mean", callback=_mean, help="global, sample, pixel or a number.  [default: global]"
+    ),
+    transform_option,
+)
+
+
+def saved_stats(source: Source) -> gd.LatticeStats | None:
+    """Return the sum of the statistics that the sources are, or None if they are data."""
+    from gmrfdask.io._store import is_result
+
+    if not any(map(is_result, source.paths)):
+        return None
+    for option in fields(source)[1:]:
+        if getattr(source, option.name) not in (None, (), {}):
+            flag = option.name.replace("_", "-")
+            raise gd.InputError(
+                f"--{flag} is for reading data, not saved statistics; leave it out."
+            )
+    total = _load(source.paths[0])
+    for path in source.paths[1:]:
+        total = _add(total, _load(path))
+    return total
+
+
+def _load(path: str) -> gd.LatticeStats:
+    stats = gd.load(path)
+    if not isinstance(stats, gd.LatticeStats):
+        raise gd.InputError(
+            f'{path} is a saved {type(stats).__name__}; "gmrfdask report" shows it.'
+        )
+    return stats
+
+
+def _add(old: gd.LatticeStats, new: gd.LatticeStats) -> gd.LatticeStats:
+    if repeated := old._repeated(new):
+        raise gd.InputError(
+            f"{repeated:,} of these samples are in the statistics already, and would count twice. "
+            "Leave them out, for instance with --sel."
+        )
+    return old + new
+
+
+@click.command()
+@statistics_options
+@click.option(
+    "--add", metavar="STATS", help="Add the data to these statistics, with their options."
+)
+@lattice_input
+@compute_options
+@result_output
+def command(source: Source, add: str | None, **options: Any) -> gd.LatticeStats:
+    """Read a lattice once, and keep what "select" needs.
+
+    To add a day: gmrfdask stats day.nc --add all.zarr --out all.zarr --overwrite
+    """
+    options = {name: value for name, value in options.items() if value is not None}
+    old = None if add is None else _load(add)
+    new = saved_stats(source)
+    if new is not None and options:
+        raise gd.InputError(f"Saved statistics keep their options; leave out --{min(options)}.")
+    if new is None:
+        if old is not None:
+            mean = old.means if old.centring == "pixel" else old.options["mean"]
+            made = {"radius": old.radius, "boundary": old.boundary, "transform": old.transform}
+            options = made | {"mean": mean} | options
+        new = gd.lattice_stats(source.open(), **options)
+    return new if old is None else _add(old, new)
