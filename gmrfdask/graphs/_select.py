@@ -1,0 +1,238 @@
+"""Choose a Gaussian graphical model for a table."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._errors import Doubts
+from gmrfdask.engine._replicates import generator, resolve_seed
+from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
+from gmrfdask.graphs._designs import Design
+from gmrfdask.graphs._false_edges import control_false_share, expected_false_edges
+from gmrfdask.graphs._lasso import trace
+from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
+from gmrfdask.graphs._reduction import Reduced, reduce_table
+from gmrfdask.graphs._refits import pair_table, refit
+from gmrfdask.graphs._result import Graph
+from gmrfdask.graphs._table import Table, as_table
+from gmrfdask.io._tables import as_names, listing
+from gmrfdask.io._transforms import TRANSFORMS
+
+_NOISE_POINTS = 100
+
+
+def select_graph(
+    table: Any,
+    *,
+    criterion: str = "mirror",
+    rule: str = "and",
+    level: float = 0.1,
+    gamma: float = 0.5,
+    max_degree: int = 30,
+    replicates: int | None = None,
+    within: float | None = None,
+    transform: str | None = None,
+    missing: str = "drop",
+    drop: Hashable | Iterable[Hashable] = (),
+    dims: Sequence[Hashable] | None = None,
+    seed: int | None = None,
+) -> Graph:
+    """Find which variables depend on each other, given all the rest.
+
+    Each variable is regressed on the others along a lasso path. The path only orders the
+    candidates: each set on it is refitted by least squares, and a criterion picks one. The cost of
+    the search is measured by running it on pure noise (Jansen 2023, section 4).
+
+    Parameters
+    ----------
+    table : array, DataFrame or path
+        A row for each sample and a column for each variable, or a (sample, y, x) stack whose
+        pixels are the variables. NumPy, Dask and xarray arrays will do; a path goes to
+        `open_table`. Columns of words or dates are labels, and are left out.
+    criterion : {"mirror", "gcv", "cp", "ebic", "fdr"}
+        Cp or GCV with simulated degrees of freedom; naive Cp; the extended BIC; or as many edges
+        as keep the expected share of false ones within ``level``.
+    rule : {"and", "or"}
+        Whether both ends must choose an edge, or one is enough.
+    level : float
+        For "fdr", the share of false edges to allow.
+    gamma : float
+        For "ebic", which charges ``log(samples) + 2 * gamma * log(candidates)`` a neighbour.
+    max_degree : int
+        The most neighbours that one variable may choose, up to 200. Half the number of samples
+        is a limit too.
+    replicates : int, optional
+        Paths of pure noise to simulate. By default 300, or 1000 for "fdr"; more for thousands of
+        variables.
+    within : float, optional
+        For a stack: a pixel's candidates are those within this many cells, from 1 to 20.
+    transform : {"log", "log1p", "sqrt", "dB", "rank"}, optional
+        Applied first. "rank" gives each variable the normal scores of its ranks (nonparanormal).
+    missing : {"drop", "mean"}
+        Leave out the samples that have a missing value, or fill in the variable's mean. Either
+        way, a variable that is missing in most samples is set aside first.
+    drop : name or list of names
+        Columns to leave out.
+    dims : pair of names, optional
+        The two lattice axes of a stack, if they are not the last two.
+    seed : int, optional
+        Fixes the simulated noise.
+
+    Returns
+    -------
+    Graph
+    """
+    options: dict[str, Any] = {
+        "criterion": one_of("criterion", criterion, CRITERIA),
+        "rule": one_of("rule", rule, ("and", "or")),
+        "level": number("level", level, above=0, below=1),
+        "gamma": number("gamma", gamma, least=0),
+        "max_degree": whole_number("max_degree", max_degree, 1, 200),
+        "within": within if within is None else number("within", within, least=1, most=20),
+        "transform": transform and one_of("transform", transform, [*TRANSFORMS, "rank"]),
+        "missing": one_of("missing", missing, ("drop", "mean")),
+        "drop": tuple(as_names(drop)),
+        "seed": resolve_seed(seed),
+    }
+    if replicates is not None:
+        replicates = whole_number("replicates", replicates, 10, 100_000)
+    doubts = Doubts()
+    data = as_table(table, options["drop"], dims, doubts)
+    reduced = reduce_table(data, options["transform"], missing, options["within"], doubts)
+    design, nodes = reduced.design, len(reduced.used)
+    least = 1000 if criterion == "fdr" else 300
+    options["replicates"] = replicates or int(np.clip(nodes // 16, least, 4000))
+
+    max_size = int(min(max_degree, design.candidates.max(), design.freedom // 2))
+    null = simulate_null(design, max_size, options["replicates"], options["seed"])
+    # No useful level admits more than one false choice a node, so "fdr" looks no further.
+    judge = Criterion(criterion, null, options["gamma"], null.threshold(passing=1))
+    arcs = choose_neighbours(design, judge, max_size)
+    rng = generator(options["seed"], 1)
+    with one_blas_thread():
+        if criterion == "fdr":
+            price, share = control_false_share(design, arcs, null, rule, options["level"], rng)
+            judge, arcs = replace(judge, threshold=price), arcs.take(arcs.score >= price)
+        fits = refit(design, arcs)
+        pairs = pair_table(arcs, fits)
+        pairs = pairs[pairs["votes"] >= (2 if rule == "and" else 1)]
+        chosen = np.bincount(arcs.node, minlength=nodes)
+        if criterion == "fdr":
+            false = share * len(pairs)
+        else:
+            false = expected_false_edges(design, arcs, judge, rule, rng)
+        false = float(min(false, len(pairs)))
+        curves = _curves(design, judge, chosen, reduced.used)
+
+    at_limit = (chosen >= max_size) & (chosen < design.candidates)
+    _warn_of_fits(data, reduced.used[at_limit], reduced.used[fits.left < 1e-9], max_size, doubts)
+    if false > max(len(pairs) / 2, 1):
+        doubts.add(
+            f"About {false:,.0f} of the {len(pairs):,} edges are expected to be false. "
+            'The criterion "fdr" holds their share to a level.'
+        )
+    variables = _variable_table(data, reduced, pairs, fits.left)
+    return Graph(
+        edges=_edge_table(pairs, reduced.used, variables["name"]),
+        variables=variables,
+        false_edges=false,
+        samples=design.freedom + 1,
+        label_columns=data.labels,
+        curves=curves,
+        noise_edges=_noise_edges(null, nodes),
+        options=options,
+        warnings=doubts.messages,
+    )
+
+
+def _warn_of_fits(
+    table: Table, at_limit: np.ndarray, exact: np.ndarray, max_size: int, doubts: Doubts
+) -> None:
+    if at_limit.size:
+        doubts.add(
+            f"Some variables chose {max_size} neighbours, the most allowed, and may have more: "
+            f"{listing(table.names(at_limit))}. Raise --max-degree (up to half the samples), "
+            "or use a stricter criterion."
+        )
+    if exact.size:
+        doubts.add(
+            "Some variables are exact linear combinations of others, as totals and shares are: "
+            f"{listing(table.names(exact))}. Drop one of each such group."
+        )
+
+
+def _variable_table(
+    table: Table, reduced: Reduced, pairs: pd.DataFrame, left: np.ndarray
+) -> pd.DataFrame:
+    count, used = len(reduced.status), reduced.used
+    explained = np.zeros(count)
+    explained[used] = 1 - left
+    columns = {
+        "name": table.names(range(count)),
+        "status": reduced.status.astype(str),
+        "degree": np.bincount(used[np.r_[pairs["first"], pairs["second"]]], minlength=count),
+        "explained": explained,
+        "mean": reduced.mean,
+        "variance": reduced.variance,
+    }
+    if table.frame is not None:
+        columns["y"], columns["x"] = np.divmod(np.arange(count), table.frame[1])
+    return pd.DataFrame(columns)
+
+
+def _edge_table(pairs: pd.DataFrame, used: np.ndarray, names: pd.Series) -> pd.DataFrame:
+    # Rounding keeps the order of equally strong edges from depending on the last digit.
+    strength = pairs["partial_correlation"].abs().round(9).to_numpy()
+    pairs = pairs.iloc[np.argsort(-strength, kind="stable")]
+    source, target = used[pairs["first"]], used[pairs["second"]]
+    columns = {
+        "source": names.array[source],
+        "target": names.array[target],
+        "partial_correlation": pairs["partial_correlation"].to_numpy(),
+        "correlation": pairs["correlation"].to_numpy(),
+        "source_index": source,
+        "target_index": target,
+    }
+    return pd.DataFrame(columns)
+
+
+def _curves(design: Design, judge: Criterion, chosen: np.ndarray, used: np.ndarray) -> xr.Dataset:
+    """The simulated degrees of freedom, and whole curves for a typical and a well-joined node."""
+    order = np.argsort(chosen, kind="stable")
+    nodes = np.unique(order[[len(order) // 2, -1]])
+    null = judge.null
+    rss = trace(design.regressions(nodes), len(null.degrees) - 1).rss
+    if not np.isfinite(judge.threshold):
+        judge = replace(judge, threshold=null.threshold(passing=0))
+    score, naive = (
+        np.where(np.isfinite(rss), each.scores(rss, design.candidates[nodes]), np.nan)
+        for each in (judge, replace(judge, name="cp"))
+    )
+    return xr.Dataset(
+        {
+            "degrees_of_freedom": ("size", null.degrees),
+            "monte_carlo_error": ("size", null.degrees_error),
+            "score": (("variable", "size"), score),
+            "naive_cp": (("variable", "size"), naive),
+            "chosen": ("variable", chosen[nodes]),
+        },
+        {"size": np.arange(rss.shape[1]), "variable": used[nodes]},
+    )
+
+
+def _noise_edges(null: Null, nodes: int) -> pd.DataFrame:
+    """How large the first, second, ... edge would be among as many independent variables."""
+    scores = null.scores[::-1]
+    places = np.unique(np.geomspace(1, max(len(scores), 1), _NOISE_POINTS).astype(int))
+    places = places[places <= len(scores)]
+    columns = {
+        "rank": places * nodes / (2 * null.replicates),
+        "partial_correlation": np.sqrt(-np.expm1(-scores[places - 1] / null.freedom)),
+    }
+    return pd.DataFrame(columns)
