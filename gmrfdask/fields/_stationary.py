@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gmrfdask._checks import whole_number
-from gmrfdask._errors import InputError, warn
+from gmrfdask._errors import Doubts, InputError
 from gmrfdask.fields._circulant import BlockCirculant, from_half_spectrum, opposite, torus_lags
 from gmrfdask.fields._families import VANISHED, Covariance, reach
 from gmrfdask.fields._gmrf import GMRF
@@ -118,13 +118,18 @@ def covariance_at(model: GMRF, dy: Any, dx: Any) -> np.ndarray:
     if model.torus is not None:
         rows, columns = model.torus
         return on_torus(model, (rows, columns)).base[dy % rows, dx % columns]
+    return checked_plane(model, Doubts()).at(dy, dx)
+
+
+def checked_plane(model: Model, doubts: Doubts) -> Plane:
+    """Return ``on_plane(model)``, with a doubt if its error is not negligible."""
     plane = on_plane(model)
     if plane.error > REPORTED:
-        warn(
+        doubts.add(
             "The GMRF is so close to invalid that its correlation reaches thousands of cells; its "
             f"covariance may be off by about {100 * plane.error:.2g}% of the variance."
         )
-    return plane.at(dy, dx)
+    return plane
 
 
 def on_torus(model: Model, shape: Shape) -> BlockCirculant:

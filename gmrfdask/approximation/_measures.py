@@ -1,0 +1,94 @@
+"""How close a precision R is to a covariance S, away from the torus.
+
+``c`` is Cressie and Verzelen's ``c(R) - c(inverse of S)``, ``zeta`` is that over the second term,
+and ``kl`` is the Kullback-Leibler divergence of the GMRF from the target.
+"""
+
+import numpy as np
+import scipy.sparse
+from scipy import linalg, ndimage
+
+from gmrfdask._errors import InputError
+from gmrfdask.fields._stationary import Plane, covariance_matrix
+
+SINGULAR = (
+    "The covariance is not positive definite, or is so smooth that it is singular to rounding: "
+    "it has no precision to approximate. Add a small nugget (to the diagonal of a matrix)."
+)
+_WINDOW_REACH = 12
+_SAMPLED_CELLS = 200
+
+
+def cholesky(covariance: np.ndarray) -> np.ndarray:
+    """Return the lower factor of a covariance matrix, refusing a singular one."""
+    try:
+        factor = linalg.cholesky(covariance, lower=True, check_finite=False)
+    except linalg.LinAlgError as error:
+        raise InputError(SINGULAR) from error
+    if (np.diag(factor) ** 2 < 1e-13 * np.diag(covariance)).any():
+        raise InputError(SINGULAR)
+    return factor
+
+
+def exact_measures(factor: np.ndarray, precision: scipy.sparse.csr_array) -> dict[str, float]:
+    """Return the measures, given the Cholesky ``factor`` of the covariance."""
+    product, diagonal = precision @ factor, precision.diagonal()
+    error = np.einsum("ij,ij->i", product, product) @ (1 / diagonal) / diagonal.sum()
+    least = len(factor) / (linalg.lapack.dtrtri(factor, lower=True)[0] ** 2).sum()
+    pivots = np.diag(linalg.cholesky(precision.toarray())) * np.diag(factor)
+    kl = (np.vdot(product, factor) - len(factor)) / 2 - np.log(pivots).sum()
+    return _named(error, least, kl)
+
+
+def sampled_measures(
+    plane: Plane, categories: np.ndarray, stencils: np.ndarray
+) -> dict[str, float]:
+    """Estimate the measures, which are sums over cells, from a window round some of the cells.
+
+    One cell stands for all those whose window is wholly interior; the others are sampled.
+    """
+    side = 2 * _WINDOW_REACH + 1
+    deep = ndimage.minimum_filter(categories, side, mode="constant") == len(stencils)
+    edge = np.flatnonzero((categories > 0) & ~deep)
+    # In order of category, so that the rare cells nearest the edge get their due share.
+    edge = np.random.default_rng(0).permutation(edge)
+    edge = edge[np.argsort(categories.flat[edge], kind="stable")]
+    count = min(_SAMPLED_CELLS, edge.size)
+    cells = list(edge[((np.arange(count) + 0.5) * edge.size / count).astype(int)])
+    weights = [edge.size / count] * count
+    if deep.any():
+        cells, weights = [*cells, np.argmax(deep)], [*weights, deep.sum()]
+    padded = np.pad(categories, _WINDOW_REACH)
+    window = covariance_matrix(plane, *np.indices((side, side)).reshape(2, -1))
+    terms = [
+        _cell_terms(window, padded[y : y + side, x : x + side], stencils)
+        for y, x in zip(*np.unravel_index(cells, categories.shape), strict=True)
+    ]
+    error, trace, true_trace, kl = np.array(weights) @ np.array(terms)
+    return _named(error / trace, sum(weights) / true_trace, kl)
+
+
+def _cell_terms(window: np.ndarray, categories: np.ndarray, stencils: np.ndarray) -> list[float]:
+    """Return the central cell's terms of c's numerator, tr(R), tr(inverse of S) and kl."""
+    inside = np.flatnonzero(categories)
+    centre = int(np.searchsorted(inside, categories.size // 2))
+    covariance = window[np.ix_(inside, inside)]
+    (y, x), category = np.unravel_index(inside, categories.shape), categories.flat[inside]
+    reach = stencils.shape[1] // 2
+    dy, dx = y - y[:, None], x - x[:, None]
+    i, j = np.nonzero((np.abs(dy) <= reach) & (np.abs(dx) <= reach))
+    precision = np.zeros_like(covariance)
+    pair = np.maximum(category[i], category[j]) - 1
+    precision[i, j] = stencils[pair, dy[i, j] + reach, dx[i, j] + reach]
+    factor, row = cholesky(covariance), precision[centre]
+    whitened = linalg.solve_triangular(factor, np.arange(len(factor)) == centre, lower=True)
+    # By the chain rule, kl adds up the divergences of each cell's law given the cells before it.
+    innovation = linalg.cholesky(precision[::-1, ::-1], lower=True)[::-1, ::-1][:, centre]
+    spread = innovation @ covariance @ innovation
+    kl = (spread - 1) / 2 - np.log(innovation[centre] * factor[centre, centre])
+    return [row @ covariance @ row / row[centre], row[centre], whitened @ whitened, kl]
+
+
+def _named(error: float, least: float, kl: float) -> dict[str, float]:
+    excess = max(float(error - least), 0.0)
+    return {"zeta": excess / float(least), "c": excess, "kl": max(float(kl), 0.0)}
