@@ -1,0 +1,141 @@
+"""The fill command."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask._figures import printable
+from gmrfdask.cli._fill_model import ModelChoice, model_choice
+from gmrfdask.cli._options import (
+    Output,
+    Source,
+    cluster_options,
+    lattice_input,
+    output_options,
+    seed_option,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _minimum(ctx: click.Context, param: click.Parameter, text: str) -> str | float | None:
+    try:
+        return {"auto": "auto", "none": None}[text] if text in ("auto", "none") else float(text)
+    except ValueError:
+        raise click.BadParameter("use auto, none or a number.") from None
+
+
+@click.command()
+@model_choice
+@click.option(
+    "--domain",
+    metavar="FILE|observed",
+    help='Fill only where this map is neither 0 nor missing; "observed": where any sample is.',
+)
+@click.option(
+    "--max-distance",
+    type=click.FloatRange(min=0),
+    metavar="CELLS",
+    help="Fill only this near an observed cell.",
+)
+@click.option(
+    "--minimum",
+    default="auto",
+    callback=_minimum,
+    help="Raise lower fills to this number, or none.  [default: 0 if no cell is negative]",
+)
+@click.option("--uncertainty", is_flag=True, help="Also write NAME_sd, NAME_lower and NAME_upper.")
+@click.option(
+    "--level",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.95,
+    show_default=True,
+    help="The intervals' probability.",
+)
+@click.option(
+    "--draws", type=click.IntRange(min=1), metavar="N", help="Also write N draws, as NAME_draw_1..."
+)
+@seed_option
+@click.option("--damp/--no-damp", default=True, help="Damp a model that would ring in holes.")
+@lattice_input
+@cluster_options
+@output_options("Write the filled lattice: .zarr, .nc or .tif.")
+def command(
+    source: Source,
+    choice: ModelChoice,
+    output: Output,
+    domain: str | None,
+    max_distance: float | None,
+    uncertainty: bool,
+    level: float,
+    draws: int | None,
+    seed: int,
+    **shared: Any,
+) -> gd.FillValidation | None:
+    """Fill missing cells, and score the filling on hidden ones.
+
+    Without --out, only the score is printed.
+    """
+    from gmrfdask.io._write import check_output
+
+    if output.out:
+        check_output(output.out, output.overwrite)
+    elif uncertainty or draws or domain or max_distance is not None:
+        raise gd.InputError("--uncertainty, --draws, --domain and --max-distance need --out.")
+    x = source.open()
+    options = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
+    model = choice.get(x)
+    if not output.out:
+        return gd.validate_fill(x, model, level=level, seed=seed, **shared)
+
+    name = "value" if x.name is None else str(x.name)
+    if uncertainty:
+        layers = gd.fill_with_uncertainty(x, model, level=level, **options)
+        layers = layers.rename({n: name if n == "filled" else f"{name}_{n}" for n in layers})
+    else:
+        layers = gd.fill_gaps(x, model, **options).to_dataset(name=name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model allows waves", gd.GmrfWarning)  # said above
+        if draws:
+            drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, **options)
+            layers = layers.assign({f"{name}_draw_{i + 1}": drawn[i] for i in range(draws)})
+        # The input is counted first: with --overwrite, the output may replace it.
+        missing = _missing(x)
+        score = _score(x, model, output, level=level, seed=seed, **shared)
+    gd.write_lattice(layers, output.out, overwrite=output.overwrite)
+    _account(missing, _missing(gd.open_lattice(output.out, var=name)), x[0].size, output.out)
+    return score
+
+
+def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
+    if given == "observed":
+        return x.notnull().any(x.dims[0]).compute()
+    return None if given is None else gd.open_lattice(given)
+
+
+def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.FillValidation | None:
+    """Validate. Data with nothing to hide are still filled, unless the score was asked for."""
+    try:
+        return gd.validate_fill(x, model, **options)
+    except gd.InputError as error:
+        if output.as_json or output.report or output.plot or "be hidden" not in str(error):
+            raise
+        warnings.warn(f"There is no score. {error}", gd.GmrfWarning, stacklevel=1)
+        return None
+
+
+def _missing(x: xr.DataArray) -> Any:
+    return x.isnull().sum(x.dims[1:]).to_numpy()
+
+
+def _account(before: Any, after: Any, frame: int, path: str) -> None:
+    filled = before.sum() - after.sum()
+    lines = [f"Filled {filled:,} of {before.sum():,} missing cells, in {printable(path)}."]
+    if blank := ((before == frame) & (after < frame)).sum():
+        lines.append(f"Samples with no observed cell, which hold the model's mean: {blank:,}.")
+    click.echo("\n".join(lines), err=True)

@@ -1,0 +1,41 @@
+"""The residuals command."""
+
+from __future__ import annotations
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._fill_model import ModelChoice, model_choice
+from gmrfdask.cli._options import Output, Source, cluster_options, lattice_input, output_options
+
+
+@click.command()
+@model_choice
+@click.option(
+    "--threshold",
+    type=click.FloatRange(min=0, min_open=True),
+    default=5.0,
+    show_default=True,
+    help="List residuals beyond this many standard deviations.",
+)
+@click.option(
+    "--limit", type=click.IntRange(min=1), default=1000, show_default=True, help="List no more."
+)
+@lattice_input
+@cluster_options
+@output_options("Write every cell's residual: .zarr, .nc or .tif.")
+def command(
+    source: Source, choice: ModelChoice, threshold: float, limit: int, output: Output
+) -> gd.Outliers:
+    """Find spikes and bad pixels by their leave-one-out residuals."""
+    from gmrfdask.io._write import check_output
+
+    if output.out:
+        check_output(output.out, output.overwrite)
+    x = source.open()
+    model = choice.get(x)
+    found = gd.find_outliers(x, model, threshold=threshold, limit=limit)
+    if output.out:
+        residuals = gd.residuals(x, model).rename("residual")
+        gd.write_lattice(residuals, output.out, overwrite=output.overwrite)
+    return found

@@ -1,0 +1,242 @@
+"""Lazy passes over the tiles of a lattice, where a pass may wait for the one before it.
+
+Dask would keep a frame's chunks in memory from the first pass to the last. So each pass gets its
+own copy of the tasks that read them. (``dask.graph_manipulation.bind`` is meant for this, but
+leaves the references inside ``Task`` objects unchanged.)
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import get, get_dependencies, istask
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from gmrfdask.engine._blocks import Box, Piece, Span, assemble
+from gmrfdask.engine._plan import edges
+from gmrfdask.engine._tasks import one_blas_thread
+
+Key = Any
+
+# A frame up to this size is one tile, and several small ones share a task.
+_WHOLE_FRAME_CELLS = 2**20
+_BATCH_CELLS = 2**18
+
+
+@dataclass(frozen=True)
+class Window:
+    """One sample's tile, with as much of its halo as lies in the lattice, from each array."""
+
+    sample: int
+    rows: Span
+    columns: Span
+    origin: tuple[int, int]
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def core(self) -> tuple[slice, slice]:
+        """Index the tile in the arrays."""
+        (top, bottom), (left, right), (y, x) = self.rows, self.columns, self.origin
+        return slice(top - y, bottom - y), slice(left - x, right - x)
+
+
+class TileGraph:
+    """A task graph under construction, over (sample, y, x) arrays of one shape.
+
+    The tiles depend only on that shape. A task takes one tile of each sample in a group; the
+    groups follow the chunks of the first array.
+    """
+
+    def __init__(self, arrays: dict[str, da.Array], side: int) -> None:
+        self._arrays = arrays
+        first = next(iter(arrays.values()))
+        self._frame = rows, columns = first.shape[1:]
+        self.whole = rows * columns <= _WHOLE_FRAME_CELLS or max(rows, columns) <= side
+        self._tile_edges = [
+            [*range(0, size, size if self.whole else side), size] for size in self._frame
+        ]
+        self.tiles = list(product(*map(pairwise, self._tile_edges)))
+        cuts = edges(first.chunks[0]).tolist()
+        if self.whole:
+            cuts = [*range(0, cuts[-1], max(1, _BATCH_CELLS // (rows * columns))), cuts[-1]]
+        self.groups = list(pairwise(sorted(set(cuts))))
+        self._edges = {name: list(map(edges, array.chunks)) for name, array in arrays.items()}
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[Key, Any] = {}
+        self._sources: dict[Key, Any] = {}
+        if not self.whole:
+            for array in arrays.values():
+                self._sources.update(array.__dask_graph__())
+            self._shared = self._find_shared()
+            self._tasks.update(self._sources)
+
+    @property
+    def task_cells(self) -> int:
+        """The most cells in the tiles of one task."""
+        depth = max(stop - start for start, stop in self.groups)
+        return depth * self._tile_edges[0][1] * self._tile_edges[1][1]
+
+    def add(self, label: str, function: Callable[..., Any], *inputs: Key | list[Key]) -> Key:
+        """Add a task that gets the results of other tasks."""
+        key = (f"{label}-{self._token}", len(self._tasks))
+        self._tasks[key] = (partial(_on_one_thread, function), *inputs)
+        return key
+
+    def each_tile(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        group: Span,
+        halo: int,
+        given: Sequence[Key] | None = None,
+        after: Key | None = None,
+    ) -> list[Key]:
+        """Add for each tile a task that returns ``function(window)`` for each sample, as a list.
+
+        ``given`` has for each tile a key whose result is a list of second arguments, one for each
+        sample. No chunk is read until ``after`` is done.
+        """
+        copies: dict[Key, Key] = {}
+        keys = []
+        for number, tile in enumerate(self.tiles):
+            region = self._region(group, tile, halo)
+            found = {name: self._chunks_in(name, region) for name in self._arrays}
+            origins = {name: list(chunks) for name, chunks in found.items()}
+            chunks = [[self._copy(k, copies, after) for k in at.values()] for at in found.values()]
+            call = partial(_on_windows, function, tile, region, origins)
+            keys.append(self.add(label, call, chunks, *([given[number]] if given else [])))
+        return keys
+
+    def array(self, keys: list[list[list[Key]]], layers: list[int], dtype: np.dtype) -> da.Array:
+        """Return the (layer, sample, y, x) array whose tiles are at ``keys[batch][group][tile]``.
+
+        Each sample's result is (layer, y, x), with ``layers[batch]`` layers.
+        """
+        name = f"tiles-{self._token}"
+        across = len(self._tile_edges[1]) - 1
+        for index, key in ((at, keys[at[0]][at[1]][at[2]]) for at in self._indices(keys)):
+            self._tasks[(name, *index[:2], *divmod(index[2], across))] = (_stack_samples, key)
+        depths = [stop - start for start, stop in self.groups]
+        sizes = (layers, depths, *(np.diff(each).tolist() for each in self._tile_edges))
+        meta = np.empty((0, 0, 0, 0), dtype)
+        return da.Array(self._graph(name), name, tuple(map(tuple, sizes)), meta=meta)
+
+    def delayed(self, keys: list[Key]) -> list[Delayed]:
+        """Return tasks as Dask objects that can be computed."""
+        name = f"tiles-{self._token}"
+        graph = self._graph(name)
+        return [Delayed(key, graph, layer=name) for key in keys]
+
+    def _indices(self, keys: list) -> Any:
+        return product(range(len(keys)), range(len(self.groups)), range(len(self.tiles)))
+
+    def _graph(self, name: str) -> HighLevelGraph:
+        inputs = list(self._arrays.values()) if self.whole else []
+        return HighLevelGraph.from_collections(name, self._tasks, dependencies=inputs)
+
+    def _region(self, group: Span, tile: tuple[Span, ...], halo: int) -> Box:
+        rows, columns = (
+            (max(0, start - halo), min(size, stop + halo))
+            for (start, stop), size in zip(tile, self._frame, strict=True)
+        )
+        return group, rows, columns
+
+    def _chunks_in(self, name: str, region: Box) -> dict[tuple[int, ...], Key]:
+        """Return the keys of an array's chunks that meet a region, by the chunks' origins."""
+        cuts = self._edges[name]
+        ranges = [
+            range(int(np.searchsorted(each, start, "right")) - 1, int(np.searchsorted(each, stop)))
+            for each, (start, stop) in zip(cuts, region, strict=True)
+        ]
+        return {
+            tuple(int(each[i]) for each, i in zip(cuts, index, strict=True)): (
+                self._arrays[name].name,
+                *index,
+            )
+            for index in product(*ranges)
+        }
+
+    def _find_shared(self) -> set[Key]:
+        """Return the source tasks that several groups need. Copying those would repeat work."""
+        owners: dict[Key, Span] = {}
+        shared = set()
+        for group in self.groups:
+            region = self._region(group, ((0, 0), (0, 0)), max(self._frame))
+            pending = [
+                key for name in self._arrays for key in self._chunks_in(name, region).values()
+            ]
+            while pending:
+                key = pending.pop()
+                if key in shared or key not in self._sources or owners.get(key) == group:
+                    continue
+                if owners.setdefault(key, group) != group:
+                    shared.add(key)
+                pending.extend(get_dependencies(self._sources, key))
+        return shared
+
+    def _copy(self, key: Key, copies: dict[Key, Key], after: Key | None) -> Key:
+        """Return the key of this pass's copy of a source task. Plain data are not copied."""
+        pending = [key]
+        while pending:
+            top = pending.pop()
+            if top in copies:
+                continue
+            needs = list(get_dependencies(self._sources, top)) if top in self._sources else None
+            if (
+                needs is None
+                or top in self._shared
+                or not (needs or istask(self._sources[top]))
+                or any(need not in self._sources for need in needs)  # a future
+            ):
+                copies[top] = top
+            elif waiting := [need for need in needs if need not in copies]:
+                pending += [top, *waiting]
+            else:
+                first = after is not None and all(copies[need] == need for need in needs)
+                replay = partial(_replay, {top: self._sources[top]}, needs)
+                inputs = [copies[need] for need in needs]
+                copies[top] = self.add("read", replay, *inputs, *([after] if first else []))
+        return copies[key]
+
+
+def _on_one_thread(function: Callable[..., Any], *inputs: Any) -> Any:
+    with one_blas_thread():
+        return function(*inputs)
+
+
+def _replay(source: dict[Key, Any], needs: list[Key], *inputs: Any) -> Any:
+    return get(source, list(source), cache=dict(zip(needs, inputs, strict=False)))[0]
+
+
+def _stack_samples(results: list[np.ndarray]) -> np.ndarray:
+    return np.stack(results, axis=1)
+
+
+def _on_windows(
+    function: Callable[..., Any],
+    tile: tuple[Span, Span],
+    region: Box,
+    origins: dict[str, list[tuple[int, ...]]],
+    chunks: list[list[np.ndarray]],
+    *given: list[Any],
+) -> list[Any]:
+    group, rows, columns = region
+    values = {
+        name: assemble(
+            region, list(map(Piece, starts, parts)), ((0, 0), (0, 0)), (rows[1], columns[1]), False
+        ).values
+        for (name, starts), parts in zip(origins.items(), chunks, strict=True)
+    }
+    windows = (
+        Window(sample, *tile, (rows[0], columns[0]), {name: v[i] for name, v in values.items()})
+        for i, sample in enumerate(range(*group))
+    )
+    return list(map(function, windows, *given))
