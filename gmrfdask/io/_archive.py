@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Member:
     location: Location
     field: Field
     axes: Axes
-    fixed: dict[str, int] = field(default_factory=dict)
+    fixed: dict[str, int]
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -194,6 +194,8 @@ def join_samples(members: Sequence[Member], notes: list[str], doubts: list[str])
         if time is None and max(counts) == 1 and (named := _dates_in_names(members)) is not None:
             time, labels["time"] = "time", (named, {})
             notes.append("The times were taken from the files' names.")
+    if dim == "band" and time is not None:
+        dim = time
     taken = {*members[0].field.stored.dims, *labels}
     dim = dim or time or ("sample" if "sample" not in taken else "_sample")
     coords = {name: xr.Variable(dim, values, attrs) for name, (values, attrs) in labels.items()}
@@ -236,6 +238,8 @@ def _joined_labels(members: Sequence[Member]) -> dict[str, tuple[np.ndarray, dic
         constant = all(not c.ndim and c.values == owners[0].values for c in owners)
         if constant and not (is_time(owners[0]) and along[0] is None):
             continue
+        if len({str(coord.attrs.get("units")) for coord in owners}) > 1:
+            continue  # numbers counted from different origins cannot share an axis
         if len({is_time(coord) for coord in owners}) > 1:
             odd = members[[is_time(coord) for coord in owners].index(False)]
             raise InputError(

@@ -52,9 +52,9 @@ class Decoding:
         if self.valid[1] < math.inf:
             tests.append(stored > _comparable(self.valid[1], stored.dtype))
         if gaps is not np.ma.nomask:
-            tests.append(gaps)
+            tests.append(np.asarray(gaps))
         dry = None if self.undetect is None else _equal(stored, self.undetect[0])
-        values = stored.astype(dtype, copy=False)
+        values = stored.astype(dtype, copy=False).view(dtype)  # the view drops a spelt-out "<"
         with np.errstate(over="ignore"):  # a huge mark may overflow before it is blanked
             if self.scale != 1:
                 values *= self.scale

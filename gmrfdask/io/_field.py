@@ -42,6 +42,7 @@ class Field:
     maps: tuple[Stored, ...] = ()  # coordinates with two axes, read only when needed
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    doubt_about_zero: str | None = None  # settled if the user declares 0 missing
     stamp: object = None  # changes with the contents, where the file's own stamp does not
     lattice_dims: tuple[str, ...] | None = None  # (y, x), where the format settles them
 

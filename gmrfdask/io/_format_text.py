@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from gmrfdask.io._location import Location
 from gmrfdask.io._text import TextTable, open_text
 from gmrfdask.io._text_numbers import MISSING, is_number, parse_number
 
-MOST_CELLS = 100_000_000  # text has no index, so a lattice in text is held in memory
+MOST_CELLS = 100_000_000  # text has no index, so a file is parsed whole
+_DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y")
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,28 @@ class _InMemory:
         return self.values[region].copy()
 
 
-def text_field(location: Location, var: str | None, dims: tuple[str, ...] | None) -> Field:
+@dataclass(frozen=True)
+class _ParsedAgain:
+    location: Location
+    var: str | None
+    dims: tuple[str, ...] | None
+
+    def __call__(self, region: Region) -> np.ndarray:
+        return text_field(self.location, self.var, self.dims, alone=True).stored.read(region)
+
+
+def text_field(
+    location: Location, var: str | None, dims: tuple[str, ...] | None, alone: bool
+) -> Field:
+    """Return a text file's field. Its values are kept in memory only if it comes ``alone``."""
     table = open_text(location)
     dims = None if dims is None else tuple(map(str, dims))
     axes = _axis_columns(table, dims, var)
     found = _long(table, axes, var) if axes else _matrix(table, var)
     found.doubts += table.doubts
+    if not alone:
+        read = _ParsedAgain(location, var, dims)
+        found.stored = replace(found.stored, read=read, chunks=found.stored.shape)
     return found
 
 
@@ -87,9 +105,8 @@ def _matrix(table: TextTable, var: str | None) -> Field:
     labelled = 2 * len(words) > len(first) or bool(header and _is_corner(header))
     names = list(header[labelled:]) if header else []
     # Columns that differ only by a number are the lattice's. Others are variables of a table.
-    if len({re.sub(r"[-+\d.,]+", "", name) for name in names}) > 1 and any(
-        len(name) > 2 for name in names
-    ):
+    varied = len({_stem(name) for name in names}) > 1 and any(len(name) > 2 for name in names)
+    if varied or "" in names:
         raise InputError(
             f"{location} has the columns {', '.join(map(repr, (header or ())[:30]))}. If it is a "
             "long table, name the columns of its row and column with dims= (--dims ROW,COLUMN); "
@@ -97,12 +114,21 @@ def _matrix(table: TextTable, var: str | None) -> Field:
         )
     if var not in (None, "value"):
         raise InputError(f"{location} is a matrix, with no variable {var!r}; leave var out.")
-    blocks, labels, cells = [], [], 0
+    blocks, blanks, cells = [], [], 0
+    labels: list[str] = []
     for rows in table.batches(keep_empty=not labelled):
         _check_size(table, cells := cells + rows.cells.size, "Save it as .npy or Zarr.")
         blocks.append(rows.numbers(range(labelled, table.width)))
+        blanks.append((rows.cells == "").sum(axis=1))
         labels += rows.cells[:, 0].tolist() if labelled else []
-    values = np.concatenate(blocks)
+    values, blank = np.concatenate(blocks), np.concatenate(blanks)
+    filled = np.flatnonzero(blank < table.width)
+    if not blank[filled].any():  # spreadsheets pad with empty rows; here, missing is not empty
+        values = values[filled[0] : filled[-1] + 1]
+    if labels and labels[0].lower() in MISSING and np.isnan(values[0]).all():  # a row of dashes
+        values, labels = values[1:], labels[1:]
+    if labels and _loosely(labels[-1]) in ("total", "totals", "sum", "mean", "average"):
+        raise InputError(f"{location} ends with the row {labels[-1]!r}, which is no data; drop it.")
     if values.shape[1] == 3 and len(values) > 8 and not names and _looks_long(values):
         raise InputError(
             f"{location} has no header, and looks like a long table rather than a matrix of three "
@@ -120,9 +146,13 @@ def _matrix(table: TextTable, var: str | None) -> Field:
     return found
 
 
+def _stem(name: str) -> str:
+    return re.sub(r"[-+\d.,]+", "", name)
+
+
 def _is_corner(header: tuple[str, ...]) -> bool:
     """Say whether the first name heads row labels: it is blank, or unlike the other names."""
-    stems = [re.sub(r"[-+\d.,]+", "", name) for name in header]
+    stems = [_stem(name) for name in header]
     return not header[0] or (len(header) > 2 and len(set(stems[1:])) == 1 and stems[0] != stems[1])
 
 
@@ -153,8 +183,11 @@ def _long(table: TextTable, axes: list[int], var: str | None) -> Field:
     y, x, observed = np.concatenate(blocks).T
     line = np.concatenate(lines)
     placed = [_place(table, header[i], p, line) for i, p in zip(axes[-2:], (y, x), strict=True)]
+    doubts: list[str] = []
     if samples:
-        placed.insert(0, _place_samples(table, pd.api.types.union_categoricals(samples), line))
+        placed.insert(
+            0, _place_samples(table, pd.api.types.union_categoricals(samples), line, doubts)
+        )
         seen_twice = pd.MultiIndex.from_arrays([y, x]).has_duplicates
         if len(placed[0][0]) > 1 and not seen_twice:  # say, the day on which each plot was cut
             axes, placed = axes[1:], placed[1:]
@@ -172,7 +205,7 @@ def _long(table: TextTable, axes: list[int], var: str | None) -> Field:
     dims = tuple(header[i] for i in axes)
     coords = {dim: xr.Variable(dim, labels) for dim, (labels, _) in zip(dims, placed, strict=True)}
     found = _field("long text table", name, dims, values, coords)
-    found.lattice_dims = dims[-2:]
+    found.lattice_dims, found.doubts = dims[-2:], doubts
     if values.size > len(cell):
         found.notes.append(f"{values.size - len(cell):,} cells have no line, and are missing.")
     return found
@@ -205,8 +238,10 @@ def _place(
     return _tidy(axis), index.astype(int)[inverse]
 
 
-def _place_samples(table: TextTable, labels: Any, line: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Return the samples in order, as numbers, ISO dates or text, and each line's index."""
+def _place_samples(
+    table: TextTable, labels: Any, line: np.ndarray, doubts: list[str]
+) -> tuple[Any, np.ndarray]:
+    """Return the samples in order, as numbers, dates or text, and each line's index."""
     texts = list(labels.categories)
     if "" in texts:
         at = line[labels.codes == texts.index("")][0]
@@ -214,13 +249,28 @@ def _place_samples(table: TextTable, labels: Any, line: np.ndarray) -> tuple[Any
     keys: Any = np.array([parse_number(text, table.decimal) for text in texts], dtype=float)
     if np.isfinite(keys).all():
         keys = _tidy(keys)
-    elif all(re.match(r"\d{4}[-/]\d\d", text) for text in texts):
-        keys = pd.to_datetime(texts, format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    else:  # 01/02/2024 has two readings, so such labels stay text, in the file's order
+    elif (keys := _dates(texts)) is None:
+        if all(re.match(r"\d\d?[-/]\d\d?[-/]\d\d", text) for text in texts):
+            doubts.append(
+                f"The dates in {table.location}, such as {texts[0]!r}, can be read in two ways, so "
+                "they stay text, in the file's order. Write them year first to select by date."
+            )
         order = pd.unique(labels.codes)
         return np.array(texts)[order], np.argsort(order)[labels.codes]
     distinct, inverse = np.unique(keys, return_inverse=True)
     return distinct, inverse[labels.codes]
+
+
+def _dates(texts: list[str]) -> np.ndarray | None:
+    """Return the dates if just one spelling fits them all."""
+    readings = []
+    for day in _DATE_FORMATS:
+        for form in [day] if day == "ISO8601" else [day, f"{day} %H:%M", f"{day} %H:%M:%S"]:
+            with suppress(ValueError):
+                dates = pd.to_datetime(texts, format=form, utc=True)
+                readings.append(dates.tz_localize(None).to_numpy())
+    agreed = readings and all(np.array_equal(each, readings[0]) for each in readings)
+    return readings[0] if agreed and not np.isnat(readings[0]).any() else None
 
 
 def _tidy(positions: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import base64
 import errno
+import math
 import os
 import struct
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from gmrfdask.io._field import Field, Region, Stored, extent, overlaps, plain_di
 from gmrfdask.io._location import ZARR_MARKS, Location
 
 WRITE_STATE = "gmrfdask_write"  # a root attribute: "incomplete" until the last chunk is stored
-_MOST_CHUNKS_LISTED = 20_000  # zarr takes a time quadratic in their number
+_MOST_CHUNKS_LISTED = 1_000_000
 _CODECS = {"blosc": numcodecs.Blosc, "zstd": numcodecs.Zstd, "gzip": numcodecs.GZip}
 
 
@@ -53,9 +54,13 @@ def chunks_read_as_zero(location: Location, name: str) -> tuple[int, int]:
     root = zarr.open(store=_store(location), mode="r")
     array: Any = root if isinstance(root, zarr.Array) else root[name]
     zero = array.fill_value == 0 or (array.fill_value is None and array.dtype.kind != "f")
-    if not zero or array.nchunks > _MOST_CHUNKS_LISTED:
-        return 0, array.nchunks
-    return max(0, array.nchunks - array.nchunks_initialized), array.nchunks
+    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
+    total = math.prod(math.ceil(length / size) for length, size in sizes)
+    if not zero or total > _MOST_CHUNKS_LISTED or location.suffix == ".zip":
+        return 0, total
+    # zarr's own count takes a time quadratic in the number of chunks.
+    system, folder = location.child(array.path).filesystem()
+    return max(0, total - sum(key[-1].isdigit() for key in system.find(folder))), total
 
 
 def _interpret_fill(found: Field, array: Any, location: Location) -> None:
@@ -66,7 +71,7 @@ def _interpret_fill(found: Field, array: Any, location: Location) -> None:
     decoding = found.decodings[0]
     if fill == 0:
         if version == 2 and "_ARRAY_DIMENSIONS" in array.attrs and 0 not in decoding.missing:
-            found.doubts.append(
+            found.doubt_about_zero = (
                 f"{location} has fill_value=0, which xarray would read as missing. Its zeros were "
                 "kept as zeros; give nodata=0 (--nodata 0) if they do mark missing cells."
             )
@@ -148,11 +153,21 @@ class _ChunkFiles:
             if struct.unpack_from("<4xI4xI", encoded) != (out.nbytes, len(encoded)):
                 raise ValueError("its length differs from that in its header")
             codec.decode(encoded, out)
-        elif self.codec == "zstd":
+        elif self.codec == "zstd" and _zstd_length(encoded) == out.nbytes:
             codec.decode(encoded, out)
         else:
             plain = codec.decode(encoded) if codec else encoded
             out[...] = np.frombuffer(plain, self.dtype).reshape(out.shape)
+
+
+def _zstd_length(frame: bytes) -> int:
+    """Return the length that a frame declares. Numcodecs leaves a longer buffer part filled."""
+    flags = frame[4]
+    single_segment, width = flags >> 5 & 1, 1 << (flags >> 6)
+    if width == 1 and not single_segment:
+        return -1
+    start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
+    return int.from_bytes(frame[start : start + width], "little") + 256 * (width == 2)
 
 
 def _chunk_files(location: Location, array: Any) -> _ChunkFiles | None:

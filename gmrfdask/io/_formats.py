@@ -1,18 +1,50 @@
 """Recognising a file's format by its contents, and describing its field."""
 
 import importlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._tasks import active_client, run, task, thread_count
 from gmrfdask.io._field import Field
 from gmrfdask.io._location import TEXT_SUFFIXES, Location, reading
 
+_FILES_PER_TASK = 200
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
-def describe_file(
-    location: Location, var: str | None, group: str | None, dims: tuple[Any, ...] | None
+def describe_files(
+    locations: Sequence[Location], var: str | None, group: str | None, dims: tuple[Any, ...] | None
+) -> Iterator[Field]:
+    """Yield the field in each file. A cluster shares the work; threads would queue for HDF5."""
+    describe = partial(_describe_file, var=var, group=group, dims=dims, alone=len(locations) == 1)
+    if len(locations) <= _FILES_PER_TASK or active_client() is None:
+        yield from map(describe, locations)
+        return
+    step = _FILES_PER_TASK * thread_count()
+    for first in range(0, len(locations), step):
+        starts = range(first, min(first + step, len(locations)), _FILES_PER_TASK)
+        jobs = [
+            partial(_describe_each, describe, locations[i : i + _FILES_PER_TASK]) for i in starts
+        ]
+        for fields in run([task(job)() for job in jobs], "Opening files"):
+            yield from fields
+
+
+def _describe_each(
+    describe: Callable[[Location], Field], locations: Sequence[Location]
+) -> list[Field]:
+    return [describe(location) for location in locations]
+
+
+def _describe_file(
+    location: Location,
+    var: str | None,
+    group: str | None,
+    dims: tuple[Any, ...] | None,
+    alone: bool,
 ) -> Field:
     """Return the field in one file or store, without reading its values unless it is text."""
     with reading(location):
@@ -22,7 +54,7 @@ def describe_file(
             raise InputError(f"{location} has no Zarr metadata: it is incomplete. Write it again.")
         with location.open() as file:
             start = file.read(4104)
-        found = _describe_by_start(location, start, var, group, dims)
+        found = _describe_by_start(location, start, var, group, dims, alone)
         return replace(found, stamp=location.stamp())
 
 
@@ -32,7 +64,7 @@ def _reader(name: str) -> Any:
 
 
 def _describe_by_start(
-    location: Location, start: bytes, var: str | None, group: str | None, dims: Any
+    location: Location, start: bytes, var: str | None, group: str | None, dims: Any, alone: bool
 ) -> Field:
     if not start:
         raise InputError(f"{location} is empty. Fetch it again or leave it out.")
@@ -51,5 +83,5 @@ def _describe_by_start(
     if start.startswith(b"\x93NUMPY"):
         return _reader("flat").npy_field(location, var)
     if location.suffix in TEXT_SUFFIXES and not start.lstrip().lower().startswith(b"ncols"):
-        return _reader("text").text_field(location, var, dims)
+        return _reader("text").text_field(location, var, dims, alone)
     return _reader("gdal").gdal_field(location, var)

@@ -1,6 +1,6 @@
 """Coordinate reference systems, kept as CF grid mappings so that rioxarray and GDAL see them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +12,7 @@ def is_grid_mapping(attrs: Mapping[Any, Any]) -> bool:
     return any(key in attrs for key in ("grid_mapping_name", "crs_wkt", "spatial_ref"))
 
 
-def grid_mapping_name(coords: Mapping[Any, Any]) -> Hashable | None:
+def grid_mapping_name(coords: Mapping[Any, Any]) -> Any:
     """Return the name of the scalar coordinate that holds the CRS, if there is one."""
     return next((n for n, c in coords.items() if not c.ndim and is_grid_mapping(c.attrs)), None)
 

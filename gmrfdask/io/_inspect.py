@@ -101,6 +101,9 @@ class Inspection(Result):
         mesh = left.pcolormesh(columns, rows, values, vmin=low, vmax=high, rasterized=True)
         left.set(xlabel=literal(self.dims[2]), ylabel=literal(self.dims[1]), facecolor="0.85")
         left.set_title(literal(f"Mean of {self.variable}"))
+        left.locator_params(nbins=4)
+        if 0.2 * np.ptp(columns) < np.ptp(rows) < 5 * np.ptp(columns):
+            left.set_aspect("equal")
         if self.axes["first"].isna().iloc[1]:
             left.invert_yaxis()  # with no coordinates, the first row is at the top
         figure.colorbar(mesh, label=literal(self.units or ""), extend="both")

@@ -138,7 +138,7 @@ def _cut_giants(array: da.Array) -> da.Array:
     """Slice giant chunks into blocks. Each is decoded once, as reading its parts would not be."""
     if math.prod(array.chunksize) <= 2 * block_cells():
         return array
-    limits = list(array.chunksize)
+    limits = list(map(int, array.chunksize))
     while math.prod(limits) > block_cells():
         axis = 0 if limits[0] > 1 else 1 if limits[1] >= limits[2] else 2
         limits[axis] = -(-limits[axis] // 2)

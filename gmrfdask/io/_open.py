@@ -20,7 +20,7 @@ from gmrfdask.io._axes import Axes, role, role_of_name, select
 from gmrfdask.io._cf import lasting_attributes
 from gmrfdask.io._decoding import from_attributes, with_options
 from gmrfdask.io._field import Field, plain_dims
-from gmrfdask.io._formats import describe_file
+from gmrfdask.io._formats import describe_files
 from gmrfdask.io._georeference import grid_mapping_name
 from gmrfdask.io._lazy import lazy_array
 from gmrfdask.io._location import expand
@@ -130,8 +130,9 @@ def open_archive(
 
     locations, members = expand(source, storage_options), []
     with progress("Opening files", len(locations)) as advance:
-        for location in locations:
-            found = describe_file(location, var, group, dims)
+        for location, found in zip(
+            locations, describe_files(locations, var, group, dims), strict=True
+        ):
             _apply_options(found, marks, scale_factor, add_offset)
             members.append(as_member(location, found, dims, cuts))
             _share_grid(members[-1], members[0])
@@ -178,6 +179,8 @@ def _apply_options(
     found: Field, marks: list[float], scale: float | None, offset: float | None
 ) -> None:
     own = found.decodings[0]
+    if found.doubt_about_zero and 0 not in marks:
+        found.doubts.append(found.doubt_about_zero)
     found.decodings = tuple(
         with_options(decoding, found.stored.dtype, marks, scale, offset)
         for decoding in found.decodings

@@ -139,7 +139,9 @@ def _staged(dataset: xr.Dataset, store: Path, storage: dict[Any, Any]) -> xr.Dat
     staged = dataset.copy()
     for name in storage:
         variable = staged.variables[name]
-        variable.data = da.from_zarr(str(store), component=name).astype(variable.dtype)
+        native = np.dtype(variable.dtype.type)  # NetCDF complains of zarr's explicit byte order
+        stored = da.from_zarr(str(store), component=name)
+        variable.data = stored.map_blocks(np.asarray, native, meta=np.empty(0, native))
     return staged
 
 

@@ -122,7 +122,8 @@ def _transform(dataset: xr.Dataset, y: Hashable, x: Hashable) -> Affine | None:
     if mapping := grid_mapping_name(dataset.variables):
         terms = str(dataset[mapping].attrs.get("GeoTransform", "")).split()
         if len(terms) == 6 and (float(terms[2]) or float(terms[4])):  # y and x count its cells
-            return Affine.from_gdal(*map(float, terms)) * transform
+            tilt = np.reshape(tuple(Affine.from_gdal(*map(float, terms))), (3, 3))
+            return Affine(*(tilt @ np.reshape(tuple(transform), (3, 3))).flat[:6])
     return transform
 
 

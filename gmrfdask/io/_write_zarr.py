@@ -158,7 +158,7 @@ def _blocks(variable: xr.Variable) -> da.Array:
     return data.rechunk(merged[-data.ndim :], method="tasks")
 
 
-def _default_chunks(block: Sequence[int], shape: Sequence[int], exact: bool) -> tuple[int, ...]:
+def _default_chunks(block: Sequence[Any], shape: Sequence[int], exact: bool) -> tuple[int, ...]:
     """Return chunks of about a million cells that divide a block, so that none must be moved."""
     narrow = any(b < min(n, _CHUNK_SIDE // 4) for b, n in zip(block[-2:], shape[-2:], strict=True))
     if narrow and not exact:  # analyses want broad frames, however the source was chunked
