@@ -1,0 +1,334 @@
+"""The parametric bootstrap of a clipped fit: look-alike images and errors of area averages."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from gmrfdask._checks import number, whole_number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.clipped._areas import Regions, choose_stride, estimate_persistence, replicates
+from gmrfdask.clipped._classes import clip_field
+from gmrfdask.clipped._parameters import Parameters
+from gmrfdask.clipped._passes import box_totals, padded
+from gmrfdask.clipped._result import AreaAverage, ClippedFit
+from gmrfdask.engine._replicates import generator, resolve_seed
+from gmrfdask.engine._tasks import compute, map_tasks
+from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
+from gmrfdask.fields._simulate import simulate
+from gmrfdask.io._groups import Grouping, grouping
+from gmrfdask.io._lattice import Lattice, as_lattice
+
+# Replicate i uses the parameter draw i modulo this; each draw is one task.
+_PARAMETER_DRAWS = 20
+_MOST_WEIGHTS = 2**28
+_MOST_FRAME_CELLS = MAX_TORUS_CELLS // 5
+_MOST_SHARES = 2**26
+_MOST_BOXES = 2**16
+
+
+def look_alikes(
+    fit: ClippedFit,
+    *,
+    samples: int | None = None,
+    shape: tuple[int, int] | None = None,
+    like: Any = None,
+    seed: int | None = None,
+) -> xr.DataArray:
+    """Draw independent class maps from a fit, lazily and at any size.
+
+    Parameters
+    ----------
+    fit : ClippedFit
+        With thresholds for each sample, image ``i`` takes those of sample ``i``, starting again
+        after the last.
+    samples : int, optional
+        By default 1.
+    shape : (rows, columns), optional
+        By default the fitted frames'.
+    like : array, optional
+        Instead of ``samples`` and ``shape``: a lattice whose shape, coordinates and missing cells
+        the images get.
+    seed : int, optional
+        By default a fresh one, which ``attrs["seed"]`` records.
+
+    Returns
+    -------
+    xarray.DataArray
+        float32 classes, (sample, y, x).
+    """
+    _require_fit(fit)
+    lattice = None if like is None else as_lattice(like)
+    if lattice is not None:
+        if samples is not None or shape is not None:
+            raise InputError("like sets the shape and the samples; give either it or those.")
+        samples, shape = lattice.shape[0], lattice.shape[1:]
+    fields = simulate(
+        fit.covariance,
+        shape=fit.shape[1:] if shape is None else shape,
+        samples=1 if samples is None else samples,
+        seed=seed,
+        boundary=fit.options["boundary"],
+    )
+    thresholds = fit.thresholds.values
+    if thresholds.ndim == 2:
+        thresholds = thresholds[np.arange(len(fields)) % len(thresholds)]
+    images = clip_field(fields, thresholds)
+    if lattice is not None:
+        images = lattice.like(da.where(da.isnan(lattice.raw), np.float32(np.nan), images.data))
+        images.attrs = {k: v for k, v in images.attrs.items() if k in ("grid_mapping", "crs")}
+    return images.rename("classes").assign_attrs(fields.attrs)
+
+
+def area_average(
+    classes: Any,
+    fit: ClippedFit,
+    *,
+    values: Any = None,
+    by: Any = None,
+    box: int | None = None,
+    persistence: float | None = None,
+    level: float = 0.95,
+    replicates: int = 1000,
+    seed: int | None = None,
+    dims: Sequence[Hashable] | None = None,
+) -> AreaAverage:
+    """Return area averages and class fractions, with standard errors and intervals.
+
+    The uncertainty is that of the mean of the process that made the images: how far the average
+    would move in another image with the same statistics. Each region keeps its own class
+    fractions and missing cells. The covariance is drawn from the fit's uncertainty.
+
+    Parameters
+    ----------
+    classes : array
+        A lattice of classes, usually the fitted one.
+    fit : ClippedFit
+    values : sequence of float or array, optional
+        What a cell of each class counts for; or the lattice that was cut into the classes, whose
+        mean in each class is then used. By default the class numbers.
+    by : optional
+        None averages over all samples. "sample", a part of the date such as "month", a
+        coordinate, or a label for each sample gives an average for each group.
+    box : int, optional
+        Average over squares of this many cells a side, instead of the whole frame.
+    persistence : float, optional
+        The hidden field's correlation between consecutive samples, from 0 (independent) to 1. The
+        samples of a group are taken to be consecutive, evenly spaced, and a first-order
+        autoregression. By default it is estimated from the frames' wetness.
+    level : float
+        Of the intervals.
+    replicates : int
+    seed : int, optional
+    dims : pair of names, optional
+        The lattice axes, if not the last two.
+
+    Returns
+    -------
+    AreaAverage
+    """
+    _require_fit(fit)
+    level, seed = number("level", level, above=0, below=1), resolve_seed(seed)
+    count = whole_number("replicates", replicates, _PARAMETER_DRAWS)
+    if persistence is not None:
+        persistence = number("persistence", persistence, least=0, most=1)
+    if isinstance(by, str) and by.startswith("tile"):
+        raise InputError(f"by is {by!r}, but here it groups samples; use --box (box=) for squares.")
+    lattice, doubts = as_lattice(classes, dims), Doubts()
+    groups = None if by is None else grouping(lattice, by)
+    tiles = None if box is None else grouping(lattice, f"tile:{whole_number('box', box, 1)}")
+    frame = lattice.shape[1:]
+    sides = frame if box is None else (min(box, frame[0]), min(box, frame[1]))
+    stride = choose_stride(fit.covariance, frame, sides)
+    _require_room(lattice, stride, groups, tiles, count * len(fit.fractions))
+    if fit.options["boundary"] == "torus":
+        doubts.add("The fit is of a torus, but the error bars treat each frame as a window.")
+
+    by_sample, seen = box_totals(lattice, sides, stride, doubts)
+    width = max(by_sample.shape[3], len(fit.fractions))
+    by_sample = padded(by_sample, (*by_sample.shape[:3], width)).reshape(len(seen), -1, width)
+    weights = _class_values(values, lattice, by_sample.sum(axis=(0, 1)), dims)
+    regions, totals = _regions(by_sample, seen, stride, sides, frame, groups)
+    in_time = _time_dependence(by_sample.sum(axis=1), regions, persistence, fit, doubts)
+    shares = _run(_Plan(regions, fit, in_time, count, seed), doubts)
+
+    cells = totals.sum(axis=-1)
+    if empty := np.count_nonzero(cells == 0):
+        doubts.add(f"{empty} of {cells.size} regions have no observed cell, so they are NaN.")
+    observed = totals / np.where(cells > 0, cells, np.nan)[..., None]
+    draws = np.diff(shares, axis=-1, prepend=np.float32(0), append=np.float32(1))
+    coords = {k: v for each in (groups, tiles) if each is not None for k, v in each.coords.items()}
+    average = _intervals(observed @ weights, draws @ weights, level, coords)
+    average["cells"] = average["estimate"].copy(data=cells.reshape(average["estimate"].shape))
+    fractions = _intervals(observed, draws, level, coords | {"class": np.arange(width)})
+    options = {"by": groups and groups.name, "box": box, "level": level, "replicates": count}
+    options |= {"seed": seed, "stride": stride, "time": in_time.words}
+    return AreaAverage(
+        average, fractions, weights, in_time.persistence, options=options, warnings=doubts.messages
+    )
+
+
+def _require_fit(fit: Any) -> None:
+    if not isinstance(fit, ClippedFit):
+        raise InputError(f"fit is a {type(fit).__name__}; pass what fit_clipped returned.")
+
+
+def _require_room(
+    lattice: Lattice, stride: int, groups: Grouping | None, tiles: Grouping | None, draws: int
+) -> None:
+    samples, rows, columns = lattice.shape
+    cells, boxes = -(-rows // stride) * -(-columns // stride), tiles.count if tiles else 1
+    sizes = [
+        ("cells in a simulated frame", cells, _MOST_FRAME_CELLS, "a smaller region"),
+        ("simulated cells", samples * cells, _MOST_WEIGHTS, "a shorter period"),
+        ("boxes", boxes, _MOST_BOXES, "larger boxes"),
+        ("boxes over all samples", samples * boxes, _MOST_SHARES // 8, "larger boxes"),
+        (
+            "fractions over all replicates",
+            (groups.count if groups else 1) * boxes * draws,
+            _MOST_SHARES,
+            "fewer regions or replicates",
+        ),
+    ]
+    for what, size, limit, remedy in sizes:
+        if size > limit:
+            raise InputError(
+                f"The bootstrap needs {size:,} {what}, over the limit of {limit:,}. Use {remedy}."
+            )
+
+
+def _class_values(values: Any, lattice: Lattice, totals: np.ndarray, dims: Any) -> np.ndarray:
+    if values is None:
+        return np.arange(len(totals), dtype=float)
+    if np.ndim(values) < 2:
+        given = [number("each of values", value) for value in np.atleast_1d(values).tolist()]
+        if len(given) != len(totals):
+            raise InputError(
+                f"There are {len(totals)} classes; give as many values, not {len(given)}."
+            )
+        return np.array(given)
+    rates = as_lattice(values, dims)
+    if rates.shape != lattice.shape:
+        raise InputError(
+            f"values has shape {rates.shape}; it must be the classes', {lattice.shape}."
+        )
+    sums = [da.where(lattice.raw == j, rates.raw, 0).sum(dtype=float) for j in range(len(totals))]
+    means = np.array(compute(*sums)) / np.maximum(totals, 1)
+    if not np.isfinite(means).all():
+        raise InputError("values is missing or infinite where there is a class; mask both alike.")
+    # A class that never occurs counts for as much as its nearest neighbours that do.
+    present = np.flatnonzero(totals)
+    return np.interp(np.arange(len(totals)), present, means[present])
+
+
+def _regions(
+    by_sample: np.ndarray,
+    seen: np.ndarray,
+    stride: int,
+    sides: tuple[int, int],
+    frame: tuple[int, int],
+    groups: Grouping | None,
+) -> tuple[Regions, np.ndarray]:
+    """Return the regions and their class totals (group, box, class)."""
+    numbers = np.zeros(len(seen), int)
+    if groups is not None:
+        numbers = np.repeat(groups.numbers.ravel(), np.diff(groups.edges[0]))
+    order = np.argsort(numbers, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(numbers)))
+    totals = np.add.reduceat(by_sample[order], starts[:-1], axis=0)
+    cumulative = np.cumsum(totals, axis=-1)
+    cumulative = cumulative[..., :-1] / np.maximum(cumulative[..., -1:], 1)
+    down, across = (np.arange(n) * stride // s for n, s in zip(seen.shape[1:], sides, strict=True))
+    boxes = (down[:, None] * math.ceil(frame[1] / sides[1]) + across).ravel()
+    weights = seen.reshape(len(seen), -1).astype(np.uint32)
+    return Regions(seen.shape[1:], stride, weights, boxes, order, starts, cumulative), totals
+
+
+@dataclass(frozen=True)
+class _InTime:
+    persistence: float
+    error: float
+    words: str
+
+
+def _time_dependence(
+    totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, doubts: Doubts
+) -> _InTime:
+    if np.diff(regions.starts).max() == 1:
+        return _InTime(given or 0.0, 0.0, "no average spans two samples")
+    if fit.thresholds.ndim == 2:
+        doubts.add(
+            "The fit has thresholds for each sample, so its covariance leaves out the changes "
+            "from frame to frame, and means over time get too small errors. Fit with global "
+            "thresholds for these."
+        )
+    if given is not None:
+        return _InTime(given, 0.0, f"consecutive samples correlate {given:g}, as given")
+    if (estimate := estimate_persistence(totals)) is None:
+        doubts.add(
+            "There are too few different frames to estimate their dependence in time, so they are "
+            "taken as independent. If they are not, set --persistence (persistence=)."
+        )
+        return _InTime(0.0, 0.0, "samples are taken as independent")
+    persistence, error = estimate
+    if len(totals) * (1 - persistence) / (1 + persistence) < 3:
+        doubts.add(
+            f"Consecutive frames correlate about {persistence:.2f}, so the {len(totals)} of them "
+            "are worth fewer than three independent ones, and the error of a mean over time is "
+            "itself rough. Use a longer period, or set --persistence (persistence=)."
+        )
+    words = f"consecutive samples correlate {persistence:.3g}, estimated from the frames' wetness"
+    return _InTime(persistence, error, words)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    regions: Regions
+    fit: ClippedFit
+    in_time: _InTime
+    count: int
+    seed: int
+
+
+def _run(plan: _Plan, doubts: Doubts) -> np.ndarray:
+    ran = map_tasks(_one_draw, range(_PARAMETER_DRAWS), label="Bootstrap", shared=[plan])
+    worst = max((misfit for _, misfit in ran), key=float)
+    if worst.covariance > 0.01:
+        doubts.add(f"The bootstrap's fields are approximate: {worst}.")
+    return np.concatenate([shares for shares, _ in ran])
+
+
+def _one_draw(draw: int, plan: _Plan) -> tuple[np.ndarray, Misfit]:
+    """Return the replicates under one draw of the parameters, from a Latin hypercube."""
+    fit = plan.fit
+    parameters = Parameters(fit.covariance, tuple(fit.standard_errors))
+    strata = special.ndtri((np.arange(_PARAMETER_DRAWS) + 0.5) / _PARAMETER_DRAWS)
+    strata = np.tile(strata / strata.std(), (len(parameters.names) + 1, 1))
+    scores = generator(plan.seed, 0).permuted(strata, axis=1)[:, draw]
+    variances, axes = np.linalg.eigh(np.nan_to_num(fit.search_covariance))
+    vector = parameters.vector(fit.covariance) + axes @ (np.sqrt(variances.clip(0)) * scores[1:])
+    covariance = parameters.covariance(np.clip(vector, *parameters.bounds))
+    persistence = float(np.clip(plan.in_time.persistence + plan.in_time.error * scores[0], 0, 1))
+    rngs = [generator(plan.seed, 1, i) for i in range(draw, plan.count, _PARAMETER_DRAWS)]
+    return replicates(plan.regions, covariance, persistence, rngs)
+
+
+def _intervals(
+    estimate: np.ndarray, draws: np.ndarray, level: float, coords: dict[Hashable, np.ndarray]
+) -> xr.Dataset:
+    """Summarise draws (replicate, 2, ...) of look-alikes and of true values."""
+    # These plotting positions hold the level whatever the number of replicates.
+    lower, upper = np.quantile(draws[:, 1], [0.5 - level / 2, 0.5 + level / 2], 0, method="weibull")
+    columns = {
+        "estimate": estimate,
+        "standard_error": draws[:, 0].std(axis=0, ddof=1, dtype=float),
+        "lower": np.minimum(lower, estimate),
+        "upper": np.maximum(upper, estimate),
+    }
+    shape = [len(labels) for labels in coords.values()]
+    return xr.Dataset({k: (tuple(coords), v.reshape(shape)) for k, v in columns.items()}, coords)

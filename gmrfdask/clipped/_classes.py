@@ -1,0 +1,196 @@
+"""Cutting values into classes, and thresholds from the classes' area fractions."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gmrfdask._checks import one_of
+from gmrfdask._errors import Doubts, GmrfWarning, InputError
+from gmrfdask.clipped._counts import MOST_CLASSES
+from gmrfdask.clipped._pairwise import area_thresholds
+from gmrfdask.clipped._passes import sample_totals
+from gmrfdask.io._census import suspect_sentinels, take_census
+from gmrfdask.io._lattice import Lattice, as_lattice
+
+# A packed 0.1 may decode to a hair below 0.1. It still belongs above an edge of 0.1.
+_EDGE_TOLERANCE = 2e-7
+
+
+def classify(x: Any, edges: ArrayLike, *, dims: Sequence[Hashable] | None = None) -> xr.DataArray:
+    """Cut measurements, such as rain rates, into classes.
+
+    Parameters
+    ----------
+    x : array
+        A lattice; missing cells are NaN.
+    edges : sequence of float
+        Rising values, in the units of ``x``, at which classes 1, 2, ... begin. A value equal to an
+        edge, to single precision, belongs to the class above it.
+    dims : pair of names, optional
+        The lattice axes, if not the last two.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy float32 classes ``0 .. len(edges)``, NaN where ``x`` is, with its coordinates.
+    """
+    cuts = _as_cuts("edges", edges)
+    if cuts.ndim != 1 or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
+        raise InputError(f"edges is {cuts.tolist()}; give finite, rising values, such as 0.1,1,5.")
+    classes = _cut_lattice(as_lattice(x, dims), (cuts - _EDGE_TOLERANCE * np.abs(cuts))[None])
+    classes.attrs["class_edges"] = cuts.tolist()
+    return classes
+
+
+def clip_field(
+    field: Any, thresholds: ArrayLike, *, dims: Sequence[Hashable] | None = None
+) -> xr.DataArray:
+    """Clip a Gaussian field: class ``j`` where ``thresholds[j - 1] <= field < thresholds[j]``.
+
+    Parameters
+    ----------
+    field : array
+        A lattice; missing cells are NaN.
+    thresholds : array (threshold) or (sample, threshold)
+        As a fit or `estimate_thresholds` gives them. They may be equal or infinite, for classes
+        that never occur. A sample whose thresholds are NaN comes out missing.
+    dims : pair of names, optional
+        The lattice axes, if not the last two.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy float32 classes, NaN where ``field`` is, with its coordinates.
+    """
+    lattice = as_lattice(field, dims)
+    return _cut_lattice(lattice, np.atleast_2d(as_thresholds(thresholds, lattice.shape[0])))
+
+
+def estimate_thresholds(
+    classes: Any, *, by: str | None = None, dims: Sequence[Hashable] | None = None
+) -> xr.DataArray:
+    """Return the standard normal quantiles that give the classes their area fractions.
+
+    Parameters
+    ----------
+    classes : array
+        A lattice of whole numbers from 0; missing cells are NaN.
+    by : {None, "sample"}
+        One set for the archive, or one for each sample.
+    dims : pair of names, optional
+        The lattice axes, if not the last two.
+
+    Returns
+    -------
+    xarray.DataArray
+        (threshold) or (sample, threshold). A class that never occurs has an empty interval, so a
+        dry frame's thresholds are infinite; an all-missing frame's are NaN. Each of these warns.
+    """
+    if by is not None:
+        one_of("by", by, ["sample"])
+    lattice, doubts = as_lattice(classes, dims), Doubts()
+    totals = sample_totals(lattice, doubts)
+    totals = totals if by else totals.sum(axis=0)
+    doubts.add(*empty_class_messages(totals))
+    return labelled_thresholds(lattice, area_thresholds(totals))
+
+
+def empty_class_messages(totals: np.ndarray) -> list[str]:
+    """Name the classes that never occur and, for totals (sample, class), the odd frames."""
+    messages = []
+    never = np.flatnonzero(np.atleast_2d(totals).sum(axis=0) == 0)
+    if never.size:
+        subject = "Class {} never occurs" if never.size == 1 else "Classes {} never occur"
+        messages.append(
+            f"{subject.format(', '.join(map(str, never)))}: the model gives no area to such a "
+            "class. Merge it with a neighbour to silence this."
+        )
+    if totals.ndim == 2:
+        present = np.count_nonzero(totals, axis=1)
+        for count, what, outcome in (
+            (0, "all missing", "NaN"),
+            (1, "of one class (dry)", "infinite"),
+        ):
+            if (frames := np.flatnonzero(present == count)).size:
+                messages.append(
+                    f"{frames.size} of {len(totals)} frames are {what}, the first at position "
+                    f"{frames[0]}. Their thresholds are {outcome}, and they say nothing about "
+                    "the covariance."
+                )
+    return messages
+
+
+def labelled_thresholds(lattice: Lattice, thresholds: np.ndarray) -> xr.DataArray:
+    """Label thresholds by the class that each one begins, and by sample if they have that axis."""
+    coords: dict[Hashable, Any] = {"threshold": np.arange(1, thresholds.shape[-1] + 1)}
+    if thresholds.ndim == 2:
+        dim = lattice.array.dims[0]
+        coords = {dim: lattice.array[dim].to_numpy(), **coords}
+    return xr.DataArray(thresholds, coords, tuple(coords), name="thresholds")
+
+
+def as_thresholds(thresholds: ArrayLike, samples: int) -> np.ndarray:
+    """Return users' thresholds as (threshold) or (sample, threshold)."""
+    cuts = _as_cuts("thresholds", thresholds)
+    if cuts.ndim == 2 and len(cuts) != samples:
+        raise InputError(
+            f"thresholds has {len(cuts)} rows; give one for each of {samples} samples."
+        )
+    known = cuts[~np.isnan(cuts).all(axis=1)] if cuts.ndim == 2 else cuts
+    if np.isnan(known).any() or (known[..., 1:] < known[..., :-1]).any():
+        raise InputError("thresholds must be numbers in rising order; sort them and drop any NaN.")
+    return cuts
+
+
+def _as_cuts(name: str, given: ArrayLike) -> np.ndarray:
+    try:
+        cuts = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {given!r}; give a list of numbers.") from None
+    if cuts.ndim > 2 or not 0 < cuts.shape[-1] < MOST_CLASSES:
+        raise InputError(f"{name} has shape {cuts.shape}; give 1 to {MOST_CLASSES - 1} values.")
+    return cuts
+
+
+def _cut_lattice(lattice: Lattice, cuts: np.ndarray) -> xr.DataArray:
+    meta = np.empty((0, 0, 0), np.float32)
+    data = lattice.raw.map_blocks(_cut_block, cuts, meta=meta)
+    classes = lattice.like(data).rename("classes")
+    # Units and valid ranges described the values; the projection still holds.
+    classes.attrs = {k: v for k, v in classes.attrs.items() if k in ("grid_mapping", "crs")}
+    if "sources" in lattice.given.encoding:
+        classes.encoding["sources"] = lattice.given.encoding["sources"]
+    return classes
+
+
+def _cut_block(values: np.ndarray, cuts: np.ndarray, block_info: Any = None) -> np.ndarray:
+    box = block_info[0]["array-location"]
+    census = take_census(values, tuple(start for start, _ in box))
+    # Once cut, a sentinel looks like any dry or wet cell, so only this task can tell.
+    for value in suspect_sentinels(census, values.size):
+        from distributed import warn  # reaches the client from a worker too
+
+        warn(
+            f"The value {value:.8g} looks like a code for missing data, but was put in a class. "
+            f"If it is one, say so with --nodata {value:.8g} (nodata=).",
+            GmrfWarning,
+        )
+    return _cut(values, cuts if len(cuts) == 1 else cuts[slice(*box[0])])
+
+
+def _cut(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Return float32 classes of (sample, y, x) values, for cuts (sample or 1, threshold)."""
+    # Rounding the cuts up keeps the comparison exact without widening the values.
+    near = cuts.astype(values.dtype)
+    near = np.where(near < cuts, np.nextafter(near, np.inf), near)
+    counts = np.zeros(values.shape, np.uint8)
+    for level in near.T:
+        counts += (values >= level[:, None, None]).view(np.uint8)
+    classes = counts.astype(np.float32)
+    np.copyto(classes, values, where=np.isnan(values))
+    if (unknown := np.isnan(cuts[:, 0])).any():
+        classes[np.broadcast_to(unknown, len(classes))] = np.nan
+    return classes

@@ -1,0 +1,77 @@
+"""How often each pair of classes occurs at each lag.
+
+Each class becomes one bit per cell, so that one AND and one bit count serve 64 pairs.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+MOST_CLASSES = 32
+_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+LARGEST_RADIUS = _STEPS[-1]
+DIRECTIONS = {"along x": (0, 1), "along y": (1, 0), "diagonal": (1, 1), "antidiagonal": (1, -1)}
+
+
+def lags_within(radius: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return lags (dy, dx) in four directions, at growing steps, that fit in a frame."""
+    lags = np.array([(step * dy, step * dx) for step in _STEPS for dy, dx in DIRECTIONS.values()])
+    return lags[(np.abs(lags) <= np.minimum(radius, np.array(shape) - 1)).all(axis=1)]
+
+
+@intrinsic
+def _bit_count(typing_context: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+def _bit_planes(frames: np.ndarray, classes: int) -> np.ndarray:
+    """Return words (class, sample, y, word): bit b of word w is the cell x = 64 w + b."""
+    *leading, width = frames.shape
+    planes = np.zeros((classes, *leading, -(-width // 64) * 8), np.uint8)
+    for label in range(classes):
+        planes[label, ..., : -(-width // 8)] = np.packbits(frames == label, -1, bitorder="little")
+    return planes.view(np.uint64)
+
+
+@njit(nogil=True, cache=True)
+def _count(cores: np.ndarray, planes: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    classes, samples, height, words = cores.shape
+    counts = np.zeros((len(lags), classes, classes), np.int64)
+    flat = cores.reshape(classes, samples, height * words)
+    moved = np.empty(height * words, np.uint64)
+    zero = np.uint64(0)
+    for sample in range(samples):
+        for lag in range(len(lags)):
+            skip, bits = lags[lag, 1] >> 6, np.uint64(lags[lag, 1] & 63)
+            for b in range(classes):
+                for y in range(height):
+                    row = planes[b, sample, y + lags[lag, 0]]
+                    for word in range(words):
+                        at = word + skip
+                        low = row[at] if 0 <= at < words else zero
+                        high = row[at + 1] if 0 <= at + 1 < words else zero
+                        # Two shifts, because one of 64 bits is undefined.
+                        high = (high << np.uint64(1)) << (np.uint64(63) - bits)
+                        moved[y * words + word] = (low >> bits) | high
+                for a in range(classes):
+                    core, total = flat[a, sample], 0
+                    for word in range(len(moved)):
+                        total += _bit_count(core[word] & moved[word])
+                    counts[lag, a, b] += total
+    return counts
+
+
+def count_pairs(frames: np.ndarray, classes: int, lags: np.ndarray, halo: int) -> np.ndarray:
+    """Return counts (lag, class at s, class at s + lag) over the cells s of a core.
+
+    ``frames`` (sample, y, x) is the core with ``halo`` more cells below, left and right. Whatever
+    is no class is missing.
+    """
+    planes = _bit_planes(frames, classes)
+    _, height, width = frames.shape
+    in_core = np.zeros((1, 1, width), np.uint8)
+    in_core[..., halo : width - halo] = 1
+    cores = planes[:, :, : height - halo] & _bit_planes(in_core, 2)[1]
+    return _count(np.ascontiguousarray(cores), planes, np.ascontiguousarray(lags))

@@ -1,0 +1,128 @@
+"""What one reading of the classes gives to every family: thresholds and likelihood curves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._checks import one_of, whole_number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.clipped._classes import as_thresholds, empty_class_messages
+from gmrfdask.clipped._counts import LARGEST_RADIUS
+from gmrfdask.clipped._pairwise import (
+    Curves,
+    area_thresholds,
+    likelihood_curves,
+    pair_probabilities,
+)
+from gmrfdask.clipped._passes import PairCounts, padded, pair_counts, sample_totals
+from gmrfdask.fields._families import Covariance
+from gmrfdask.io._lattice import Lattice
+
+_DEFAULT_RADIUS = 32
+_MOST_SAMPLES_AVERAGED = 1000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """``thresholds`` is (threshold) or (sample, threshold); ``cells`` is observed in each row."""
+
+    lattice: Lattice
+    pairs: PairCounts
+    curves: Curves
+    thresholds: np.ndarray
+    cells: np.ndarray
+    options: dict[str, Any]
+
+    def co_occurrence(self, covariance: Covariance) -> xr.Dataset:
+        """Return the observed and the model's shares of each pair of classes at each lag."""
+        counts = self.pairs.counts.sum(axis=0)
+        used = counts.any(axis=(1, 2))
+        lags, counts = self.pairs.lags[used], counts[used]
+        rows = np.flatnonzero(self.cells)
+        rows = rows[:: -(-len(rows) // _MOST_SAMPLES_AVERAGED)]
+        thresholds, correlations = np.atleast_2d(self.thresholds), covariance(*lags.T)
+        model = sum(self.cells[i] * pair_probabilities(thresholds[i], correlations) for i in rows)
+        pairs, dims = counts.sum(axis=(1, 2)), ("lag", "first", "second")
+        return xr.Dataset(
+            {
+                "observed": (dims, counts / pairs[:, None, None]),
+                "model": (dims, model / self.cells[rows].sum()),
+                "pairs": ("lag", pairs),
+            },
+            {"dy": ("lag", lags[:, 0]), "dx": ("lag", lags[:, 1])},
+        )
+
+
+def gather_evidence(
+    lattice: Lattice, thresholds: Any, radius: int | None, boundary: str, doubts: Doubts
+) -> Evidence:
+    """Read the classes once, or twice if each sample has its own thresholds."""
+    wrap = one_of("boundary", boundary, ["window", "torus"]) == "torus"
+    if radius is None:
+        radius = int(np.clip(max(lattice.shape[1:]) // 4, 2, _DEFAULT_RADIUS))
+    radius = whole_number("radius", radius, 1, LARGEST_RADIUS)
+    given = None
+    if isinstance(thresholds, str):
+        source = one_of("thresholds", thresholds, ["global", "sample"])
+    else:
+        source, given = "given", as_thresholds(thresholds, lattice.shape[0])
+
+    if source == "sample" or (given is not None and given.ndim == 2):
+        totals = sample_totals(lattice, doubts)
+        cuts = area_thresholds(totals) if given is None else _possible(given, totals)
+        if not np.isfinite(cuts).any():
+            raise InputError(
+                "Every frame is of one class (all dry, say), so none shows any dependence. "
+                "Choose other class edges, or another period or region."
+            )
+        pairs = pair_counts(lattice, radius, wrap, cuts, doubts)
+    else:
+        pairs = pair_counts(lattice, radius, wrap, None, doubts)
+        totals = pairs.totals.sum(axis=0)
+        cuts = area_thresholds(totals) if given is None else _possible(given, totals)
+    if given is None:
+        doubts.add(*empty_class_messages(totals))
+
+    classes = cuts.shape[-1] + 1
+    pairs = PairCounts(
+        pairs.lags,
+        padded(pairs.totals, (len(pairs.totals), classes)),
+        padded(pairs.counts, (*pairs.counts.shape[:2], classes, classes)),
+        pairs.curves,
+        pairs.band,
+    )
+    options = {"thresholds": source, "radius": radius, "boundary": boundary}
+    curves = _curves(pairs, cuts, source == "global")
+    return Evidence(lattice, pairs, curves, cuts, np.atleast_2d(totals).sum(axis=1), options)
+
+
+def _possible(thresholds: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return given thresholds if they leave room for every class that occurs."""
+    cuts, totals = np.atleast_2d(thresholds), np.atleast_2d(totals)
+    if totals.shape[1] > cuts.shape[1] + 1:
+        raise InputError(
+            f"There are {totals.shape[1]} classes but {cuts.shape[1]} thresholds; give "
+            f"{totals.shape[1] - 1}, or leave them out to estimate them."
+        )
+    ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+    roomy = (ends[:, 1:] > ends[:, :-1])[:, : totals.shape[1]]
+    if (crowded := np.argwhere((totals > 0) & ~roomy)).size:
+        raise InputError(
+            f"Class {crowded[0, 1]} occurs, but the thresholds leave it no room. Correct them, "
+            "or leave them out to estimate them."
+        )
+    return thresholds
+
+
+def _curves(pairs: PairCounts, thresholds: np.ndarray, re_estimate: bool) -> Curves:
+    used = pairs.counts.any(axis=(1, 2, 3))
+    counts, totals = pairs.counts[used], pairs.totals[used]
+    folds = likelihood_curves(counts, thresholds) if pairs.curves is None else pairs.curves[used]
+    rests = folds.sum(axis=0) - folds
+    if re_estimate and len(counts) > 1:
+        # The jackknife then carries the thresholds' own error too.
+        others = zip(counts.sum(axis=0) - counts, totals.sum(axis=0) - totals, strict=True)
+        rests = np.array([likelihood_curves(c, area_thresholds(t)) for c, t in others])
+    return Curves(pairs.lags, counts.sum(axis=(1, 2, 3)), folds.sum(axis=0), folds, rests)

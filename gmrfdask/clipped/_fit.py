@@ -1,0 +1,292 @@
+"""Fitting and comparing covariance families on class maps."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.clipped._chains import LARGEST_TILE, Effort, EmFit, fit_em
+from gmrfdask.clipped._classes import labelled_thresholds
+from gmrfdask.clipped._evidence import Evidence, gather_evidence
+from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
+from gmrfdask.clipped._parameters import Parameters, correlation_length
+from gmrfdask.clipped._result import ClippedComparison, ClippedFit
+from gmrfdask.clipped._torus import choose_torus
+from gmrfdask.engine._replicates import resolve_seed
+from gmrfdask.fields._families import FAMILIES, Covariance, as_family, shape_parameters
+from gmrfdask.io._lattice import as_lattice
+
+_MOST_CELLS_FOR_EM = 128**2
+# Below this smallest eigenvalue the hidden field says far more than its classes, and EM crawls.
+_LEAST_EIGENVALUE_FOR_EM = 0.02
+_MONTE_CARLO_COPIES = 4
+
+
+def fit_clipped(
+    classes: Any,
+    family: Any,
+    *,
+    method: str = "auto",
+    thresholds: Any = "global",
+    fixed: Mapping[str, float] | None = None,
+    nugget: bool = False,
+    isotropic: bool = True,
+    boundary: str = "window",
+    radius: int | None = None,
+    chains: int = 4,
+    steps: int | None = None,
+    sweeps: int = 3,
+    tile: int | None = None,
+    tiles: int | None = None,
+    seed: int | None = None,
+    dims: Sequence[Hashable] | None = None,
+) -> ClippedFit:
+    """Fit the covariance of a hidden standard Gaussian field whose clipping gives the classes.
+
+    Parameters
+    ----------
+    classes : array
+        A lattice of whole numbers from 0 to at most 31, in the order of the hidden values;
+        missing cells are NaN. `classify` makes one from measurements.
+    family : Covariance subclass or its name
+        Its scale, and its own parameter if it has one, are estimated.
+    method : {"auto", "pairwise", "sem", "mcem"}
+        The pairwise likelihood, from one pass over data of any size; or, starting from that,
+        stochastic EM, or Monte Carlo EM with four hidden fields a step. "auto" takes "sem" for up
+        to 16,384 cells, unless the field is too smooth for it, and else "pairwise".
+    thresholds : "global", "sample" or array
+        From the area fractions of all samples or of each; or known, as (threshold) or
+        (sample, threshold).
+    fixed : dict, optional
+        Parameters to hold, such as ``{"smoothness": 1}``.
+    nugget : bool
+        Also estimate the share of the variance that is white noise.
+    isotropic : bool
+        If false, also estimate the anisotropy and its angle.
+    boundary : {"window", "torus"}
+        Whether the frames are cut from a plane or wrap around.
+    radius : int, optional
+        The longest step between paired cells, up to 128. By default a quarter of the frame, at
+        most 32.
+    chains : int
+        EM chains, from different starts.
+    steps : int, optional
+        EM steps in each chain. By default 200, doubled up to 1600 until the chains agree.
+    sweeps : int
+        Gibbs sweeps in each EM step.
+    tile : int, optional
+        The side of the tiles that EM treats as independent. By default whole frames up to
+        128 x 128, and else 64.
+    tiles : int, optional
+        The most tiles that EM uses, drawn at random. By default those that hold 131,072 cells.
+    seed : int, optional
+        Fixes EM's draws.
+    dims : pair of names, optional
+        The lattice axes, if not the last two.
+
+    Returns
+    -------
+    ClippedFit
+
+    References
+    ----------
+    Kozintsev (1999), Computations with Gaussian random fields, chapter 4.
+    """
+    one_of("method", method, ["auto", "pairwise", "sem", "mcem"])
+    parameters = _free_parameters(family, fixed, nugget, isotropic)
+    effort = Effort(
+        whole_number("chains", chains, 1, 1000),
+        None if steps is None else whole_number("steps", steps, 8, 10**6),
+        whole_number("sweeps", sweeps, 1),
+        _MONTE_CARLO_COPIES if method == "mcem" else 1,
+        None if tile is None else whole_number("tile", tile, 4, LARGEST_TILE),
+        None if tiles is None else whole_number("tiles", tiles, 1),
+        resolve_seed(seed),
+    )
+    doubts = Doubts()
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, radius, boundary, doubts)
+    start = fit_pairwise(evidence.curves, parameters)
+    options = {"method": method, "fixed": dict(fixed or {}), "seed": effort.seed}
+    reason = "as asked"
+    if method == "auto":
+        method, reason = _choose_method(evidence, parameters, start)
+    if method == "pairwise" or not parameters.names:
+        return _result(evidence, parameters, start, "pairwise", reason, options, doubts)
+    em = fit_em(evidence, parameters, start, effort, doubts)
+    options |= {"chains": chains, "sweeps": sweeps, "tile": list(em.tile), "tiles": em.tiles}
+    return _result(evidence, parameters, em, method, reason, options, doubts)
+
+
+def compare_clipped(
+    classes: Any,
+    families: Sequence[Any] | None = None,
+    *,
+    thresholds: Any = "global",
+    nugget: bool = False,
+    isotropic: bool = True,
+    boundary: str = "window",
+    radius: int | None = None,
+    dims: Sequence[Hashable] | None = None,
+) -> ClippedComparison:
+    """Fit several families to the same pair counts, and rank them by held-out likelihood.
+
+    Parameters
+    ----------
+    classes : array
+        As for `fit_clipped`. It is read no more often than for one family.
+    families : sequence of Covariance subclasses or their names, optional
+        By default all.
+    thresholds, nugget, isotropic, boundary, radius, dims
+        As for `fit_clipped`.
+
+    Returns
+    -------
+    ClippedComparison
+    """
+    families = list(FAMILIES) if families is None else families
+    if not isinstance(families, list | tuple) or not families:
+        raise InputError(f"families is {families!r}; give a list, such as ['matern', 'spherical'].")
+    candidates = [_free_parameters(family, None, nugget, isotropic) for family in families]
+    doubts = Doubts()
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, radius, boundary, doubts)
+    fitted = [(each, fit_pairwise(evidence.curves, each)) for each in dict.fromkeys(candidates)]
+    fitted.sort(key=lambda pair: -pair[1].held_out.sum())
+    pairs, fits, rows = evidence.curves.pairs, [], []
+    for parameters, estimate in fitted:
+        own = Doubts(quiet=True)
+        own.add(*doubts.messages)
+        options = {"method": "pairwise", "fixed": {}}
+        fits.append(_result(evidence, parameters, estimate, "pairwise", "as asked", options, own))
+        gaps = fitted[0][1].held_out - estimate.held_out
+        residuals = gaps - pairs * gaps.sum() / pairs.sum()
+        error = math.sqrt(len(gaps)) * residuals.std(ddof=1) if len(gaps) > 1 else math.nan
+        rows.append(
+            {
+                "covariance": repr(fits[-1].covariance),
+                "held_out_gain": estimate.held_out.sum() / pairs.sum(),
+                "behind_best": gaps.sum() / pairs.sum(),
+                "standard_error": error / pairs.sum(),
+                "misplaced": fits[-1].misplaced,
+            }
+        )
+    doubts.add(*fits[0].warnings)
+    return ClippedComparison(
+        tuple(fits), pd.DataFrame(rows), options=dict(evidence.options), warnings=doubts.messages
+    )
+
+
+def _free_parameters(family: Any, fixed: Any, nugget: bool, isotropic: bool) -> Parameters:
+    if isinstance(family, Covariance):
+        raise InputError(
+            f"family is {family!r}, whose values a fit would ignore. Pass "
+            f"{type(family).__name__} itself, and any values to hold in fixed=."
+        )
+    if not isinstance(fixed, Mapping | None):
+        raise InputError(f"fixed is {fixed!r}; give a dict, such as {{'smoothness': 1}}.")
+    held = {str(name): value for name, value in (fixed or {}).items()}
+    if "variance" in held:
+        raise InputError("The hidden field has variance 1, so it cannot be fixed; leave it out.")
+    share = number("nugget", held.get("nugget", 0), least=0, below=1)
+    template = as_family(family)(1.0).replace(variance=1 - share, **held)
+    names = ["scale", *shape_parameters(type(template))]
+    names += ["nugget"] * bool(nugget) + ["anisotropy", "angle"] * (not isotropic)
+    if not isotropic and "anisotropy" in held and "angle" not in held:
+        raise InputError(
+            "The angle cannot be estimated with the anisotropy fixed; fix both or none."
+        )
+    return Parameters(template, tuple(name for name in names if name not in held))
+
+
+def _choose_method(
+    evidence: Evidence, parameters: Parameters, start: PairwiseFit
+) -> tuple[str, str]:
+    cells = math.prod(evidence.lattice.shape)
+    if cells > _MOST_CELLS_FOR_EM:
+        return "pairwise", f"chosen because {cells:,} cells are more than {_MOST_CELLS_FOR_EM:,}"
+    if not parameters.names:
+        return "pairwise", "every parameter is fixed"
+    torus = choose_torus(parameters, start.vector, evidence.lattice.shape[1:], "window")
+    if torus.eigenvalues(start.vector).min() < _LEAST_EIGENVALUE_FOR_EM:
+        return "pairwise", "chosen because EM is slow on so smooth a field"
+    return "sem", f"chosen because {cells:,} cells are few enough"
+
+
+def _result(
+    evidence: Evidence,
+    parameters: Parameters,
+    estimate: PairwiseFit | EmFit,
+    method: str,
+    reason: str,
+    options: dict[str, Any],
+    doubts: Doubts,
+) -> ClippedFit:
+    covariance = parameters.covariance(estimate.vector)
+    errors = dict(parameters.standard_errors(estimate.vector, estimate.scatter))
+    totals = evidence.pairs.totals.sum(axis=0)
+    trace, rhat, cells = None, {}, int(totals.sum())
+    if isinstance(estimate, EmFit):
+        values = [[parameters.values(step, covariance) for step in path] for path in estimate.paths]
+        coords = {"parameter": list(parameters.names)}
+        trace = xr.DataArray(np.array(values), coords, ("chain", "step", "parameter"))
+        rhat, cells = (
+            dict(zip(parameters.names, estimate.rhat.tolist(), strict=True)),
+            estimate.cells,
+        )
+    else:
+        _doubt_pairwise(evidence, parameters, estimate, doubts)
+        stuck = np.array(parameters.names)[parameters.at_bounds(estimate.vector)]
+        errors |= dict.fromkeys(stuck.tolist(), math.nan)
+    if covariance((0, 1), (1, 0)).max() < 0.02:
+        doubts.add(
+            "The classes show next to no dependence, so the scale is only known to be short."
+        )
+    return ClippedFit(
+        covariance=covariance,
+        standard_errors=errors,
+        thresholds=labelled_thresholds(evidence.lattice, evidence.thresholds),
+        fractions=totals / totals.sum(),
+        method=method,
+        reason=reason,
+        shape=evidence.lattice.shape,
+        cells_used=cells,
+        co_occurrence=evidence.co_occurrence(covariance),
+        search_covariance=estimate.scatter,
+        trace=trace,
+        rhat=rhat,
+        options=evidence.options | options,
+        warnings=doubts.messages,
+    )
+
+
+def _doubt_pairwise(
+    evidence: Evidence, parameters: Parameters, estimate: PairwiseFit, doubts: Doubts
+) -> None:
+    covariance = parameters.covariance(estimate.vector)
+    for name, stuck in zip(parameters.names, parameters.at_bounds(estimate.vector), strict=True):
+        if stuck:
+            doubts.add(
+                f"The {name} ended at {getattr(covariance, name):.3g}, a limit of the search, so "
+                "it has no standard error. Fix it, or try another family."
+            )
+    if not parameters.names:
+        return
+    length, band = correlation_length(covariance, 0.2), evidence.pairs.band
+    if len(evidence.curves.pairs) < 2:
+        doubts.add("The observed cells lie in one fold, so there are no standard errors. Try EM.")
+    elif band is not None and length > band:
+        doubts.add(
+            f"The standard errors come from bands of {band} rows, but the correlation stays above "
+            f"0.2 for {length:.3g} cells, so they are too small. Add samples, or use EM."
+        )
+    longest = np.abs(evidence.pairs.lags).max()
+    if (left := covariance((0, longest), (longest, 0)).max()) > 0.5:
+        doubts.add(
+            f"The fitted correlation is still {left:.2f} at the longest step, {longest} cells. "
+            "Beyond that it is extrapolated, and so are the error bars of wider areas. Raise "
+            "--radius (radius=) if the frames allow."
+        )

@@ -1,0 +1,209 @@
+"""The passes over a lattice of classes: totals by box, and co-occurrence counts by fold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.clipped._counts import MOST_CLASSES, count_pairs, lags_within
+from gmrfdask.clipped._pairwise import likelihood_curves
+from gmrfdask.engine._blocks import Block
+from gmrfdask.engine._reduce import Sums
+from gmrfdask.io._groups import Grouping
+from gmrfdask.io._lattice import Lattice
+
+_MOST_FOLDS = 16
+_FEWEST_SAMPLE_FOLDS = 8
+_THINNEST_BAND = 16
+
+
+def padded(counts: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Return counts with zeros added at the end of each axis, up to a shape."""
+    if counts.shape == tuple(shape):
+        return counts
+    return np.pad(
+        counts, [(0, want - have) for want, have in zip(shape, counts.shape, strict=True)]
+    )
+
+
+def _add_padded(parts: Sequence[Sums]) -> Sums:
+    """Add sums whose class axes differ in length, as a block knows only its own classes."""
+    total: Sums = {}
+    for part in parts:
+        for key, value in part.items():
+            if key in total:
+                shape = np.maximum(total[key].shape, value.shape).tolist()
+                value = padded(total[key], shape) + padded(value, shape)
+            total[key] = value
+    return total
+
+
+def _class_count(values: np.ndarray) -> int:
+    return int(min(np.fmax.reduce(values, axis=None, initial=0), MOST_CLASSES - 1)) + 1
+
+
+def _require_classes(block: Block, counted: int) -> None:
+    """Refuse a block in which some observed cells were not counted as any class."""
+    core = block.core
+    if counted + np.count_nonzero(np.isnan(core)) < core.size:
+        where = np.argwhere(~np.isin(core, np.arange(MOST_CLASSES)) & ~np.isnan(core))[0]
+        sample, row, column = where + block.origin
+        raise InputError(
+            f"The cell at sample {sample}, row {row}, column {column} is {core[tuple(where)]:g}, "
+            f"but classes are whole numbers from 0 to {MOST_CLASSES - 1}. Cut rates into classes "
+            "with --classes (classify), and declare a code for missing with --nodata (nodata=)."
+        )
+
+
+def _box_sums(cells: np.ndarray, origin: tuple[int, ...], sides: tuple[int, int]) -> np.ndarray:
+    """Sum (sample, y, x) cells over the boxes of the lattice that they touch."""
+    for axis in (2, 1):
+        side = sides[axis - 1]
+        starts = np.arange(-(origin[axis] % side), cells.shape[axis], side).clip(0)
+        cells = np.add.reduceat(cells, starts, axis=axis, dtype=np.int64)
+    return cells
+
+
+def _totals_step(box: tuple[int, int], stride: int | None, block: Block) -> Sums:
+    core, origin = block.core, block.origin
+    labels = range(_class_count(core))
+    totals = np.stack([_box_sums(core == label, origin, box) for label in labels], axis=-1)
+    _require_classes(block, totals.sum())
+    sums = {f"totals {origin[0]} {origin[1] // box[0]} {origin[2] // box[1]}": totals}
+    if stride is not None:
+        seen = _box_sums(~np.isnan(core), origin, (stride, stride))
+        key = f"seen {origin[0]} {origin[1] // stride} {origin[2] // stride}"
+        sums[key] = seen.astype(np.min_scalar_type(stride**2))
+    return sums
+
+
+def _assembled(sums: Sums, name: str, shape: list[int]) -> np.ndarray:
+    pieces = {key: piece for key, piece in sums.items() if key.startswith(name)}
+    classes = np.max([piece.shape[3:] for piece in pieces.values()], axis=0).tolist()
+    whole = np.zeros(shape + classes, next(iter(pieces.values())).dtype)
+    for key, piece in pieces.items():
+        corner = [*map(int, key.split()[1:]), 0]
+        whole[tuple(slice(i, i + n) for i, n in zip(corner, piece.shape, strict=False))] += piece
+    return whole
+
+
+def box_totals(
+    lattice: Lattice, box: tuple[int, int], stride: int | None, doubts: Doubts
+) -> tuple[np.ndarray, np.ndarray]:
+    """Count classes as (sample, box row, box column, class).
+
+    With a ``stride``, also count the observed cells in each square of that side.
+    """
+    sums = lattice.reduce(
+        partial(_totals_step, box, stride),
+        combine=_add_padded,
+        label="Counting classes",
+        options={"box": box, "stride": stride},
+        doubts=doubts,
+        must_vary=False,
+    )
+    samples, rows, columns = lattice.shape
+    totals = _assembled(sums, "totals", [samples, -(-rows // box[0]), -(-columns // box[1])])
+    if not totals.any():
+        raise InputError("All cells are missing. Check the variable, --nodata and --sel.")
+    totals = padded(totals, (*totals.shape[:3], declared_classes(lattice, totals.shape[3])))
+    if stride is None:
+        return totals, np.empty(0)
+    return totals, _assembled(sums, "seen", [samples, -(-rows // stride), -(-columns // stride)])
+
+
+def sample_totals(lattice: Lattice, doubts: Doubts) -> np.ndarray:
+    """Count classes as (sample, class)."""
+    return box_totals(lattice, lattice.shape[1:], None, doubts)[0][:, 0, 0]
+
+
+def declared_classes(lattice: Lattice, found: int) -> int:
+    """Return the number of classes, with any at the top that were defined but never occur."""
+    edges = lattice.given.attrs.get("class_edges")
+    return found if edges is None else max(found, min(np.size(edges) + 1, MOST_CLASSES))
+
+
+@dataclass(frozen=True)
+class PairCounts:
+    """Class totals (fold, class) and co-occurrence counts (fold, lag, class, class).
+
+    With thresholds for each sample, the pass also gives likelihood ``curves`` (fold, lag, grid).
+    ``band`` is the height of the folds if they are bands of rows.
+    """
+
+    lags: np.ndarray
+    totals: np.ndarray
+    counts: np.ndarray
+    curves: np.ndarray | None
+    band: int | None
+
+
+def _folds(shape: tuple[int, int, int]) -> Grouping:
+    """Return runs of samples, or bands of rows where samples are few."""
+    axis = 0 if shape[0] >= _FEWEST_SAMPLE_FOLDS else 1
+    wanted = _MOST_FOLDS if axis == 0 else np.clip(shape[1] // _THINNEST_BAND, 4, _MOST_FOLDS)
+    count = min(int(wanted), shape[axis])
+    edges = [np.array([0, size]) for size in shape]
+    edges[axis] = np.arange(count + 1) * shape[axis] // count
+    numbers = np.arange(count).reshape([len(each) - 1 for each in edges])
+    return Grouping("fold" if axis == 0 else "band", (edges[0], edges[1], edges[2]), numbers, {})
+
+
+def _pairs_step(
+    lags: np.ndarray, folds: Grouping, thresholds: np.ndarray | None, block: Block
+) -> Sums:
+    classes = _class_count(block.values) if thresholds is None else thresholds.shape[1] + 1
+    halo, sums = block.halo[0][1], {}
+    for fold, part in folds.split(block):
+        if thresholds is None:
+            counts = count_pairs(part.values, classes, lags, halo)
+        else:
+            counts, curves = np.zeros((len(lags), classes, classes), np.int64), []
+            for sample, frame in enumerate(part.values, part.origin[0]):
+                own = count_pairs(frame[None], classes, lags, halo)
+                counts += own
+                if own.any() and np.isfinite(thresholds[sample]).any():
+                    curves.append(likelihood_curves(own[1:], thresholds[sample]))
+                    curves = [np.sum(curves, axis=0)]
+            if curves:
+                sums[f"curves {fold}"] = curves[0]
+        _require_classes(part, counts[0].sum())
+        sums[f"counts {fold}"] = counts
+    return sums
+
+
+def pair_counts(
+    lattice: Lattice, radius: int, wrap: bool, thresholds: np.ndarray | None, doubts: Doubts
+) -> PairCounts:
+    """Count pairs in one pass. ``thresholds`` is None, or (sample, threshold)."""
+    frame = np.array(lattice.shape[1:])
+    lags = lags_within(radius, tuple(frame // 2 + 1 if wrap else frame))
+    if not len(lags):
+        raise InputError("The frames have a single cell, so no pairs. Check --dims (dims=).")
+    halo, folds = int(np.abs(lags).max()), _folds(lattice.shape)
+    # Lag zero gives the class totals.
+    sums = lattice.reduce(
+        partial(_pairs_step, np.vstack([(0, 0), lags]), folds, thresholds),
+        halo=((0, halo), halo),
+        wrap=wrap,
+        combine=_add_padded,
+        label="Counting pairs of classes",
+        options={"radius": radius, "wrap": wrap, "thresholds": thresholds},
+        doubts=doubts,
+    )
+    parts = [sums[f"counts {fold}"] for fold in range(folds.count)]
+    classes = declared_classes(lattice, max(part.shape[1] for part in parts))
+    counts = np.array([padded(part, (len(lags) + 1, classes, classes)) for part in parts])
+    if not counts[:, 1:].any():
+        raise InputError(
+            f"No two observed cells lie in line within {radius} cells of each other, so there are "
+            "no pairs to learn from. Use a larger --radius (radius=), or denser data."
+        )
+    curves = None
+    if thresholds is not None:
+        flat = likelihood_curves(np.zeros((len(lags), 2, 2)), np.zeros(1))
+        curves = np.array([sums.get(f"curves {fold}", flat) for fold in range(folds.count)])
+    band = int(frame[0]) // folds.count if folds.name == "band" else None
+    return PairCounts(lags, counts[:, 0].sum(axis=2), counts[:, 1:], curves, band)

@@ -1,0 +1,158 @@
+"""Pictures of clipped fits and of area averages."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._figures import literal, panels
+from gmrfdask.clipped._em import burn_in
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gmrfdask.clipped._result import AreaAverage, ClippedComparison, ClippedFit
+
+_MOST_LABELS = 10
+
+
+def plot_fit(fit: ClippedFit) -> Figure:
+    traced = [] if fit.trace is None else list(fit.standard_errors)
+    count = 2 + len(traced)
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = panels(columns, -(-count // columns))
+    _agreement(axes[0], fit)
+    _pair_shares(axes[1], fit)
+    for panel, name in zip(axes[2:], traced, strict=False):
+        assert fit.trace is not None
+        paths = fit.trace.sel(parameter=name).values
+        panel.plot(paths.T, linewidth=0.7)
+        panel.axhline(getattr(fit.covariance, name), color="black")
+        panel.axvspan(0, burn_in(paths.shape[1]), color="0.92", zorder=0)
+        panel.set(title=f"EM chains, R-hat {fit.rhat[name]:.2f}", xlabel="step", ylabel=name)
+    for unused in axes[count:]:
+        unused.remove()
+    return figure
+
+
+def _agreement(axes: Axes, fit: ClippedFit) -> None:
+    """Draw each class's chance of recurring, by distance; a line for each direction."""
+    table = fit.co_occurrence
+    dy, dx = table["dy"].values, table["dx"].values
+    distance, direction = np.hypot(dy, dx), 3 * np.sign(dy) + np.sign(dx)
+    for label in np.flatnonzero(fit.fractions):
+        observed, model = (
+            shares[:, label, label] / np.maximum(shares[:, label].sum(axis=1), 1e-300)
+            for shares in (table["observed"].values, table["model"].values)
+        )
+        colour = f"C{label % 10}"
+        axes.plot(distance, observed, ".", color=colour, label=f"class {label}")
+        for each in np.unique(direction):
+            axes.plot(distance[direction == each], model[direction == each], color=colour, lw=0.8)
+    _log_distance(axes)
+    axes.set(title="Observed (dots) and model (lines)", ylabel="chance of the same class")
+    if np.count_nonzero(fit.fractions) <= _MOST_LABELS:
+        axes.legend(fontsize="small")
+
+
+def _log_distance(axes: Axes) -> None:
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_xlabel("distance (cells)")
+
+
+def _pair_shares(axes: Axes, fit: ClippedFit) -> None:
+    observed, model = (fit.co_occurrence[name].values for name in ("observed", "model"))
+    labels = np.arange(observed.shape[1])
+    jump = np.minimum(np.abs(labels[:, None] - labels), 2)
+    least = 0.5 / fit.co_occurrence["pairs"].values.max()
+    for size, name in enumerate(["same class", "next class", "further apart"][: len(labels)]):
+        x, y = (np.maximum(shares[:, jump == size].ravel(), least) for shares in (model, observed))
+        axes.loglog(x, y, ".", markersize=4, color=("black", "C9", "C6")[size], label=name)
+    axes.axline((0.1, 0.1), (1, 1), color="0.6", linewidth=0.8)
+    axes.set(title="Share of each pair at each lag", xlabel="model", ylabel="observed")
+    axes.legend(fontsize="small")
+
+
+def plot_comparison(comparison: ClippedComparison) -> Figure:
+    figure, (ranking, curves, best) = panels(3)
+    names = [type(fit.covariance).__name__ for fit in comparison.fits]
+    table = comparison.table
+    colours = [f"C{i % 10}" for i in range(len(names))]
+    ranking.barh(names, table["behind_best"], xerr=2 * table["standard_error"], color=colours)
+    ranking.invert_yaxis()
+    ranking.set(title="Behind the best", xlabel="held-out log-likelihood per pair")
+    distance = np.geomspace(1, 2 * comparison.options["radius"], 200)
+    for fit, colour in zip(comparison.fits, colours, strict=True):
+        curves.plot(distance, fit.covariance(0, distance), color=colour)
+    _log_distance(curves)
+    curves.set(title="Hidden correlation along x", ylabel="correlation")
+    _agreement(best, comparison.best)
+    best.set_title(f"{names[0]} (lines) and data (dots)")
+    return figure
+
+
+def plot_average(result: AreaAverage) -> Figure:
+    figure, (left, right) = panels(2)
+    average, fractions = result.average, result.fractions
+    level = f"{100 * result.options['level']:g}% interval"
+    if result.options["box"] is not None:
+        title = ""
+        if average["estimate"].ndim == 3:
+            dim = average["estimate"].dims[0]
+            average = average.isel({dim: np.nansum(average["estimate"].values, (1, 2)).argmax()})
+            title = f"\nlargest {literal(dim)}: {literal(_labels(average[dim].values[None])[0])}"
+        _map(left, average["estimate"], f"Area average{title}")
+        _map(right, average["standard_error"], "Standard error")
+    elif average["estimate"].ndim == 1:
+        _series(left, average, "average")
+        for label in fractions["class"].values:
+            _series(right, fractions.sel({"class": label}), f"class {label}")
+        left.set_title(f"Area average, {level}")
+        right.set_title("Class fractions")
+        if fractions.sizes["class"] <= _MOST_LABELS:
+            right.legend(fontsize="small")
+    else:
+        _bars(left, average.expand_dims("all"), ["all cells"], f"Area average, {level}")
+        _bars(right, fractions, list(map(str, fractions["class"].values)), "Class fractions")
+        right.set_xlabel("class")
+    return figure
+
+
+def _labels(values: np.ndarray) -> list[str]:
+    dated = values.dtype.kind == "M"
+    return list(map(str, np.datetime_as_string(values, "m") if dated else values))
+
+
+def _bars(axes: Axes, table: xr.Dataset, names: list[str], title: str) -> None:
+    estimate, lower, upper = (table[name].values for name in ("estimate", "lower", "upper"))
+    axes.errorbar(names, estimate, [estimate - lower, upper - estimate], fmt="o", capsize=4)
+    axes.set_title(title)
+
+
+def _series(axes: Axes, table: xr.Dataset, name: str) -> None:
+    (dim,) = table["estimate"].dims
+    at = table[dim].values
+    if at.dtype.kind not in "iufM":
+        ticks = np.arange(0, len(at), -(-len(at) // _MOST_LABELS))
+        axes.set_xticks(ticks, list(map(literal, at[ticks])))
+        at = np.arange(len(at))
+    (line,) = axes.plot(at, table["estimate"], marker="." if len(at) < 60 else "", label=name)
+    axes.fill_between(at, table["lower"], table["upper"], color=line.get_color(), alpha=0.25, lw=0)
+    axes.set_xlabel(literal(dim))
+    axes.tick_params("x", labelrotation=30)
+
+
+def _map(axes: Axes, values: xr.DataArray, title: str) -> None:
+    y, x = values.dims
+    rows, columns = values[y].values, values[x].values
+    image = axes.imshow(values.values)
+    for set_ticks, labels in (axes.set_yticks, rows), (axes.set_xticks, columns):
+        ticks = np.arange(0, len(labels), -(-len(labels) // 5))
+        numeric = labels.dtype.kind in "iuf"
+        set_ticks(ticks, [f"{v:.6g}" if numeric else literal(v) for v in labels[ticks]])
+    axes.set(title=title, xlabel=literal(x), ylabel=literal(y))
+    axes.figure.colorbar(image, ax=axes)
