@@ -62,6 +62,7 @@ from .spectra._welch import power_spectrum as power_spectrum
 from .trees._change_points import change_points as change_points
 from .trees._result import ChangeMaps as ChangeMaps
 from .trees._result import ChangePoints as ChangePoints
+from .trees._subtrees import Subtrees as Subtrees
 from .trees._subtrees import best_subtrees as best_subtrees
 
 __version__: str

@@ -2,14 +2,13 @@
 
 import importlib
 import os
-import sys
 import warnings
 from typing import Any
 
 import click
 
 import gmrfdask as gd
-from gmrfdask._figures import printable
+from gmrfdask.cli._options import say
 
 _COMMANDS = (
     "demo inspect convert select stats fill residuals spectrum variogram simulate clipped "
@@ -35,22 +34,17 @@ class _Commands(click.Group):
         os.environ.setdefault("MPLBACKEND", "Agg")
         with warnings.catch_warnings():
             warnings.simplefilter("default", gd.GmrfWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             try:
                 return super().invoke(ctx)
             except gd.InputError as error:
-                _say("Error", error)
+                say(f"Error: {error}")
                 ctx.exit(2)
             except BrokenPipeError:
                 raise  # click ends quietly when the reader has left
             except OSError as error:
-                _say("Error", error)
+                say(f"Error: {error}")
                 ctx.exit(1)
-
-
-def _say(level: str, message: object) -> None:
-    lines = "\n".join(map(printable, str(message).split("\n")))
-    click.echo(f"{level}: {lines}", file=sys.stderr)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
+from gmrfdask._figures import printable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
+
+
+def say(message: object) -> None:
+    """Tell the user something on standard error, with control characters spelled out."""
+    click.echo("\n".join(map(printable, str(message).split("\n"))), err=True)
 
 
 def stack(*decorators: Decorator) -> Decorator:
@@ -190,8 +196,12 @@ class Output:
         from gmrfdask.io._atomic import check_target
 
         paths = [path for path in (self.out, self.report, self.plot, *others) if path]
-        if len({check_target(path, self.overwrite) for path in paths}) < len(paths):
+        targets = {check_target(path, self.overwrite) for path in paths}
+        if len(targets) < len(paths):
             raise gd.InputError("Two outputs have the same name. Give each its own.")
+        for source in click.get_current_context().params.get("paths", ()):
+            if targets & {Path(source).resolve(), *Path(source).resolve().parents}:
+                raise gd.InputError(f"{source} is an input, and would be lost. Write elsewhere.")
         if self.plot and Path(self.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise gd.InputError(f"--plot {self.plot}: end the name in .png, .pdf, .svg or .jpg.")
 

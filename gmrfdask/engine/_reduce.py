@@ -20,6 +20,7 @@ Step = Callable[[Block], Sums]
 Combine = Callable[[Sequence[Sums]], Sums]
 
 _FAN_IN = 8
+_STRETCH_CHUNKS = 2**13
 
 
 def add_sums(parts: Iterable[Sums]) -> Sums:
@@ -66,10 +67,11 @@ def reduce_blocks(
         lambda: {"analysis": label, **identity(), "blocks": [e.tolist() for e in plan.edges]}
     )
     done, total = ledger.restore(plan.counts)
+    source = _Source(array)
     with progress(label, done.size) as advance:
         advance(int(done.sum()))
         for wave in plan.waves(done, thread_count()):
-            (sums,) = compute(_wave_graph(array, plan, wave, work))
+            (sums,) = compute(_wave_graph(source, plan, wave, work))
             total = combine([total, sums])
             done[tuple(np.transpose(wave))] = True
             if len(wave) < done.size:
@@ -142,10 +144,34 @@ def _border(
     return [Piece(block.origin, block.values.copy()) for block in blocks]
 
 
-def _wave_graph(array: da.Array, plan: Plan, wave: list[Index], work: _Work) -> Delayed:
+class _Source:
+    """Hands out the chunks of one wave after another.
+
+    Cutting a few chunks from a Dask array costs time in proportion to all of its chunks. So a huge
+    array is cut into stretches, and the waves are cut from those.
+    """
+
+    def __init__(self, array: da.Array) -> None:
+        self._array, self._stretch, self._corner = array, np.empty((0, 0, 0)), np.zeros(3, int)
+
+    def chunks(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Return the box of delayed chunks from ``low`` to before ``high``."""
+        if (low < self._corner).any() or (high > self._corner + self._stretch.shape).any():
+            self._corner, far = low.copy(), high.copy()
+            if self._array.npartitions > 4 * _STRETCH_CHUNKS:
+                for axis in (2, 1, 0):
+                    across = math.prod(far - self._corner) // (far - self._corner)[axis]
+                    count, room = self._array.numblocks[axis], _STRETCH_CHUNKS // across
+                    self._corner[axis] *= room < count
+                    far[axis] = max(far[axis], min(count, self._corner[axis] + room))
+            self._stretch = self._array.blocks[tuple(map(slice, self._corner, far))].to_delayed()
+        return self._stretch[tuple(map(slice, low - self._corner, high - self._corner))]
+
+
+def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> Delayed:
     needs = {index: plan.neighbours(index) for index in wave}
     bordered = sorted({other for others in needs.values() for other in others})
-    inputs = _block_inputs(array, plan, sorted({*wave, *bordered}))
+    inputs = _block_inputs(source, plan, sorted({*wave, *bordered}))
     border, interior, seams, merge = map(task, (_border, work.interior, work.seams, work.merge))
     borders = {index: border(plan.box(index), plan.border, *inputs[index]) for index in bordered}
     level = []
@@ -158,13 +184,12 @@ def _wave_graph(array: da.Array, plan: Plan, wave: list[Index], work: _Work) -> 
     return level[0]
 
 
-def _block_inputs(array: da.Array, plan: Plan, blocks: list[Index]) -> dict[Index, list[Any]]:
+def _block_inputs(source: _Source, plan: Plan, blocks: list[Index]) -> dict[Index, list[Any]]:
     """Return for each block the origins of its chunks, then those chunks, still lazy."""
     ranges = {index: plan.chunk_ranges(index) for index in blocks}
     low = [min(each[axis].start for each in ranges.values()) for axis in range(3)]
     high = [max(each[axis].stop for each in ranges.values()) for axis in range(3)]
-    # Culling first keeps the cost of a wave independent of the size of the archive.
-    chunks = array.blocks[tuple(map(slice, low, high))].to_delayed()
+    chunks = source.chunks(np.array(low), np.array(high))
     inputs = {}
     for index, spans in ranges.items():
         numbers = np.array(list(product(*spans)))

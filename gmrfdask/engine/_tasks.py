@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -31,26 +32,38 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_limit_lock = threading.Lock()
-_limit_holders = 0
-_limit: Any = None
+class _ProcessLimit:
+    """Keeps a process-wide BLAS at one thread from the first task in to the last one out.
+
+    Only the thread that set such a limit may lift it, so a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._keeper = ThreadPoolExecutor(1)
+                self._limit = self._keeper.submit(_blas().limit, limits=1).result()
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._keeper.submit(self._limit.restore_original_limits)
+                self._keeper.shutdown()
+
+
+_process_limit = _ProcessLimit()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is per process, so the last task out lifts it."""
-    global _limit, _limit_holders
-    with _limit_lock:
-        if _limit_holders == 0:
-            _limit = _blas().limit(limits=1)
-        _limit_holders += 1
-    try:
+    """Hold BLAS to one thread, whether its setting is the process's or each thread's."""
+    with _process_limit, _blas().limit(limits=1):
         yield
-    finally:
-        with _limit_lock:
-            _limit_holders -= 1
-            if _limit_holders == 0:
-                _limit.restore_original_limits()
 
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
@@ -97,7 +110,8 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     Inside one of our tasks the work stays in that task: waiting there for the scheduler could
     occupy every worker and never end.
     """
-    return dask.compute(*collections, scheduler="sync" if _in_task.get() else None)
+    with one_blas_thread():
+        return dask.compute(*collections, scheduler="sync" if _in_task.get() else None)
 
 
 def run(tasks: Sequence[Delayed], label: str) -> list[Any]:

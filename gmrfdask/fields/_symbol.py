@@ -5,7 +5,8 @@ one offset of each opposite pair, with dy >= 0, and that pair's common weight.
 """
 
 import numpy as np
-from numba import njit
+
+from gmrfdask._kernels import kernel
 
 _POINTS_PER_PERIOD = 16
 _NEWTON_STEPS = 60
@@ -35,7 +36,7 @@ def extremes(weights: np.ndarray, torus: tuple[int, int] | None = None) -> tuple
     return float(low), 2 - float(high)
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def dips(
     offsets: np.ndarray, half: np.ndarray, level: float, rows: int, columns: int
 ) -> np.ndarray:
@@ -68,7 +69,7 @@ def dips(
     return found[:count]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _waves(reach: int, points: int) -> np.ndarray:
     """Tabulate the cosine and sine of dx wx, for dx up to ``reach``, at evenly spaced wx."""
     waves = np.empty((2, reach + 1, points))
@@ -80,7 +81,7 @@ def _waves(reach: int, points: int) -> np.ndarray:
     return waves
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _symbol_row(
     offsets: np.ndarray, half: np.ndarray, wy: float, waves: np.ndarray, line: np.ndarray
 ) -> None:
@@ -96,7 +97,7 @@ def _symbol_row(
             line[j] -= weight.real * cosine[j] - weight.imag * sine[j]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _powers(angle: float, reach: int) -> np.ndarray:
     """Return exp(i k angle) for k from -reach to reach."""
     powers, turn = np.empty(2 * reach + 1, np.complex128), np.exp(1j * angle)
@@ -107,7 +108,7 @@ def _powers(angle: float, reach: int) -> np.ndarray:
     return powers
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _plane_dips(
     offsets: np.ndarray, half: np.ndarray, level: float, reach: int, side: int, curvature: float
 ) -> np.ndarray:
@@ -135,7 +136,7 @@ def _plane_dips(
     return found[:count]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def expand(
     offsets: np.ndarray, half: np.ndarray, wy: float, wx: float, reach: int
 ) -> tuple[float, float, float, float, float, float]:
@@ -155,7 +156,7 @@ def expand(
     return value, gy, gx, hyy, hyx, hxx
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def descend(
     offsets: np.ndarray, half: np.ndarray, wy: float, wx: float, reach: int
 ) -> tuple[float, float, float]:

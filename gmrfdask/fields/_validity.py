@@ -9,9 +9,9 @@ compiled because one selection solves some two hundred such problems.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import lapack
 
+from gmrfdask._kernels import kernel
 from gmrfdask.fields._symbol import descend, dips, expand
 
 MARGIN = 1e-6
@@ -103,7 +103,7 @@ def _inverse_factor(gram: np.ndarray) -> np.ndarray:
         ridge = max(_RIDGE, 10 * ridge)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _constrain(
     theta: np.ndarray,
     inverse: np.ndarray,
@@ -178,13 +178,13 @@ def _constrain(
     return active[:count, :3].copy()
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _spread(theta: np.ndarray, owners: np.ndarray, sign: float, half: np.ndarray) -> None:
     for k in range(len(half)):
         half[k] = sign * theta[owners[k]]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _enforce(
     theta: np.ndarray,
     inverse: np.ndarray,
@@ -249,7 +249,7 @@ def _enforce(
     return count + 1
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _drop(
     leaving: int, basis: np.ndarray, triangle: np.ndarray, active: np.ndarray, remaining: int
 ) -> None:
@@ -269,7 +269,7 @@ def _drop(
                 matrix[j + 1, i] = cosine * lower - sine * upper
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _dot(first: np.ndarray, second: np.ndarray, length: int) -> float:
     total = 0.0
     for i in range(length):
@@ -277,7 +277,7 @@ def _dot(first: np.ndarray, second: np.ndarray, length: int) -> float:
     return total
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _add(total: np.ndarray, factor: float, other: np.ndarray, length: int) -> None:
     for i in range(length):
         total[i] += factor * other[i]

@@ -9,7 +9,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -28,6 +28,7 @@ FORMAT_VERSION = 1
 
 _TAG = "$type"
 _SAFE_NAME = re.compile(r"[A-Za-z][\w.-]*", re.ASCII)
+_UNSAFE_NAME = re.compile(r"^\.|^$|[^\w.-]")
 _CHECKED_FILE = re.compile(r"\.zarray|\.zattrs|[\d.]+")
 
 
@@ -121,7 +122,7 @@ def _describe(value: Any, place: str, tables: dict[str, xr.Dataset]) -> Any:
     if isinstance(value, tuple | list):
         items = [inside(i, each) for i, each in enumerate(value)]
         return items if isinstance(value, tuple) else {_TAG: "list", "items": items}
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):
         if all(isinstance(key, str) and _SAFE_NAME.fullmatch(key) for key in value):
             return {key: inside(key, each) for key, each in value.items()}
         return {_TAG: "dict", "items": [inside(i, pair) for i, pair in enumerate(value.items())]}
@@ -130,8 +131,11 @@ def _describe(value: Any, place: str, tables: dict[str, xr.Dataset]) -> Any:
     # The first labelled array goes at the top, where xarray.open_zarr finds it unaided.
     on_top = "" not in tables and "." not in place and isinstance(value, xr.Dataset | xr.DataArray)
     group = "" if on_top else f"field.{place}"
-    tables[group] = table
-    return described | {"group": group}
+    # Zarr would read a name such as "a/b" as a path.
+    odd = [str(name) for name in {*table.variables, *table.dims} if _UNSAFE_NAME.search(str(name))]
+    renamed = {f"renamed_{i}": name for i, name in enumerate(sorted(odd))}
+    tables[group] = table.rename({name: stored for stored, name in renamed.items()})
+    return described | {"group": group, "renamed": renamed}
 
 
 def _as_table(value: Any, name: str) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -208,7 +212,7 @@ def _restore(described: Any, store: Path, find_class: Callable[[str], type]) -> 
         mask_and_scale=False,
         decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
     )
-    return _from_table(table.load().drop_encoding(), described)
+    return _from_table(table.load().drop_encoding().rename(described["renamed"]), described)
 
 
 def _from_table(table: xr.Dataset, described: dict[str, Any]) -> Any:

@@ -14,7 +14,7 @@ CRITERIA = ("auto", "slope", "cv", "aic", "bic")
 
 _LEAST_SHARE = 0.2  # of the observed cells, that a radius should leave as nodes
 _NODES_PER_PARAMETER = 10  # that a default radius should leave
-_PENALTY_CAP = 10  # times the contrast
+_PENALTY_CAP = 8  # times the contrast
 _GUARD = 1.005  # how far "auto" may be from the best held-out error ...
 _GUARD_NODES = 2000  # ... given enough nodes for that error to be so precise
 _ADEQUATE = 1.01
@@ -55,8 +55,8 @@ def choose(
     path = penalty_path(fits.contrasts, dimensions, regression.nodes)
     jump = path.jump(dimensions)
 
-    errors, held_out = fits.held_out_errors, len(regression.folds) > 1
-    if not held_out:
+    errors = fits.held_out_errors
+    if len(regression.folds) == 1:
         cause = "All complete nodes lie in one fold (one run of samples, or one band of rows)"
         if criterion == "cv":
             raise NoFitError(f"{cause}, so nothing can be held out. Use the criterion 'auto'.")
@@ -77,13 +77,7 @@ def choose(
         penalty = 2 * jump
         order = path.model_at(penalty)
     else:
-        # Where even the largest discs still remove bias, the jump measures that and not noise.
-        penalty = min(2 * jump, _PENALTY_CAP * fits.contrasts.min())
-        scores = fits.contrasts + penalty * dimensions / regression.nodes
-        # Real archives have heavy tails and like frames, and so fewer independent nodes than cells.
-        if held_out and regression.nodes >= _GUARD_NODES:
-            scores[errors > _GUARD * errors.min()] = np.inf
-        order = int(np.argmin(scores))
+        order, penalty = _auto(fits, dimensions, regression.nodes, jump)
 
     adequate = int(np.argmax(errors <= _ADEQUATE * errors.min()))
     radius = evidence.discs.radius(largest)
@@ -95,6 +89,21 @@ def choose(
     return Choice(
         order, adequate, regression.nodes, dimensions, fits, path, jump, penalty, information
     )
+
+
+def _auto(fits: Fits, dimensions: np.ndarray, nodes: int, jump: float) -> tuple[int, float]:
+    """Return the order that "auto" chooses, and its penalty constant."""
+    # Where even the largest discs still remove bias, the jump measures that and not noise.
+    penalty = min(2 * jump, _PENALTY_CAP * fits.contrasts.min())
+    errors, allowed = fits.held_out_errors, np.ones(len(dimensions), bool)
+    if nodes >= _GUARD_NODES and not np.isnan(errors).any():
+        # Heavy tails and like frames make a parameter cost more than Gaussian theory says. The
+        # growth of the gap between held-out and fitted error measures that cost.
+        large = slice(len(dimensions) // 4, None)
+        cost = nodes * np.polyfit(dimensions[large], (errors - fits.contrasts)[large], 1)[0]
+        penalty, allowed = max(penalty, cost), errors <= _GUARD * errors.min()
+    scores = np.where(allowed, fits.contrasts + penalty * dimensions / nodes, np.inf)
+    return int(np.argmin(scores)), penalty
 
 
 def _usable_order(
@@ -109,9 +118,9 @@ def _usable_order(
     order = max(1, int(np.count_nonzero(usable)) - 1)
     if order < largest:
         doubts.add(
-            f"The radius was reduced from {discs.radius(largest):.3g} to {discs.radius(order):.3g}: "
-            f"{_share(evidence, largest)} have the larger disc complete, and "
-            f"{100 * nodes[order] / nodes[0]:.3g}% the smaller."
+            f"The radius was reduced from {discs.radius(largest):.3g} to "
+            f"{discs.radius(order):.3g}: {_share(evidence, largest)} have the larger disc "
+            f"complete, and {100 * nodes[order] / nodes[0]:.3g}% the smaller."
         )
     if nodes[order] < _LEAST_SHARE * nodes[0]:
         doubts.add(

@@ -10,14 +10,17 @@ the products that start outside the moved set. Nothing is approximated.
 above, below and to the right. The number of rows is a multiple of STRIP_ROWS.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.markov._runs import cell_count, cells_of, without
 
 STRIP_ROWS = 32
 _BATCH = 512
+_TILE = 72  # columns; not a power of two, so that rows do not compete for the cache
 
 
 def lag_gram_cost(cells: int, centres: np.ndarray, stride: int, reach: int) -> float:
@@ -71,63 +74,79 @@ def lag_gram(
 
 
 def _lag_products(x: np.ndarray, used: np.ndarray, side: int) -> tuple[np.ndarray, float]:
-    """Return the sums of x(t) x(t + h), for dy below ``side`` and circular dx, and the sum of x."""
-    bins = x.shape[1] // 2 + 1
-    recent = np.zeros((STRIP_ROWS + side - 1, 2 * bins))
-    sums, total, previous = np.zeros((2, side, 2 * bins)), 0.0, -1
+    """Return the sums of x(t) x(t + h), for dy below ``side`` and circular dx, and the sum of x.
+
+    Only the strips that hold ``used`` rows are read.
+    """
+    width = x.shape[1] + 2
+    tiles = -(-width // _TILE)
+    sums, total = np.zeros((tiles, side + 1, 2, _TILE)), 0.0
+    above, previous = np.zeros((STRIP_ROWS, width)), -1
     for strip in np.unique(used // STRIP_ROWS):
         if strip != previous + 1:
-            recent[:] = 0
+            above[:] = 0
         spectra = scipy.fft.rfft(x[strip * STRIP_ROWS : (strip + 1) * STRIP_ROWS]).view(float)
-        _add_cross_spectra(spectra, recent, (strip * STRIP_ROWS) % len(recent), sums)
-        total, previous = total + spectra[:, 0].sum(), strip
-    cross = sums[0, :, ::2] + sums[0, :, 1::2] + 1j * (sums[1, :, ::2] - sums[1, :, 1::2])
+        _add_cross_spectra(spectra, above, sums.reshape(tiles, -1), side)
+        total, above, previous = total + spectra[:, 0].sum(), spectra, strip
+    same, crossed = sums.transpose(2, 1, 0, 3).reshape(2, side + 1, -1)[:, :side, :width]
+    cross = same[:, ::2] + same[:, 1::2] + 1j * (crossed[:, ::2] - crossed[:, 1::2])
     return scipy.fft.irfft(cross, x.shape[1]), total
 
 
-@njit(nogil=True, cache=True, fastmath=True)
-def _add_cross_spectra(
-    spectra: np.ndarray, recent: np.ndarray, first: int, sums: np.ndarray
-) -> None:
-    """Multiply each row's spectrum with those of the rows above it.
+@kernel(fastmath=True)
+def _add_cross_spectra(spectra: np.ndarray, above: np.ndarray, sums: np.ndarray, side: int) -> None:
+    """Multiply each row's spectrum with those of the rows above it, a tile of columns at a time.
 
-    ``recent`` is a ring of the latest rows. Real and imaginary parts stay interleaved, and eight
-    rows go at once, so that the loops are plain vector arithmetic with few stores.
+    Real and imaginary parts stay interleaved; a copy with the two swapped gives the imaginary
+    products.
     """
-    side, ring, width = sums.shape[1], len(recent), sums.shape[2]
-    swapped = np.empty((8, 256))
-    for left in range(0, width, 256):
-        n = min(256, width - left)
-        for row in range(0, len(spectra), 8):
-            at = first + row + ring
-            for i in range(8):
-                source, kept, other = (
-                    spectra[row + i, left:],
-                    recent[(at + i) % ring, left:],
-                    swapped[i],
-                )
-                for j in range(n // 2):
-                    real, imaginary = source[2 * j], source[2 * j + 1]
-                    kept[2 * j], kept[2 * j + 1] = real, imaginary
-                    other[2 * j], other[2 * j + 1] = imaginary, real
-            for part in range(2):
-                u = swapped if part else spectra[row : row + 8]
-                at_u = 0 if part else left
-                u0, u1, u2, u3 = u[0, at_u:], u[1, at_u:], u[2, at_u:], u[3, at_u:]
-                u4, u5, u6, u7 = u[4, at_u:], u[5, at_u:], u[6, at_u:], u[7, at_u:]
-                for dy in range(side):
-                    up, into = at - dy, sums[part, dy, left:]
-                    v0, v1 = recent[up % ring, left:], recent[(up + 1) % ring, left:]
-                    v2, v3 = recent[(up + 2) % ring, left:], recent[(up + 3) % ring, left:]
-                    v4, v5 = recent[(up + 4) % ring, left:], recent[(up + 5) % ring, left:]
-                    v6, v7 = recent[(up + 6) % ring, left:], recent[(up + 7) % ring, left:]
-                    for j in range(n):
-                        upper = u0[j] * v0[j] + u1[j] * v1[j] + u2[j] * v2[j] + u3[j] * v3[j]
-                        lower = u4[j] * v4[j] + u5[j] * v5[j] + u6[j] * v6[j] + u7[j] * v7[j]
-                        into[j] += upper + lower
+    rows, swapped = np.zeros((side + STRIP_ROWS) * _TILE), np.zeros(STRIP_ROWS * _TILE)
+    own = rows[side * _TILE :]
+    for tile in range(len(sums)):
+        left = np.uint64(tile * _TILE)
+        used = np.uint64(min(_TILE, spectra.shape[1] - tile * _TILE))
+        for row in range(side):
+            for j in range(used):
+                rows[np.uint64(row * _TILE) + j] = above[STRIP_ROWS - side + row, left + j]
+        for row in range(STRIP_ROWS):
+            for j in range(used):
+                own[np.uint64(row * _TILE) + j] = spectra[row, left + j]
+        for j in range(len(swapped) // 2):
+            swapped[2 * j], swapped[2 * j + 1] = own[2 * j + 1], own[2 * j]
+        for row in range(0, STRIP_ROWS, 8):
+            eight, mirrored = own[row * _TILE :], swapped[row * _TILE :]
+            for dy in range(0, side, 2):
+                higher = rows[(side + row - dy - 1) * _TILE :]
+                _add_two_lags(eight, mirrored, higher, sums[tile, 2 * dy * _TILE :], used)
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
+def _add_two_lags(
+    own: np.ndarray, swapped: np.ndarray, higher: np.ndarray, into: np.ndarray, used: int
+) -> None:
+    """The hot loop. Constant, unsigned offsets let the compiler turn it into vector arithmetic."""
+    for j in range(used):
+        lower = j + np.uint64(_TILE)
+        near, near_swapped = _dot8(own, j, higher, lower), _dot8(swapped, j, higher, lower)
+        far, far_swapped = _dot8(own, j, higher, j), _dot8(swapped, j, higher, j)
+        into[j] += near
+        into[lower] += near_swapped
+        into[j + np.uint64(2 * _TILE)] += far
+        into[j + np.uint64(3 * _TILE)] += far_swapped
+
+
+@kernel(inline="always")
+def _dot8(a: np.ndarray, i: Any, b: np.ndarray, j: Any) -> float:
+    """Multiply eight rows of a column of ``a``, from index i down, with those of ``b``."""
+    one, two, three = np.uint64(_TILE), np.uint64(2 * _TILE), np.uint64(3 * _TILE)
+    upper = a[i] * b[j] + a[i + one] * b[j + one] + a[i + two] * b[j + two]
+    upper += a[i + three] * b[j + three]
+    k, m = i + two + two, j + two + two
+    lower = a[k] * b[m] + a[k + one] * b[m + one] + a[k + two] * b[m + two]
+    return upper + lower + a[k + three] * b[m + three]
+
+
+@kernel(fastmath=True)
 def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: int) -> np.ndarray:
     """Sum x(t) times the square whose corner is at t + ``top``, and x(t) itself, over runs.
 
@@ -159,7 +178,7 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
     return sums
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _windows(
     x: np.ndarray, cells: np.ndarray, stride: int, reach: int, windows: np.ndarray
 ) -> np.ndarray:
@@ -172,7 +191,7 @@ def _windows(
     return windows[: len(cells)]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _walk(
     corner_rows: np.ndarray,
     tops: np.ndarray,

@@ -168,8 +168,8 @@ def _means(lattice: Lattice, kind: str, doubts: Doubts) -> np.ndarray:
         )
     if kind == "pixel" and rows * columns > _MOST_PIXEL_MEANS:
         raise InputError(
-            f"mean='pixel' keeps a map in memory, of up to {_MOST_PIXEL_MEANS:,} cells; these frames "
-            f"have {rows * columns:,}. Subtract the means lazily yourself, and pass mean=0."
+            f"mean='pixel' keeps a map in memory, of up to {_MOST_PIXEL_MEANS:,} cells; these "
+            f"frames have {rows * columns:,}. Subtract the means lazily yourself, and pass mean=0."
         )
     axes = (0,) if kind == "pixel" else (1, 2)
     sums = lattice.reduce(

@@ -4,10 +4,11 @@ Runs are rows of (start, stop), sorted. The padding keeps a run within one row o
 """
 
 import numpy as np
-from numba import njit
+
+from gmrfdask._kernels import kernel
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def nearest_gap(observed: np.ndarray, stride: int, reach: int, far: int) -> np.ndarray:
     """Return each cell's squared distance to an unobserved cell, or ``far`` if that is less.
 
@@ -34,7 +35,7 @@ def nearest_gap(observed: np.ndarray, stride: int, reach: int, far: int) -> np.n
     return nearest
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def find_runs(values: np.ndarray, words: np.ndarray) -> np.ndarray:
     """Return the runs of one non-zero value in bytes that end in zero; ``words`` views them."""
     runs, count = np.empty((len(values), 2), np.int32), 0
@@ -50,7 +51,7 @@ def find_runs(values: np.ndarray, words: np.ndarray) -> np.ndarray:
     return runs[:count]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def without(runs: np.ndarray, others: np.ndarray, shift: int) -> np.ndarray:
     """Return the cells of ``runs`` that are not in ``others`` moved by ``shift``."""
     left, count, first = np.empty((len(runs) + len(others), 2), np.int32), 0, 0
@@ -67,7 +68,7 @@ def without(runs: np.ndarray, others: np.ndarray, shift: int) -> np.ndarray:
     return left[:count]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def cells_of(runs: np.ndarray) -> np.ndarray:
     """List the cells in runs."""
     count = 0

@@ -58,8 +58,9 @@ def select_neighbourhood(  # type: ignore[misc]
         By default "window", or that of the statistics.
     criterion : {"auto", "slope", "cv", "aic", "bic"}
         "slope" is the dimension jump of [1]_. "cv" takes the least held-out error. "auto" is the
-        jump with its penalty capped, kept within 0.5% of the least held-out error where there are
-        2000 nodes. "aic" and "bic" fit by maximum likelihood, on a torus without missing cells.
+        jump with its penalty capped and, given 2000 nodes, checked against the held-out errors: it
+        stays within 0.5% of the least. "aic" and "bic" fit by maximum likelihood, on a torus
+        without missing cells.
     mean : {"global", "sample", "pixel"}, float or array_like, optional
         The mean of all observed cells (the default; with ``by``, of each group), each sample's
         own, each pixel's own, a known number, or a known (y, x) map.

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.markov._discs import Discs
 from gmrfdask.markov._lag_gram import STRIP_ROWS, lag_gram, lag_gram_cost
 from gmrfdask.markov._runs import cell_count, cells_of, find_runs, nearest_gap
@@ -92,7 +92,7 @@ def _plain(values: np.ndarray) -> np.ndarray:
     return view
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _lay_out(
     values: np.ndarray, shift: float, first: int, stride: int, x: np.ndarray, observed: np.ndarray
 ) -> None:
@@ -121,7 +121,7 @@ def _direct_gram(x: np.ndarray, cells: np.ndarray, moves: np.ndarray) -> np.ndar
     return gram
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _design_rows(
     x: np.ndarray, cells: np.ndarray, moves: np.ndarray, design: np.ndarray
 ) -> np.ndarray:
@@ -155,7 +155,7 @@ def add_tallies(
     return total
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_shifted(total: np.ndarray, part: np.ndarray, pairs: np.ndarray) -> None:
     start, change = 1, part[0] - total[0]
     for level in range(len(pairs)):

@@ -1,0 +1,66 @@
+"""Compiling hot loops: once for each installation, with a word to the user while it happens."""
+
+import atexit
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+_QUIET_SECONDS = 1.0
+
+
+def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return ``numba.njit`` with these options, the GIL released, and a cache on disk."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiler = numba.njit(nogil=True, cache=True, **options)
+        try:
+            return compiler(function)
+        except RuntimeError:
+            # Neither the installation nor the home folder is writable. A cache holds code, so
+            # the substitute is private to this process and not at a name that others could guess.
+            folder = numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="gmrfdask-")  # type: ignore[attr-defined]
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            _announcer.advice = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
+            return compiler(function)
+
+    return decorate
+
+
+class _Announcer(event.Listener):
+    """Speaks once, when compiling our kernels has taken long enough to be noticed."""
+
+    def __init__(self) -> None:
+        self.advice = "later runs skip this"
+        self.spoken = False
+        self._depth, self._since, self._seconds = 0, 0.0, 0.0
+
+    def on_start(self, happening: event.Event) -> None:
+        if self._depth:
+            self._depth += 1
+        elif happening.data["dispatcher"].py_func.__module__.startswith("gmrfdask."):
+            self._depth, self._since = 1, time.monotonic()
+        self._tick()
+
+    def on_end(self, happening: event.Event) -> None:
+        self._tick()
+        self._depth = max(0, self._depth - 1)
+
+    def _tick(self) -> None:
+        if self._depth:
+            self._seconds, self._since = (
+                self._seconds + time.monotonic() - self._since,
+                time.monotonic(),
+            )
+            if self._seconds > _QUIET_SECONDS and not self.spoken:
+                self.spoken = True
+                print(f"gmrfdask is compiling its kernels ({self.advice}) ...", file=sys.stderr)
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
