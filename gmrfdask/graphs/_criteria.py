@@ -4,6 +4,7 @@ All sums of squares are of responses of length 1, and ``freedom`` is the number 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,22 +83,23 @@ class Criterion:
         if self.name == "ebic":
             return (freedom + 1) * np.log(rss) + self._ebic_price(candidates)[:, None] * sizes
         if self.name == "gcv":
-            return gcv(rss, self._degrees(), freedom)
+            return gcv(rss, self._degrees[sizes], freedom)
         variance = pilot_variance(rss, candidates, freedom)
-        return cp(rss, self._degrees(), variance[:, None], freedom)
+        return cp(rss, self._degrees[sizes], variance[:, None], freedom)
 
     def far_enough(self, candidates: np.ndarray, rss: np.ndarray) -> np.ndarray:
         """Which paths are well past the best size, both of this criterion and of the pilot."""
         reached = np.isfinite(rss).sum(axis=1) - 1
         if reached.max() < _PATIENCE:
             return np.zeros(len(rss), bool)
+        rss = rss[:, : reached.max() + 1]
         best = self.scores(rss, candidates).argmin(axis=1)
         best = np.maximum(best, _pilot_size(rss, candidates, self.null.freedom))
         return reached >= best + np.maximum(_PATIENCE, best)
 
     def price(self, sizes: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """The score that one more variable needs, for nodes that have chosen these many."""
-        freedom, degrees = self.null.freedom, self._degrees()
+        freedom, degrees = self.null.freedom, self._degrees
         sizes = np.minimum(sizes, len(degrees) - 2)
         left, step = freedom - sizes, np.diff(degrees)[sizes]
         if self.name == "ebic":
@@ -112,7 +114,7 @@ class Criterion:
         Each path of noise is judged as if it went on from there. Where few of them would, the
         tail of their scores says more than their count.
         """
-        null, steps = self.null, np.diff(self._degrees())
+        null, steps = self.null, np.diff(self._degrees)
         taken = np.zeros(len(steps) + 1)
         for size in np.unique(sizes):
             later = steps.take(np.arange(len(steps)) + size, mode="clip")
@@ -121,6 +123,7 @@ class Criterion:
             taken[size] = max(scores.argmin(axis=1).sum(), _FEW) / null.replicates
         return np.minimum(taken[sizes], null.passing(self.price(sizes, candidates)))
 
+    @cached_property
     def _degrees(self) -> np.ndarray:
         if self.name == "cp":
             return np.arange(len(self.null.degrees), dtype=float)
@@ -138,8 +141,9 @@ def deviance(rss: np.ndarray, freedom: int) -> np.ndarray:
     chi-square of one degree however few the samples are.
     """
     reached = np.isfinite(rss)
-    drops = -np.diff(np.log(np.where(reached, rss, 1.0)), axis=1, prepend=0.0)
-    gathered = np.cumsum(drops * (freedom + 1 - np.arange(rss.shape[1])), axis=1)
+    logs, gathered = np.log(np.where(reached, rss, 1.0)), np.zeros(rss.shape)
+    gains = (logs[:, :-1] - logs[:, 1:]) * (freedom - np.arange(rss.shape[1] - 1))
+    np.cumsum(gains, axis=1, out=gathered[:, 1:])
     return np.where(reached, gathered, -np.inf)
 
 

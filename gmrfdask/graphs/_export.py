@@ -68,7 +68,9 @@ def _write_graphml(graph: Graph, path: Path) -> None:
         file.write('<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n')
         for owner, keys in ("node", of_nodes), ("edge", of_edges):
             for key, kind in keys.items():
-                file.write(f'<key id="{key}" for="{owner}" attr.name="{key}" attr.type="{kind}"/>\n')
+                file.write(
+                    f'<key id="{key}" for="{owner}" attr.name="{key}" attr.type="{kind}"/>\n'
+                )
         file.write('<graph edgedefault="undirected">\n')
         for node, *values in graph.variables[list(of_nodes)].itertuples(name=None):
             file.write(f'<node id="n{node}">{data(of_nodes, values)}</node>\n')

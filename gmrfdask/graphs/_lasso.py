@@ -47,15 +47,19 @@ class Homotopy:
     """The lasso solutions of a batch, each at its latest knot.
 
     Response b minimises ``|y - X beta|^2 / 2 + penalty[b] |beta|_1`` with the coefficients
-    ``coefficients[b, :size[b]]`` on the variables ``active[b, :size[b]]``.
+    ``coefficients[b, :size[b]]`` on the variables ``active[b, :size[b]]``. The regressions'
+    correlations are used up: they become those with the residuals.
     """
 
     def __init__(self, regressions: Regressions, max_size: int) -> None:
         self._matrix = np.ascontiguousarray(regressions.matrix, dtype=np.float64)
         self._is_gram = regressions.is_gram
-        self._correlations = np.array(regressions.correlations, dtype=np.float64, order="C")
+        self._correlations = regressions.correlations
         count = len(self._correlations)
-        self.penalty = np.fmax.reduce(np.abs(self._correlations), axis=1, initial=0.0)
+        self.penalty = np.maximum(
+            np.fmax.reduce(self._correlations, axis=1, initial=0.0),
+            -np.fmin.reduce(self._correlations, axis=1, initial=0.0),
+        )
         self.size = np.zeros(count, np.int64)
         self.active = np.zeros((count, max_size), np.int64)
         self.running = (self.penalty > 0) & (max_size > 0)
@@ -63,6 +67,7 @@ class Homotopy:
         self.coefficients = self._state[:, _COEFFICIENT]
         self._cholesky = np.zeros((count, max_size, max_size))
         self._directions = np.zeros((count, self._matrix.shape[1]))
+        self._slopes = self._directions if self._is_gram else np.empty(self._correlations.shape)
         self.paths = Paths(
             rss=np.full((count, max_size + 1), np.inf),
             members=np.zeros((count, max_size + 1, max_size), np.int64),
@@ -74,9 +79,10 @@ class Homotopy:
         """Move every running path to its next knot."""
         live = np.flatnonzero(self.running)
         if self._is_gram:
-            slopes, rows = self._directions, live
+            slopes, rows = self._slopes, live
         elif self.size.any():
-            slopes, rows = self._directions[live] @ self._matrix.T, np.arange(len(live))
+            slopes, rows = self._slopes[: len(live)], np.arange(len(live))
+            np.matmul(self._directions[live], self._matrix.T, out=slopes)
         else:
             slopes, rows = np.zeros((1, len(self._matrix))), np.zeros_like(live)
         _advance(
@@ -105,6 +111,7 @@ def trace(
 
 # The rows of a path's state, which has a column for each active variable.
 _COEFFICIENT, _SIGN, _RATE, _WITH_RESPONSE = range(4)
+_RUN = 64
 _Array = np.ndarray
 
 
@@ -164,13 +171,23 @@ def _advance(
             running[b] = False
             continue
         _solve(cholesky, state[_SIGN], state[_RATE], size)
-        direction = directions[b]
-        for j in range(len(direction)):
-            direction[j] = 0.0
-        for i in range(size):
-            rate, source = state[_RATE, i], matrix[active[i]]
-            for j in range(len(direction)):
-                direction[j] += rate * source[j]
+        _combine(matrix, active, state[_RATE], size, directions[b])
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _combine(matrix: _Array, rows: _Array, weights: _Array, size: int, out: _Array) -> None:
+    """Add up weighted rows, four to a sweep."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(0, size - 3, 4):
+        a, b, c, d = matrix[rows[i]], matrix[rows[i + 1]], matrix[rows[i + 2]], matrix[rows[i + 3]]
+        u, v, w, x = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for j in range(len(out)):
+            out[j] += u * a[j] + v * b[j] + w * c[j] + x * d[j]
+    for i in range(size - size % 4, size):
+        a, u = matrix[rows[i]], weights[i]
+        for j in range(len(out)):
+            out[j] += u * a[j]
 
 
 @njit(nogil=True, cache=True)
@@ -179,16 +196,20 @@ def _next_to_join(
 ) -> tuple[float, int]:
     """How far the penalty falls, ``fall`` at most, until a correlation meets it, and whose."""
     joining = -1
-    for j in range(len(correlation)):
-        after = correlation[j] - fall * slope[j]
-        # Seldom true, and never for the NaN of an active or forbidden variable.
-        if abs(after) > penalty - fall:
+    for start in range(0, len(correlation), _RUN):
+        # Few runs hold a contender, and counting them has no branch. NaN never contends.
+        now, change = correlation[start : start + _RUN], slope[start : start + _RUN]
+        contenders = 0
+        for j in range(len(now)):
+            contenders += abs(now[j] - fall * change[j]) > penalty - fall
+        for j in range(len(now) if contenders else 0):
+            after = now[j] - fall * change[j]
             sign = 1.0 if after > 0 else -1.0
-            closing = 1.0 - sign * slope[j]
-            if closing > _COLLINEAR:
-                distance = max(penalty - sign * correlation[j], 0.0) / closing
+            closing = 1.0 - sign * change[j]
+            if abs(after) > penalty - fall and closing > _COLLINEAR:
+                distance = max(penalty - sign * now[j], 0.0) / closing
                 if distance < fall:
-                    fall, joining = distance, j
+                    fall, joining = distance, start + j
     return fall, joining
 
 

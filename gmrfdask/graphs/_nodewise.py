@@ -31,7 +31,7 @@ def simulate_null(design: Design, max_size: int, replicates: int, seed: int) -> 
 
 
 def choose_neighbours(design: Design, criterion: Criterion, max_size: int) -> Arcs:
-    """Return what each node chooses, in their order; for "fdr", all that it might choose, with scores."""
+    """Return the nodes' choices, node by node; for "fdr", all that they might choose."""
     batches = design.batches()
     step = -(-len(batches) // _MOST_TASKS)
     groups = [batches[start : start + step] for start in range(0, len(batches), step)]

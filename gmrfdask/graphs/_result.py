@@ -122,9 +122,14 @@ class Graph(Result):
                 f"{count:,} edge{'s were' if count > 1 else ' was'} found {among}; noise alone "
                 f"is expected to have made {false or format(self.false_edges, '.1f')}."
             )
-        setting = {"fdr": f" at level {options['level']:g}", "ebic": f", gamma {options['gamma']:g}"}
+        setting = {
+            "fdr": f" at level {options['level']:g}",
+            "ebic": f", gamma {options['gamma']:g}",
+        }
         first = self.curves.isel(size=slice(1, 4))
-        degrees = zip(first["degrees_of_freedom"].data, first["monte_carlo_error"].data, strict=True)
+        degrees = zip(
+            first["degrees_of_freedom"].data, first["monte_carlo_error"].data, strict=True
+        )
         facts = {
             "criterion": options["criterion"] + setting.get(options["criterion"], ""),
             "rule": {"and": "and (both ends)", "or": "or (either end)"}[options["rule"]],

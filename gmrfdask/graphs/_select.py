@@ -32,8 +32,8 @@ def select_graph(
     *,
     criterion: str = "mirror",
     rule: str = "and",
-    level: float = 0.1,
-    gamma: float = 0.5,
+    level: float | None = None,
+    gamma: float | None = None,
     max_degree: int = 30,
     replicates: int | None = None,
     within: float | None = None,
@@ -60,9 +60,9 @@ def select_graph(
         as keep the expected share of false ones within ``level``.
     rule : {"and", "or"}
         Whether both ends must choose an edge, or one is enough.
-    level : float
+    level : float, default 0.1
         For "fdr", the share of false edges to allow.
-    gamma : float
+    gamma : float, default 0.5
         For "ebic", which charges ``log(samples) + 2 * gamma * log(candidates)`` a neighbour.
     max_degree : int
         The most neighbours that one variable may choose, up to 200. Half the number of samples
@@ -91,8 +91,8 @@ def select_graph(
     options: dict[str, Any] = {
         "criterion": one_of("criterion", criterion, CRITERIA),
         "rule": one_of("rule", rule, ("and", "or")),
-        "level": number("level", level, above=0, below=1),
-        "gamma": number("gamma", gamma, least=0),
+        "level": number("level", 0.1 if level is None else level, above=0, below=1),
+        "gamma": number("gamma", 0.5 if gamma is None else gamma, least=0),
         "max_degree": whole_number("max_degree", max_degree, 1, 200),
         "within": within if within is None else number("within", within, least=1, most=20),
         "transform": transform and one_of("transform", transform, [*TRANSFORMS, "rank"]),
@@ -103,6 +103,9 @@ def select_graph(
     if replicates is not None:
         replicates = whole_number("replicates", replicates, 10, 100_000)
     doubts = Doubts()
+    for name, given, owner in ("level", level, "fdr"), ("gamma", gamma, "ebic"):
+        if given is not None and criterion != owner:
+            doubts.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
     data = as_table(table, options["drop"], dims, doubts)
     reduced = reduce_table(data, options["transform"], missing, options["within"], doubts)
     design, nodes = reduced.design, len(reduced.used)

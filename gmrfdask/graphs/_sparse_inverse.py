@@ -5,28 +5,44 @@ kernels work on complex numbers: a tiny imaginary change to the matrix comes out
 of those entries, exact to rounding.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 from numba import njit
 from scipy.sparse.linalg import spilu
 
+_MOST_ENTRIES = 2**24
 
-class Pattern(NamedTuple):
-    """A lower triangle by columns, each with its diagonal first and then its rows in order."""
 
-    starts: np.ndarray
-    rows: np.ndarray
+class SparseInverse:
+    """Inverts matrices that are zero outside ``links``, and keeps the inverse on those links.
+
+    It raises MemoryError, before taking the memory, if the factor would be too large.
+    """
+
+    def __init__(self, links: scipy.sparse.csr_array) -> None:
+        self._turn = _elimination_order(links)
+        order, size = np.argsort(self._turn), links.shape[0]
+        # The factor goes by columns, each with its diagonal first and then its rows in order.
+        self._starts, self._rows = _factor_pattern(links[order][:, order])
+        self._keys = np.repeat(np.arange(size), np.diff(self._starts)) * size + self._rows
+        self.work = int((np.diff(self._starts) ** 2).sum())
 
     def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where the entries between these variables are kept."""
-        size = len(self.starts) - 1
-        keys = np.repeat(np.arange(size), np.diff(self.starts)) * size + self.rows
-        return np.searchsorted(keys, np.minimum(first, second) * size + np.maximum(first, second))
+        i, j = self._turn[first], self._turn[second]
+        return np.searchsorted(self._keys, np.minimum(i, j) * len(self._turn) + np.maximum(i, j))
+
+    def __call__(self, places: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """Return the log-determinant and the inverse, or None if it is not positive definite."""
+        factor, inverse = np.zeros((2, len(self._rows)), complex)
+        factor[places] = values
+        if not _factorise(self._starts, self._rows, factor):
+            return None
+        _invert(self._starts, self._rows, factor, inverse)
+        return np.log(factor[self._starts[:-1]].real).sum(), inverse
 
 
-def elimination_order(adjacency: scipy.sparse.csr_array) -> np.ndarray:
+def _elimination_order(adjacency: scipy.sparse.csr_array) -> np.ndarray:
     """Return each variable's turn in an order that keeps the factor sparse."""
     links = (adjacency != 0).astype(float)
     dominant = scipy.sparse.diags_array(links.sum(axis=1) + 1) - links
@@ -38,8 +54,7 @@ def elimination_order(adjacency: scipy.sparse.csr_array) -> np.ndarray:
     return factor.perm_c.astype(np.int64)
 
 
-def factor_pattern(adjacency: scipy.sparse.csr_array, most: int) -> Pattern | None:
-    """Return the pattern of the factor, or None if it would have more than ``most`` entries."""
+def _factor_pattern(adjacency: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     size = adjacency.shape[0]
     upper = scipy.sparse.triu(adjacency, 1, format="csr")
     inherited: list[list[np.ndarray]] = [[] for _ in range(size)]
@@ -51,13 +66,13 @@ def factor_pattern(adjacency: scipy.sparse.csr_array, most: int) -> Pattern | No
             inherited[column[1]].append(column[1:])
         columns.append(column)
         total += len(column)
-        if total > most:
-            return None
-    return Pattern(np.cumsum([0, *map(len, columns)]), np.concatenate(columns))
+        if total > _MOST_ENTRIES:
+            raise MemoryError(f"its factor would have over {_MOST_ENTRIES:,} entries")
+    return np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
 
 
 @njit(nogil=True, cache=True)
-def factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> bool:
+def _factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> bool:
     """Overwrite a matrix with D and L of L D L', and say whether it is positive definite."""
     for j in range(len(starts) - 1):
         pivot, stop = values[starts[j]], starts[j + 1]
@@ -75,7 +90,7 @@ def factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> bool:
 
 
 @njit(nogil=True, cache=True)
-def invert(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
+def _invert(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
     """Put into ``out``, which holds zeros, the inverse's entries on the factor's pattern."""
     for j in range(len(starts) - 2, -1, -1):
         stop, diagonal = starts[j + 1], 1 / factor[starts[j]]

@@ -71,7 +71,9 @@ def lag_products(scaling: Scaling, offsets: np.ndarray, values: np.ndarray) -> S
     spread[:, scaling.columns] = scaled
     products = np.zeros((len(offsets), width))
     for row, offset in zip(products, offsets, strict=True):
-        row[: width - offset] = np.einsum("ij,ij->j", spread[:, : width - offset], spread[:, offset:])
+        row[: width - offset] = np.einsum(
+            "ij,ij->j", spread[:, : width - offset], spread[:, offset:]
+        )
     return moments(scaled) | {"products": products}
 
 

@@ -57,6 +57,8 @@ def as_table(
             f"The table has shape {np.shape(x)}; pass a row for each sample and a column for each "
             "variable, or a stack of lattices."
         )
+    if isinstance(x, xr.DataArray) and x.ndim == 2:
+        x = x.expand_dims("_table")
     lattice = as_lattice(x, dims)
     array, sources = lattice.array, tuple(lattice.given.encoding.get("sources", ()))
     samples, height, width = lattice.shape

@@ -1,6 +1,5 @@
 """Open a table whose rows are samples and whose columns are variables."""
 
-import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,7 +10,9 @@ import xarray as xr
 
 from gmrfdask._checks import number
 from gmrfdask._errors import Doubts, InputError
+from gmrfdask.io._axes import role
 from gmrfdask.io._location import TEXT_SUFFIXES, locate, reading
+from gmrfdask.io._open import open_lattice
 from gmrfdask.io._tables_text import is_row_name, read_table
 from gmrfdask.io._text import open_text
 from gmrfdask.io._text_numbers import parse_numbers
@@ -44,6 +45,7 @@ def open_table(
         Columns to leave out. With ``transpose``, the names of rows are accepted too.
     transpose : bool
         The file has a row for each variable. Its first label column then holds their names.
+        An array's axis that is called time or sample gives the rows in any case.
     nodata : float or list of floats
         Values that stand for a missing one.
     delimiter, decimal, encoding, header
@@ -65,8 +67,6 @@ def open_table(
     }  # fmt: skip
     names = as_names(drop)
     if not _is_text(source, storage_options):
-        from gmrfdask.io._open import open_lattice
-
         _refuse_options(text_options, "applies only to delimited text")
         stack = open_lattice(
             source, nodata=nodata, storage_options=storage_options, **lattice_options
@@ -189,7 +189,7 @@ def _is_text(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
         return False
     location = locate(source, storage_options)
     with reading(location):
-        is_pattern = "*" in os.fspath(location.path) and not location.exists()
+        is_pattern = "*" in location.path and not location.exists()
         return location.suffix in _TEXT_SUFFIXES and not is_pattern and not location.is_folder()
 
 
@@ -208,7 +208,8 @@ def _from_stack(stack: xr.DataArray, drop: list[str], transpose: bool) -> xr.Dat
             )
         return stack
     table = stack.isel({stack.dims[0]: 0}, drop=True)
-    table = table.T if transpose else table
+    first, second = (role(dim, table.coords) in ("time", "sample") for dim in table.dims)
+    table = table.T if transpose or (second and not first) else table
     if not drop:
         return table
     columns = column_names(table)

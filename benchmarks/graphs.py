@@ -1,0 +1,122 @@
+"""Graph selection beside R's huge and scikit-learn. With --full, GraphicalLassoCV too."""
+
+import argparse
+import multiprocessing
+import runpy
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from harness import GIB, best_times, peak_memory, row, seconds
+
+import gmrfdask as gd
+
+STUDY = runpy.run_path(str(Path(__file__).parents[1] / "pipelines" / "studies" / "graphs.py"))
+HUGE = """
+suppressMessages(library(huge)); set.seed(0)
+x <- matrix(readBin("table.bin", "double", 600 * 1000), 600, 1000, byrow = TRUE)
+took <- system.time(fit <- huge.select(huge(x, method = "mb", sym = "and", verbose = FALSE),
+                                       criterion = "ric", verbose = FALSE))
+write.table(which(as.matrix(fit$refit) != 0, arr.ind = TRUE) - 1, "edges.txt",
+            row.names = FALSE, col.names = FALSE)
+cat(took[["elapsed"]])
+"""
+
+
+def f1(pairs, truth):
+    return STUDY["accuracy"]({(min(pair), max(pair)) for pair in pairs}, truth)["F1"]
+
+
+def against_huge(table, truth, ours):
+    library = ["Rscript", "-e", "library(huge)"]
+    if not shutil.which("Rscript") or subprocess.run(library, capture_output=True).returncode:
+        print("R's huge is not installed (Debian: r-cran-huge); skipped.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        table.tofile(Path(folder, "table.bin"))
+        Path(folder, "select.R").write_text(HUGE)
+        theirs = float(subprocess.check_output(["Rscript", "select.R"], cwd=folder))
+        pairs = np.loadtxt(Path(folder, "edges.txt"), int, ndmin=2).tolist()
+    note = f"{theirs:.1f} s, F1 {f1(pairs, truth):.3f}"
+    row("600 x 1000: time of huge with RIC / ours", theirs / ours, at_least=20, note=note)
+
+
+def graphical_lasso_cv(table):
+    from sklearn.covariance import GraphicalLassoCV
+
+    warnings.simplefilter("ignore")
+    model = GraphicalLassoCV()
+    took = seconds(lambda: model.fit(table / table.std(axis=0)))
+    return took, np.argwhere(np.triu(model.precision_, 1)).tolist()
+
+
+def against_graphical_lasso(table, truth, ours, our_f1, limit):
+    """Run it with its defaults. If it outlasts the limit, compare accuracy on fewer variables."""
+    for variables in 1000, 200:
+        size = f"600 x {variables}"
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                theirs, pairs = pool.apply_async(graphical_lasso_cv, [table]).get(
+                    limit if variables == 1000 else None
+                )
+            except multiprocessing.TimeoutError:
+                note = f"a lower bound: stopped after {limit:g} s"
+                row(f"{size}: time of GraphicalLassoCV / ours", limit / ours, at_least=1, note=note)
+                table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 200)
+                ours, our_f1 = time_ours(table, truth)
+                continue
+        note = f"{theirs:.0f} s, F1 {f1(pairs, truth):.3f}"
+        row(f"{size}: time of GraphicalLassoCV / ours", theirs / ours, at_least=1, note=note)
+        row(f"{size}: our F1 / GraphicalLassoCV's", our_f1 / f1(pairs, truth), at_least=1)
+        return
+
+
+def time_ours(table, truth):
+    (took,) = best_times(lambda: gd.select_graph(table, seed=0), repeat=3)
+    return took, f1(STUDY["edge_set"](gd.select_graph(table, seed=0)), truth)
+
+
+def paper_size(samples=97, variables=17_827, timed_nodes=100):
+    """Independent groups of about 1000 variables, each on a graph of the study."""
+    rng = np.random.default_rng(1)
+    sizes = map(len, np.array_split(np.arange(variables), 18))
+    table = np.hstack([STUDY["draw_table"](rng, samples, size)[0] for size in sizes])
+    with peak_memory() as peak:
+        ours = seconds(lambda: gd.select_graph(table, seed=0))
+
+    from sklearn.linear_model import lars_path
+
+    scaled = (table - table.mean(axis=0)) / table.std(axis=0)
+    responses, others = scaled[:, :timed_nodes].T.copy(), np.asfortranarray(scaled[:, timed_nodes:])
+
+    def loop():
+        # To favour it: no copy of the table, no more steps than our shortest path takes, and no
+        # refits, criterion or simulation.
+        for response in responses:
+            lars_path(others, response, method="lasso", max_iter=5, copy_X=False)
+
+    theirs = seconds(loop) * variables / timed_nodes
+    note = f"{ours:.1f} s against {theirs:.0f} s, from {timed_nodes} nodes"
+    row("97 x 17,827: time of a lars_path loop / ours", theirs / ours, at_least=10, note=note)
+    row("97 x 17,827: peak memory, GiB", peak.bytes / GIB, at_most=2)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true")
+    parser.add_argument("--limit", type=float, default=120, help="seconds for GraphicalLassoCV")
+    args = parser.parse_args()
+    table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 1000)
+    ours, our_f1 = time_ours(table, truth)
+    row("600 x 1000: F1 of mirror", our_f1, at_least=0.97, note=f"{ours:.2f} s")
+    against_huge(table, truth, ours)
+    paper_size()
+    if args.full:
+        against_graphical_lasso(table, truth, ours, our_f1, args.limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,18 @@
+"""Find which variables depend on each other directly, and which only through others."""
+
+import numpy as np
+import pandas as pd
+
+import gmrfdask as gd
+
+# Each gauge follows the one upstream, so all are correlated but only neighbours are linked.
+flow = np.random.default_rng(0).standard_normal((300, 40))
+for gauge in range(1, 40):
+    flow[:, gauge] += 0.8 * flow[:, gauge - 1]
+table = pd.DataFrame(flow, columns=[f"gauge {number}" for number in range(40)])
+
+graph = gd.select_graph(table, seed=0)
+print(graph)
+print(graph.precision[:4, :4].toarray().round(2))
+graph.export("gauges.graphml", overwrite=True)
+graph.plot().savefig("gauges.png")

@@ -1,0 +1,91 @@
+"""The graph command."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._options import (
+    Output,
+    Source,
+    compute_options,
+    lattice_input,
+    output_options,
+    seed_option,
+    with_command,
+)
+
+
+@click.command()
+@click.option(
+    "--criterion",
+    type=click.Choice(["mirror", "gcv", "cp", "ebic", "fdr"]),
+    help="How many neighbours each variable gets.  [default: mirror]",
+)
+@click.option(
+    "--rule",
+    type=click.Choice(["and", "or"]),
+    help="Whether both ends must choose an edge.  [default: and]",
+)
+@click.option("--level", type=float, help="For fdr: the share of false edges.  [default: 0.1]")
+@click.option("--gamma", type=float, help="For ebic: the weight of the search.  [default: 0.5]")
+@click.option("--max-degree", type=int, help="The most a variable may choose.  [default: 30]")
+@click.option("--replicates", type=int, help="Paths of pure noise to simulate.")
+@click.option("--within", type=float, metavar="CELLS", help="Join only pixels this near.")
+@click.option(
+    "--transform",
+    type=click.Choice(["log1p", "sqrt", "log", "dB", "rank"]),
+    help="Apply this to the values first.",
+)
+@click.option(
+    "--missing",
+    type=click.Choice(["drop", "mean"]),
+    help="Drop samples with gaps, or fill in means.  [default: drop]",
+)
+@click.option("--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable.")
+@click.option("--transpose", is_flag=True, help="The file has a row for each variable.")
+@click.option("--header/--no-header", default=None, help="Whether a text file starts with names.")
+@click.option(
+    "--export",
+    metavar="FILE",
+    multiple=True,
+    help="Write the edges as .csv, .tsv, .graphml or .npz; repeatable.",
+)
+@click.option("--precision", metavar="FILE.npz", help="Fit and write the sparse precision matrix.")
+@seed_option
+@lattice_input
+@compute_options
+@output_options("Save the result as Zarr.")
+def command(
+    source: Source, output: Output, export: tuple[str, ...], precision: str | None, **options: Any
+) -> None:
+    """Find which variables depend on each other, given all the rest.
+
+    SOURCE is a table with a row for each sample (CSV, TSV, Zarr, NetCDF, .npy), or a stack of
+    lattices whose pixels are the variables.
+    """
+    from gmrfdask.graphs._export import check_format, write_matrix
+
+    output.check(*export, precision)
+    for path in export:
+        check_format(path)
+    if precision and not precision.lower().endswith(".npz"):
+        raise gd.InputError(f"--precision {precision}: end the name in .npz.")
+    reading = {name: options.pop(name) for name in ("drop", "transpose", "header")}
+    reading |= {name: value for name, value in vars(source).items() if value not in ((), {})}
+    paths = reading.pop("paths")
+    table = gd.open_table(paths[0] if len(paths) == 1 else paths, **reading)
+
+    options = {name: value for name, value in options.items() if value is not None}
+    graph = with_command(gd.select_graph(table, **options))
+    assert isinstance(graph, gd.Graph)
+    if output.out:
+        graph.save(output.out, overwrite=output.overwrite)
+    for path in export:
+        graph.export(path, overwrite=output.overwrite)
+    output.show(graph)
+    # Last, so that everything else is kept if no precision exists.
+    if precision:
+        write_matrix(graph.precision, precision, output.overwrite)

@@ -1,0 +1,111 @@
+"""The picture of a selected graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from gmrfdask._figures import literal, panels
+from gmrfdask.graphs._layout import layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gmrfdask.graphs._result import Graph
+
+_MOST_EDGES = 20_000
+_MOST_NAMES = 40
+_SCORES = {"mirror": "mirror Cp", "gcv": "GCV", "cp": "naive Cp", "ebic": "extended BIC"}
+
+
+def plot_graph(graph: Graph) -> Figure:
+    figure, axes = panels(2, 2)
+    figure.set_size_inches(11, 9.5)
+    _draw_network(graph, axes[0])
+    _draw_sizes(graph, axes[1])
+    _draw_criterion(graph, axes[2])
+    _draw_degrees(graph, axes[3])
+    return figure
+
+
+def _draw_network(graph: Graph, axes: Axes) -> None:
+    edges, variables = graph.edges.head(_MOST_EDGES), graph.variables
+    ends = edges[["source_index", "target_index"]].to_numpy()
+    few = len(variables) <= _MOST_NAMES
+    shown = np.arange(len(variables)) if few else np.unique(ends)
+    which = f"The strongest {_MOST_EDGES:,} edges" if len(edges) < len(graph.edges) else "Edges"
+    axes.set_title(f"{which}: blue positive, red negative" if len(edges) else "No edges")
+    places = np.zeros((len(variables), 2))
+    if "y" in variables:
+        places = variables[["x", "y"]].to_numpy(float)
+        axes.set(xlabel="column", ylabel="row", aspect="equal")
+        axes.invert_yaxis()
+    else:
+        axes.set_axis_off()
+        if shown.size:
+            places[shown] = layout(graph.adjacency[shown][:, shown])
+
+    partial = edges["partial_correlation"].to_numpy()
+    scale = np.clip(12 / np.sqrt(len(shown) + 1), 0.35, 3)
+    lines = LineCollection(
+        list(places[ends]),
+        colors=np.where(partial > 0, "C0", "C3").tolist(),
+        linewidths=scale * (0.1 + 1.5 * np.abs(partial) / np.abs(partial).max(initial=1e-9)),
+        zorder=1,
+    )
+    axes.add_collection(lines)
+    axes.scatter(*places[shown].T, s=6 * scale**2, c="0.2", linewidths=0, zorder=2)
+    if "y" not in variables:
+        hubs = shown if few else variables["degree"].iloc[shown].nlargest(5).index
+        box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
+        for node in hubs:
+            name = literal(variables["name"].iloc[node])[:24]
+            axes.annotate(
+                name, places[node], (3, 3), textcoords="offset points", fontsize=8, bbox=box
+            )
+
+
+def _draw_sizes(graph: Graph, axes: Axes) -> None:
+    sizes, noise = graph.edges["partial_correlation"].abs().to_numpy(), graph.noise_edges
+    ranks = np.arange(1, len(sizes) + 1)
+    axes.plot(ranks, sizes, ".-" if len(sizes) < 100 else "-", label="selected edges")
+    axes.plot(noise["rank"], noise["partial_correlation"], color="0.5", label="pure noise")
+    axes.set(title="Edge sizes against noise", xlabel="rank", ylabel="|partial correlation|")
+    axes.set(xlim=(0, max(10, 1.2 * len(sizes))), ylim=(0, None))
+    axes.legend()
+
+
+def _draw_criterion(graph: Graph, axes: Axes) -> None:
+    criterion = graph.options["criterion"]
+    for colour, node in zip(("C0", "C1"), graph.curves["variable"].data, strict=False):
+        curve = graph.curves.sel(variable=node)
+        name, chosen = literal(graph.variables["name"].iloc[node])[:24], int(curve["chosen"])
+        axes.plot(curve["size"], curve["score"], color=colour, label=f"variable {name}")
+        if criterion == "mirror":
+            axes.plot(curve["size"], curve["naive_cp"], ":", color=colour)
+        if chosen < curve.sizes["size"]:
+            axes.plot(chosen, curve["score"][chosen], "o", color=colour)
+    dotted = " (dotted: naive Cp)" if criterion == "mirror" else ""
+    axes.set(title=f"The criterion along a path{dotted}", xlabel="neighbours")
+    axes.set_ylabel(_SCORES.get(criterion, "price less deviance"))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+
+
+def _draw_degrees(graph: Graph, axes: Axes) -> None:
+    curves = graph.curves
+    sizes, degrees, error = (
+        curves["size"],
+        curves["degrees_of_freedom"],
+        curves["monte_carlo_error"],
+    )
+    axes.plot(sizes, degrees, label="simulated, ± 2 Monte Carlo errors")
+    axes.fill_between(sizes, degrees - 2 * error, degrees + 2 * error, alpha=0.3)
+    axes.plot(sizes, sizes, ":", color="0.5", label="without a search")
+    axes.set(title="What the search costs", xlabel="neighbours", ylabel="degrees of freedom")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()

@@ -1,0 +1,40 @@
+"""Small tables whose graphs are known."""
+
+import numpy as np
+
+
+def chain(samples, variables, correlation=0.6, seed=0):
+    """Each variable follows the one before it."""
+    x = np.random.default_rng(seed).standard_normal((samples, variables))
+    for j in range(1, variables):
+        x[:, j] = correlation * x[:, j - 1] + np.sqrt(1 - correlation**2) * x[:, j]
+    return x
+
+
+def grid_precision(height, width, weight=0.24):
+    """Each pixel depends on the four beside it."""
+    rows, columns = (np.eye(n, k=1) + np.eye(n, k=-1) for n in (height, width))
+    links = np.kron(rows, np.eye(width)) + np.kron(np.eye(height), columns)
+    return np.eye(height * width) - weight * links
+
+
+def draw(precision, samples, seed=0):
+    noise = np.random.default_rng(seed).standard_normal((len(precision), samples))
+    return np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
+
+
+def unit_rows(x):
+    centred = (x - x.mean(axis=0)).T
+    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
+
+
+def pairs(graph):
+    return set(zip(graph.edges["source"], graph.edges["target"], strict=True))
+
+
+def index_pairs(graph):
+    return set(zip(graph.edges["source_index"], graph.edges["target_index"], strict=True))
+
+
+def true_pairs(precision):
+    return set(map(tuple, np.argwhere(np.triu(precision, 1)).tolist()))
