@@ -153,7 +153,8 @@ def _project(definition: str, lon: float, lat: float) -> tuple[float, float, str
         return lon, lat, "degrees"
     in_km = projection.crs.axis_info[0].unit_conversion_factor == 1000
     x, y = projection(lon, lat)
-    return round(x, 3), round(y, 3), "km" if in_km else "m"
+    digits = 5 if in_km else 2  # corners in degrees are no finer than a centimetre
+    return round(x, digits), round(y, digits), "km" if in_km else "m"
 
 
 def _knmi_grid(file: h5py.File, shape: tuple[int, ...]) -> dict[str, xr.Variable]:

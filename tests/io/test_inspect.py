@@ -89,7 +89,8 @@ def test_two_packings_keep_their_values_through_convert(tmp_path):
     assert "R (mm): 8 samples of 6 x 8 cells" in run.stdout
     xr.testing.assert_equal(xr.open_zarr(out)["R"], expected)
 
-    again = ["convert", out, "--out", out, "--sel", "time=2021", "--sel", "lat=54.6..54.9"]
+    cuts = ["--sel", "time=2021", "--sel", "lat=54.6..54.9"]
+    again = ["convert", tmp_path / "*.nc", "--out", out, *cuts]
     assert command(*again).exit_code == 2
     assert command(*again, "--overwrite", "--chunks", "1,2,4", "--shards", "2,4,8").exit_code == 0
     xr.testing.assert_equal(xr.open_zarr(out)["R"], expected[4:, 1:5])
