@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, peak memory, the standard store and its read floor."""
 
+import itertools
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -35,9 +36,10 @@ def peak_memory():
     peak, stop, process = SimpleNamespace(bytes=0), threading.Event(), psutil.Process()
 
     def sample():
-        while True:
+        for tick in itertools.count():
             with suppress(psutil.NoSuchProcess):
-                family = [process, *process.children(recursive=True)]
+                if tick % 50 == 0:  # listing children is slow
+                    family = [process, *process.children(recursive=True)]
                 peak.bytes = max(peak.bytes, sum(each.memory_info().rss for each in family))
             if stop.wait(0.02):
                 return

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TRUTH = ((0.09, 0.12, -0.05), (0.32, 0.0, 0.32), (-0.05, 0.12, 0.09))
-_FRAMES, _SIDE = 16, 384
+_FRAMES, _SIDE = 12, 400
 _FILES = ("archive.zarr", "selection.zarr", "demo.png", "report.html")
 
 

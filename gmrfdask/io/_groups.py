@@ -51,7 +51,7 @@ class Grouping:
         """Label an array whose first axis counts groups; ``dims`` names its other axes."""
         shape = [len(labels) for labels in self.coords.values()]
         return xr.DataArray(
-            values.reshape(*shape, *values.shape[1:]), self.coords, (*self.coords, *dims)
+            values.reshape((*shape, *values.shape[1:])), self.coords, (*self.coords, *dims)
         )
 
 

@@ -115,7 +115,7 @@ class Lattice:
             label=label,
             identity=lambda: options | self._identity(),
         )
-        census = Census(*sums.pop(_CENSUS))
+        census = Census(*sums.pop(_CENSUS).tolist())
         if must_vary:
             require_variation(census)
         doubts.add(*sentinel_messages(census, self.array.size))
@@ -171,8 +171,8 @@ def as_lattice(
 ) -> Lattice:
     """Return an array as a lattice, without reading it.
 
-    The lattice axes are ``dims`` (names or positions, y then x), or else the last two. At most one
-    other axis, the samples, may be longer than 1.
+    The lattice axes are ``dims`` (names or positions, y then x), or else the last two that are not
+    time. At most one other axis, the samples, may be longer than 1.
     """
     given = _as_data_array(x)
     y_dim, x_dim = _lattice_dims(given, dims)
@@ -185,7 +185,9 @@ def as_lattice(
         )
     array = given.squeeze([dim for dim in others if dim not in long]) if len(others) > 1 else given
     if not long:
-        array = array.expand_dims("sample" if "sample" not in array.coords else "_sample")
+        array = array.expand_dims(
+            "_sample" if "sample" in (*array.dims, *array.coords) else "sample"
+        )
     if array.dims[1:] != (y_dim, x_dim):
         array = array.transpose(..., y_dim, x_dim)
     data = array.data
@@ -229,7 +231,9 @@ def _as_data_array(x: Any) -> xr.DataArray:
 
 def _lattice_dims(given: xr.DataArray, dims: Sequence[Hashable] | None) -> Sequence[Hashable]:
     if dims is None:
-        return given.dims[-2:]
+        # Time is never a lattice axis while two others remain, wherever it is stored.
+        spatial = [dim for dim in given.dims if dim != "time" and given[dim].dtype.kind != "M"]
+        return spatial[-2:] if len(spatial) >= 2 else given.dims[-2:]
     names = [
         given.dims[dim] if isinstance(dim, int) and -given.ndim <= dim < given.ndim else dim
         for dim in ([dims] if isinstance(dims, str | int) else dims)

@@ -188,6 +188,10 @@ def test_axes_are_the_last_two_unless_named_and_the_orientation_is_stated():
     model = gd.fit_gmrf(shuffled, 2, dims=("lat", "lon"))
     np.testing.assert_allclose(model.stencil, gd.fit_gmrf(values, 2).stencil, atol=1e-12)
     assert model.stencil.attrs["orientation"] == "dy > 0 is falling lat, dx > 0 is rising lon"
+    time_last = gd.fit_gmrf(x.transpose("lat", "lon", "time"), 2)
+    xr.testing.assert_allclose(time_last.stencil, model.stencil, atol=1e-12)
+    table = gd.fit_gmrf(xr.DataArray(values[0], dims=("sample", "variable")), 2)
+    xr.testing.assert_allclose(table.stencil, gd.fit_gmrf(values[0], 2).stencil)
 
 
 def test_masked_arrays_keep_their_mask():
