@@ -42,6 +42,26 @@ def family_option(**settings: Any) -> Command:
     return click.option("--family", type=click.Choice(FAMILY_NAMES, False), **settings)
 
 
+def _held(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
+    held = {}
+    for name, equals, value in (text.partition("=") for text in texts):
+        if not equals or name.strip() in held:
+            raise click.BadParameter(f"{name!r}: write NAME=VALUE, as smoothness=1, once a name.")
+        held[name.strip()] = click.FLOAT.convert(value, param, ctx)
+    return held
+
+
+fixed_option = click.option(
+    "--fixed", metavar="NAME=VALUE", multiple=True, callback=_held, help="Hold a parameter."
+)
+isotropic_option = click.option(
+    "--isotropic/--anisotropic",
+    default=True,
+    show_default=True,
+    help="The second estimates an anisotropy and its angle.",
+)
+
+
 def saved_model_option(**settings: Any) -> Command:
     """Return the option --model, which passes on a path for ``load_model``."""
     settings = {"help": "A saved model, selection, fit or approximation."} | settings

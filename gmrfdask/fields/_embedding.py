@@ -33,9 +33,13 @@ class Misfit:
 
     def __str__(self) -> str:
         return (
-            f"its covariance is off by up to {100 * self.covariance:.2g}% of the variance, and the "
-            f"variance of differences between adjacent cells by {100 * self.roughness:.2g}%"
+            f"its covariance is off by up to {_percent(self.covariance)} of the variance, and the "
+            f"variance of differences between adjacent cells by {_percent(self.roughness)}"
         )
+
+
+def _percent(share: float) -> str:
+    return np.format_float_positional(round(100 * share, 4), 2, fractional=False, trim="-") + "%"
 
 
 @dataclass(frozen=True, eq=False)

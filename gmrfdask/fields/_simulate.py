@@ -34,7 +34,8 @@ from gmrfdask.io._transforms import find_transform
 _TASK_CELLS = 2**20
 _MOST_TASK_CELLS = 2**24
 _MOST_CHUNKS = 2**21
-_REFUSED = 0.25
+_LONGEST = 2**24
+_REFUSED = 0.1
 _METHODS = {Embedding: "circulant embedding", Cholesky: "Cholesky", Convolution: "convolution"}
 
 
@@ -76,16 +77,17 @@ def simulate(
     Warns
     -----
     GmrfWarning
-        If that error is above 1e-6. A family whose error is above 0.25 is refused.
+        If that error is above 1e-6. A family whose error is above 0.1 is refused.
     """
     model = as_model(model)
     shape = _frame_shape(model, shape)
     samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
     one_of("boundary", boundary, ("window", "torus"))
-    if samples * math.prod(shape) > _MOST_CHUNKS * _TASK_CELLS:
+    if samples * math.prod(shape) > _MOST_CHUNKS * _TASK_CELLS or max(samples, *shape) > _LONGEST:
         raise InputError(
             f"{samples:,} x {shape[0]:,} x {shape[1]:,} cells are over the limit of "
-            f"{_MOST_CHUNKS * _TASK_CELLS:.1e}. Draw fewer samples at a time, with several seeds."
+            f"{_MOST_CHUNKS * _TASK_CELLS:.1e} in all and {_LONGEST:,} along an axis. Draw less at "
+            "a time, with several seeds."
         )
     wanted = _as_chunks(chunks, (samples, *shape))
     doubts = Doubts()

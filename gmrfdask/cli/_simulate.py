@@ -1,0 +1,47 @@
+"""``gmrfdask simulate``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._models import Sizes, model_options
+from gmrfdask.cli._options import (
+    Output,
+    boundary_option,
+    cluster_options,
+    output_options,
+    seed_option,
+)
+
+if TYPE_CHECKING:
+    from gmrfdask.io._results import Result
+
+
+@click.command()
+@model_options()
+@click.option("--shape", type=Sizes(2), metavar="ROWSxCOLUMNS", help="The size of each field.")
+@click.option("--samples", type=int, default=1, show_default=True, help="How many fields.")
+@boundary_option
+@seed_option
+@click.option("--chunks", type=Sizes(3), metavar="S,Y,X", help="The stored chunks' shape.")
+@click.option(
+    "--dtype",
+    type=click.Choice(["float64", "float32"]),
+    default="float64",
+    show_default=True,
+    help="The stored precision.",
+)
+@cluster_options
+@output_options("Where to write: .zarr, or else .nc or .tif.  [required]")
+def command(output: Output, chunks: tuple[int, ...] | None, dtype: str, **options: Any) -> Result:
+    """Draw Gaussian fields of any size from a covariance or a saved model."""
+    from gmrfdask.fields._simulation import describe
+
+    if output.out is None:
+        raise gd.InputError("Say where to write, as in --out fields.zarr.")
+    fields = gd.simulate(**options)
+    gd.write_lattice(fields.astype(dtype), output.out, overwrite=output.overwrite, chunks=chunks)
+    return describe(fields, output.out)
