@@ -10,7 +10,7 @@ from scipy import fft, linalg, ndimage
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.approximation._floor import Solution, minimise_above
+from gmrfdask.approximation._floor import MOST_ROUNDS, Solution, Structure, minimise_above
 from gmrfdask.approximation._graph import GraphStructure
 from gmrfdask.approximation._inputs import as_adjacency, as_mask, as_matrix
 from gmrfdask.approximation._masked import EXACT_CELLS, MaskedStructure
@@ -19,6 +19,7 @@ from gmrfdask.approximation._neighbours import DISCS, MAX_REACH, neighbourhood
 from gmrfdask.approximation._result import Approximation
 from gmrfdask.approximation._rows import categorise, to_sparse
 from gmrfdask.approximation._torus import TorusProblem
+from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.fields._stationary import (
@@ -193,7 +194,7 @@ def _on_mask(
     exact = structure.cells <= EXACT_CELLS
     factor = cholesky(covariance_matrix(plane, *np.nonzero(inside))) if exact else None
     alpha = alpha or 0.5 / structure.largest_covariance_eigenvalue()
-    solution = minimise_above(structure, alpha, doubts)
+    solution = _minimise(structure, alpha, doubts)
     stencils = structure.stencils(solution.x)
     if factor is None:
         measures = sampled_measures(plane, categories, stencils)
@@ -231,7 +232,7 @@ def _on_graph(covariance: Any, graph: Any, alpha: float | None, doubts: Doubts) 
     adjacency, factor = as_adjacency(graph, covariance), cholesky(matrix)
     structure = GraphStructure(matrix, adjacency)
     alpha = alpha or 0.5 / float(linalg.eigvalsh(matrix, subset_by_index=[len(matrix) - 1] * 2)[0])
-    solution = minimise_above(structure, alpha, doubts)
+    solution = _minimise(structure, alpha, doubts)
     precision = structure.precision(solution.x)
     hub = int(np.argmax(np.diff(precision.indptr)))
     fitted = linalg.cho_solve(linalg.cho_factor(precision.toarray()), np.eye(len(matrix)))
@@ -245,6 +246,11 @@ def _on_graph(covariance: Any, graph: Any, alpha: float | None, doubts: Doubts) 
         "correlations": pd.DataFrame(table),
         "_graph_precision": precision,
     }
+
+
+def _minimise(structure: Structure, alpha: float, doubts: Doubts) -> Solution:
+    with progress("Keeping the precision valid", MOST_ROUNDS) as advance:
+        return minimise_above(structure, alpha, doubts, advance)
 
 
 def _model(target: Model, weights: np.ndarray, variance: float, torus: Shape | None) -> GMRF:

@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 from gmrfdask._errors import Doubts
 from gmrfdask.approximation._lowest import Lowest
 
-_MOST_ROUNDS = 60
+MOST_ROUNDS = 60
 _CLOSE_ENOUGH = 1e-4  # as a share of what the floor adds to v
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -46,14 +46,20 @@ class Solution(NamedTuple):
     free_eigenvalue: float
 
 
-def minimise_above(structure: Structure, alpha: float, doubts: Doubts) -> Solution:
-    """Return the minimiser of v whose least eigenvalue is at least ``alpha``."""
+def minimise_above(
+    structure: Structure, alpha: float, doubts: Doubts, advance: Callable[[int], None]
+) -> Solution:
+    """Return the minimiser of v whose least eigenvalue is at least ``alpha``.
+
+    ``advance`` hears of each round, of which there are at most ``MOST_ROUNDS``.
+    """
     free = structure.solve_gram(structure.traces)
     identity = (structure.traces > 0).astype(float)
     x, lowest = free, structure.lowest(free, alpha, None)
     free_eigenvalue, bound = lowest.value, 0.0
     basis, multiplier = lowest.vectors[:, :0], lowest.vectors[:, :0]
-    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+    for rounds_left in range(MOST_ROUNDS, -1, -1):
+        advance(1)
         # Raising the diagonal is always feasible, and the dual says how much it can be wasting.
         shortfall = max(alpha - lowest.value, 0)
         lifted = x + shortfall * identity

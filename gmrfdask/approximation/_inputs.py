@@ -8,9 +8,10 @@ import scipy.sparse
 import xarray as xr
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._tasks import compute
 
 _MOST_MASK_CELLS = 2**24
-MOST_NODES = 4096
+_MOST_NODES = 4096
 
 
 def as_mask(mask: Any) -> xr.DataArray:
@@ -24,7 +25,7 @@ def as_mask(mask: Any) -> xr.DataArray:
             f"{_MOST_MASK_CELLS:,}. Crop it, or fit on a torus (shape=) and use that model."
         )
     if isinstance(mask, xr.DataArray):
-        mask = mask[(0,) * (mask.ndim - 2)].compute()
+        (mask,) = compute(mask[(0,) * (mask.ndim - 2)])
     else:
         mask = xr.DataArray(np.reshape(np.ma.filled(mask, 0), shape[-2:]), dims=("y", "x"))
     if mask.dtype.kind not in "biuf" or not ((mask == 0) | (mask == 1) | mask.isnull()).all():
@@ -45,9 +46,9 @@ def as_matrix(covariance: Any) -> np.ndarray:
             "With graph=, give the covariance as a square matrix. For a family on a lattice, use "
             "shape= or mask=."
         )
-    if shape[0] > MOST_NODES:
+    if shape[0] > _MOST_NODES:
         raise InputError(
-            f"The covariance has {shape[0]:,} rows, over the limit of {MOST_NODES:,}. For a "
+            f"The covariance has {shape[0]:,} rows, over the limit of {_MOST_NODES:,}. For a "
             "stationary field on a lattice, give its family and mask=."
         )
     matrix = covariance.toarray() if scipy.sparse.issparse(covariance) else np.asarray(covariance)

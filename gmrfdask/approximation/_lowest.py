@@ -52,7 +52,7 @@ def lowest_lanczos(
         # The error falls at least as 1 / steps**2, so the last change exceeds what is left.
         change = 0.0 if len(diagonal) < steps else max(previous - values[0], 0)
         shortfall, room = alpha - values[0], max(values[0] - alpha, 0)
-        # A lone eigenvalue 10% below alpha, of which the start holds next to nothing, needs this long.
+        # It takes this long to find a lone eigenvalue 10% below alpha from a random start.
         spread = (diagonal.max() + 2 * beside.max()) / (0.1 * alpha + room)
         searched = len(diagonal) < steps or steps >= math.log(36 * size) * math.sqrt(spread) / 4
         settled = searched and change <= max(_LANCZOS_PRECISION * alpha, room) / 2

@@ -118,6 +118,8 @@ class Approximation(Result):
             facts[f"{name.replace('_', ' ')} without the floor"] = f"{value:.4g}"
         if self.model is not None:
             facts["conditional variance"] = self.model.conditional_variance
+            if self.model.eigenvalue_range[0] <= 0:
+                facts["innermost stencil"] = "valid only within this mask, not on the plane"
         return Summary(
             f"A GMRF {self._where()} predicts a cell of {target} from the others with {about}"
             f"{100 * self.measures['zeta']:.2g}% more squared error than the best predictor.",

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numba import njit
 from scipy import ndimage
 
 from gmrfdask._errors import InputError
+from gmrfdask._kernels import kernel
 from gmrfdask.approximation._neighbours import DISCS
 
 _MOST_RUN_ENTRIES = 2**27
@@ -40,7 +40,7 @@ class Runs(NamedTuple):
 
 def find_runs(categories: np.ndarray, offsets: np.ndarray, classes: np.ndarray) -> Runs:
     """Return the runs of a category map. A pair of cells takes the higher of its categories."""
-    reach = int(offsets.max())
+    reach = max(int(offsets.max()), 1)
     padded = np.pad(categories, reach)
     inside = padded > 0
     footprint = np.zeros((2 * reach + 1,) * 2, bool)
@@ -79,7 +79,7 @@ def to_sparse(runs: Runs, entries: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, pointers), shape=(per_row.size,) * 2)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _expand(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -98,7 +98,7 @@ def _expand(
                     filled += 1
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def multiply(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -125,7 +125,7 @@ def multiply(
     return product
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def add_gram(starts: np.ndarray, slots: np.ndarray, local: np.ndarray, gram: np.ndarray) -> None:
     """Add ``tr(A[k] S A[l])`` to ``gram``, given the covariance ``local`` between offsets."""
     for run in range(len(slots)):
@@ -137,7 +137,7 @@ def add_gram(starts: np.ndarray, slots: np.ndarray, local: np.ndarray, gram: np.
                         gram[slots[run, a], slots[run, b]] += length * local[a, b]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def add_projections(
     starts: np.ndarray,
     neighbours: np.ndarray,
