@@ -12,9 +12,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import special
 
+from gmrfdask._kernels import kernel
 from gmrfdask.fields._embedding import Misfit
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._sampler import choose_sampler
@@ -25,7 +25,7 @@ _BIN_EDGES = special.ndtr(np.linspace(-_BIN_REACH, _BIN_REACH, _BINS + 1))
 _BIN_EDGES[[0, -1]] = 0, 1
 _FEWEST_CELLS_A_SIDE = 12
 _THINNING_ERROR = 0.03
-_MOST_DENSE_CELLS = 1200
+_MOST_DENSE_CELLS = 256
 
 
 def choose_stride(covariance: Covariance, frame: tuple[int, int], box: tuple[int, int]) -> int:
@@ -114,7 +114,7 @@ def replicates(
     return shares, misfit
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _persist(
     fresh: np.ndarray, persistence: float, first: bool, state: np.ndarray, bins: np.ndarray
 ) -> None:
@@ -130,7 +130,7 @@ def _persist(
             bins[sample, cell] = min(max(int(position), 0), _BINS - 1)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _shares(
     bins: np.ndarray,
     weights: np.ndarray,
@@ -167,7 +167,7 @@ def _shares(
                 out[1, group, box, j] = _level(histogram, edges, sizes[box], totals[box], rank)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _below(histogram: np.ndarray, edges: np.ndarray, level: float) -> float:
     """Return the weight of the cells whose normal probability is below a level."""
     total = 0.0
@@ -178,7 +178,7 @@ def _below(histogram: np.ndarray, edges: np.ndarray, level: float) -> float:
     return total
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _level(
     histogram: np.ndarray, edges: np.ndarray, size: float, total: float, rank: float
 ) -> float:
@@ -211,5 +211,5 @@ def estimate_persistence(totals: np.ndarray) -> tuple[float, float] | None:
     scores = scores - scores[seen].mean()
     raw = (scores[1:] * scores[:-1])[paired].mean() / (scores[seen] ** 2).mean()
     # Centring a short series pulls its autocorrelation down by about (1 + 3 rho) / n.
-    corrected = float(np.clip((raw * frames + 1) / (frames - 3), 0, 0.99))
-    return corrected, math.sqrt((1 - min(raw, 0.99) ** 2 * (raw > 0)) / frames)
+    corrected = float(np.clip((raw * frames + 1) / (frames - 3), 0, 1))
+    return corrected, math.sqrt(max(1 - max(raw, 0) ** 2, 1 / frames) / frames)

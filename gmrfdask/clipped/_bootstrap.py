@@ -244,8 +244,11 @@ def _regions(
     cumulative = np.cumsum(totals, axis=-1)
     cumulative = cumulative[..., :-1] / np.maximum(cumulative[..., -1:], 1)
     down, across = (np.arange(n) * stride // s for n, s in zip(seen.shape[1:], sides, strict=True))
-    boxes = (down[:, None] * math.ceil(frame[1] / sides[1]) + across).ravel()
-    weights = seen.reshape(len(seen), -1).astype(np.uint32)
+    boxes = down[:, None] * math.ceil(frame[1] / sides[1]) + across
+    # Only the rectangle round the observed cells is simulated.
+    rows, columns = (slice(at.min(), at.max() + 1) for at in np.nonzero(seen.any(axis=0)))
+    boxes, seen = boxes[rows, columns].ravel(), seen[:, rows, columns]
+    weights = seen.reshape(len(seen), -1).astype(np.uint32, order="C")
     return Regions(seen.shape[1:], stride, weights, boxes, order, starts, cumulative), totals
 
 
@@ -278,7 +281,7 @@ def _time_dependence(
     persistence, error = estimate
     if len(totals) * (1 - persistence) / (1 + persistence) < 3:
         doubts.add(
-            f"Consecutive frames correlate about {persistence:.2f}, so the {len(totals)} of them "
+            f"Consecutive frames correlate about {persistence:.3g}, so the {len(totals)} of them "
             "are worth fewer than three independent ones, and the error of a mean over time is "
             "itself rough. Use a longer period, or set --persistence (persistence=)."
         )

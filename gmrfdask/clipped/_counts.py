@@ -6,8 +6,10 @@ Each class becomes one bit per cell, so that one AND and one bit count serve 64 
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
+
+from gmrfdask._kernels import kernel
 
 MOST_CLASSES = 32
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
@@ -35,7 +37,7 @@ def _bit_planes(frames: np.ndarray, classes: int) -> np.ndarray:
     return planes.view(np.uint64)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _count(cores: np.ndarray, planes: np.ndarray, lags: np.ndarray) -> np.ndarray:
     classes, samples, height, words = cores.shape
     counts = np.zeros((len(lags), classes, classes), np.int64)

@@ -158,8 +158,7 @@ def compare_clipped(
     fitted.sort(key=lambda pair: -pair[1].held_out.sum())
     pairs, fits, rows = evidence.curves.pairs, [], []
     for parameters, estimate in fitted:
-        own = Doubts(quiet=True)
-        own.add(*doubts.messages)
+        own = Doubts(doubts.messages, quiet=True)
         options = {"method": "pairwise", "fixed": {}}
         fits.append(_result(evidence, parameters, estimate, "pairwise", "as asked", options, own))
         gaps = fitted[0][1].held_out - estimate.held_out

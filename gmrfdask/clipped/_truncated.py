@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from gmrfdask._kernels import kernel
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float:
     """Draw a standard normal restricted to [low, high].
 
@@ -40,7 +41,7 @@ def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float
             return sign * min(low + excess, high)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def move_cells(
     rng: np.random.Generator,
     field: np.ndarray,
@@ -64,7 +65,7 @@ def move_cells(
                 field[tile, y, x] = value
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def move_bumps(
     rng: np.random.Generator,
     field: np.ndarray,

@@ -62,6 +62,8 @@ def test_persistence_is_estimated_from_the_frames():
     totals[::50] = 0
     assert estimate_persistence(totals)[0] == pytest.approx(0.7, abs=0.03)
     assert estimate_persistence(totals[:5]) is None
+    slow = np.round(500 + 400 * np.sin(np.arange(3000) / 100))
+    assert estimate_persistence(np.column_stack([1000 - slow, slow]))[0] > 0.999
 
 
 def test_independent_cells_give_jeffreys_interval():
@@ -72,7 +74,6 @@ def test_independent_cells_give_jeffreys_interval():
     assert [found["lower"], found["upper"]] == pytest.approx(expected, rel=0.07)
 
 
-@pytest.mark.filterwarnings("ignore:.*regions have no")
 def test_intervals_cover():
     covariance, cuts, values = gd.Exponential(3), [0.5, 1.5], np.array([0, 1, 5])
     classes = class_maps(covariance, (16, 16), cuts, samples=800)
@@ -128,6 +129,17 @@ def test_dry_and_missing_frames_have_named_outcomes(archive):
     assert dry["estimate"] == dry["lower"] == 0 < dry["upper"] < 0.1
     assert missing["cells"] == 0
     assert missing["estimate"].isnull()
+
+
+def test_an_empty_margin_changes_nothing(archive):
+    _, classes, fit = archive
+    options = {"box": 10, "persistence": 0, "replicates": 20, "seed": 0}
+    framed = np.pad(classes.values, ((0, 0), (10, 0), (10, 0)), constant_values=np.nan)
+    with pytest.warns(gd.GmrfWarning, match="6 of 12 regions"):
+        wide = gd.area_average(framed, fit, **options).average["upper"]
+    np.testing.assert_array_equal(
+        wide[1:, 1:], gd.area_average(classes, fit, **options).average["upper"]
+    )
 
 
 def test_few_frames_warn_that_they_are_taken_as_independent(archive):

@@ -26,7 +26,7 @@ def test_a_packed_value_on_an_edge_is_above_it(dtype):
 
 def test_clipping_is_exact_and_takes_thresholds_for_each_sample():
     field = np.random.default_rng(0).standard_normal((5, 6, 7)).astype("float32")
-    cuts = np.sort(field[:, 0, :2].astype(float) + [1e-12, 0], axis=1)
+    cuts = np.sort(field[:, 0, :2].astype(float) + np.array([1e-12, 0]), axis=1)
     cuts[1], cuts[2] = np.inf, np.nan
     expected = np.array(
         [np.digitize(f.astype(float), c) for f, c in zip(field, cuts, strict=True)], float

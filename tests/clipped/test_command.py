@@ -24,7 +24,8 @@ def run(tmp_path, monkeypatch):
 
 def test_fit_then_average_from_the_saved_fit(run):
     said = run(
-        "--classes 0.1,1 --family spherical --method pairwise --out fit.zarr --look-alikes like.zarr"
+        "--classes 0.1,1 --family spherical --method pairwise --out fit.zarr "
+        "--look-alikes like.zarr"
     )
     assert "pairwise likelihood" in said.stdout
     assert gd.load("fit.zarr").covariance.scale == pytest.approx(5, rel=0.15)

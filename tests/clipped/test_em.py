@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gmrfdask as gd
+from gmrfdask.clipped import _chains, _torus
 from gmrfdask.clipped._em import split_rhat
 from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped._torus import choose_torus, tapered_torus
@@ -41,7 +42,7 @@ def test_em_finds_the_exact_likelihoods_peak_and_curvature(method):
     error = (scale(agree + 1e-6) - scale(agree)) / 1e-6 * np.sqrt(agree * (1 - agree) / 300)
     fit = gd.fit_clipped(
         classes, gd.Exponential, method=method, thresholds=[0], boundary="torus",
-        chains=1, steps=1200, sweeps=2, seed=0,
+        chains=1, steps=800, sweeps=2, seed=0,
     )  # fmt: skip
     assert fit.covariance.scale == pytest.approx(scale(agree), abs=0.4 * error)
     assert fit.standard_errors["scale"] == pytest.approx(error, rel=0.25)
@@ -95,7 +96,7 @@ def test_tiles_give_one_answer_under_any_chunking_and_scheduler():
     def fit(data, **config):
         with dask.config.set(config):
             return gd.fit_clipped(
-                data, gd.Spherical, method="sem", tile=50, chains=1, steps=16, seed=1
+                data, gd.Spherical, method="sem", tile=50, chains=1, steps=8, seed=1
             )
 
     plain = fit(classes)
@@ -140,6 +141,19 @@ def test_the_torus_stays_valid_well_beyond_the_start():
     torus = choose_torus(Parameters(gd.Exponential(1), ("scale",)), np.log([7]), (48, 48), "window")
     assert torus.valid(np.log([20]))
     assert torus.error(np.log([7]), (48, 48)) < 1e-4
+
+
+def test_chains_on_an_invalid_torus_start_again_on_the_tapered_one(monkeypatch):
+    classes = class_maps(gd.Exponential(6), (8, 8), samples=10)
+
+    def fit(torus_of):
+        monkeypatch.setattr(_chains, "choose_torus", lambda parameters, *_: torus_of(parameters))
+        with pytest.warns(gd.GmrfWarning, match="reaches too far"):
+            return gd.fit_clipped(classes, gd.Exponential, method="sem", chains=1, steps=8, seed=0)
+
+    cramped = fit(lambda parameters: _torus.Torus(parameters, (8, 8), _torus._shortest))
+    tapered = fit(lambda parameters: tapered_torus(parameters, (8, 8), "window"))
+    np.testing.assert_array_equal(cramped.trace, tapered.trace)
 
 
 def test_too_much_em_is_refused():

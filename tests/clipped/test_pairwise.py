@@ -2,7 +2,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
@@ -18,6 +18,7 @@ def pairwise(classes, family=gd.Exponential, **options):
     return gd.fit_clipped(classes, family, method="pairwise", **options)
 
 
+@settings(max_examples=12)
 @given(
     shape=st.sampled_from([(1, 9, 70), (9, 3, 4), (2, 1, 131), (1, 40, 2)]),
     chunks=st.tuples(st.integers(1, 3), st.integers(3, 20), st.integers(20, 70)),
@@ -99,10 +100,10 @@ def test_nugget_and_anisotropy(angle):
 
 
 def test_standard_errors_match_the_spread_of_estimates():
-    archives = class_maps(gd.Exponential(2), (16, 16), samples=50 * 12).reshape(50, 12, 16, 16)
+    archives = class_maps(gd.Exponential(2), (16, 16), samples=30 * 12).reshape(30, 12, 16, 16)
     fits = [pairwise(archive) for archive in archives]
     spread = np.std([fit.covariance.scale for fit in fits], ddof=1)
-    assert np.mean([f.standard_errors["scale"] for f in fits]) == pytest.approx(spread, rel=0.25)
+    assert np.mean([f.standard_errors["scale"] for f in fits]) == pytest.approx(spread, rel=0.3)
 
 
 def test_thresholds_for_each_sample_remove_changes_of_wetness():

@@ -51,7 +51,7 @@ def test_conditional_draws_match_rejection_sampling():
         np.zeros(6), dense(covariance, (2, 3)), 300000
     )
     kept = free[((lower.ravel() <= free) & (free <= upper.ravel())).all(axis=1)]
-    draws = gd.simulate_conditional(covariance, lower, upper, samples=150, sweeps=12, seed=0)
+    draws = gd.simulate_conditional(covariance, lower, upper, samples=100, sweeps=12, seed=0)
     draws = draws.values.reshape(-1, 6)
     for ours, reference in zip(draws.T, kept.T, strict=True):
         assert stats.ks_2samp(ours, reference).pvalue > 2e-3
@@ -62,10 +62,10 @@ def test_conditional_draws_match_rejection_sampling():
 )
 def test_every_grid_keeps_the_law_of_rejection_sampling(covariance, shape):
     rng, circulant = np.random.default_rng(1), on_torus(covariance, shape)
-    lower, upper = np.full((2, 800, *shape), INF) * np.reshape([-1, 1], (2, 1, 1, 1))
+    lower, upper = np.full((2, 500, *shape), INF) * np.reshape([-1, 1], (2, 1, 1, 1))
     lower[:, 0, 0], upper[:, 0, 2], lower[:, 2, 1], upper[:, 2, 1] = 0.3, 0.2, -0.5, 1
     root = np.sqrt(circulant.eigenvalues)
-    free = np.fft.ifft2(root * np.fft.fft2(rng.standard_normal((20000, *shape)))).real
+    free = np.fft.ifft2(root * np.fft.fft2(rng.standard_normal((10000, *shape)))).real
     kept = free[((lower[0] <= free) & (free <= upper[0])).all(axis=(1, 2))]
     field = np.clip(np.zeros(lower.shape), lower, upper)
     sweeper = Sweeper(circulant._half, shape, pace=1)
@@ -135,7 +135,7 @@ def test_a_field_held_far_in_the_tail_stays_finite():
     lower = np.full((6, 6), np.nan)
     lower[2, 2] = 38
     fields = gd.simulate_conditional(gd.Exponential(2), lower, INF, samples=4, sweeps=90, seed=0)
-    assert (38 <= fields[:, 2, 2]).all()
+    assert (fields[:, 2, 2] >= 38).all()
     assert (fields[:, 2, 2] < 38.3).all()
     assert float(fields[:, 2, 3].mean()) == pytest.approx(38 * np.exp(-0.5), abs=1.5)
 

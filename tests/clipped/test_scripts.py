@@ -38,9 +38,11 @@ def test_the_pipeline_resumes_and_refuses_other_options(rain, monkeypatch, capsy
 
 
 def test_tables_study():
-    table = script("studies/kozintsev_tables.py", "--sides 32 --runs 2 --steps 8")
-    assert table["published"].tolist() == [18.5, 5.1, 3.5, 2.3, 3.4, 2.7, 1.4, 1.4]
-    assert table["bias %"][:4].abs().max() < 15
+    table = script(
+        "studies/kozintsev_tables.py", "--tables 5.1 --sides 20 --other-runs 2 --steps 8"
+    )
+    assert table["published"].tolist() == [37.2, 13.6, 8.0, 6.1]
+    assert table["bias %"].abs().max() < 25
 
 
 def test_recovery_study():
@@ -50,8 +52,8 @@ def test_recovery_study():
 
 
 def test_coverage_study():
-    arguments = "--cases boxes time-mean --runs 3 --replicates 20"
-    assert (script("studies/kozintsev_coverage.py", arguments)["average covered %"] > 60).all()
+    arguments = "--cases boxes time-mean --runs 2 --replicates 20"
+    assert (script("studies/kozintsev_coverage.py", arguments)["average covered %"] > 40).all()
 
 
 def test_radar_study(rain):

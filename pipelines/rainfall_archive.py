@@ -1,0 +1,121 @@
+"""Radar files -> Zarr -> spectrum -> neighbourhood -> clipped model -> area rainfall with errors.
+
+Each stage is saved in the output folder. Run the same command again to go on after a stop.
+
+    python pipelines/rainfall_archive.py knmi/ --classes 0.01,0.05,0.15 --out knmi-results
+    python pipelines/rainfall_archive.py opera/ --classes 0.1,1,5 --box 400 --out opera-results
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gmrfdask as gd
+
+FAMILIES = ["exponential", "powered-exponential", "matern", "spherical", "rational-quadratic"]
+
+
+def check_recipe(folder, recipe):
+    """Refuse to mix the stages of one archive or set of options with those of another."""
+    path = folder / "recipe.json"
+    if path.exists():
+        old = json.loads(path.read_text())
+        if changed := [name for name in recipe if recipe[name] != old.get(name)]:
+            raise gd.InputError(
+                f"{folder} holds a run with other {', '.join(changed)}. Choose another --out."
+            )
+        return
+    if folder.exists() and any(each.suffix != ".partial" for each in folder.iterdir()):
+        raise gd.InputError(f"{folder} holds other files. Choose a new or empty --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".partial").write_text(json.dumps(recipe, indent=1))
+    path.with_suffix(".partial").replace(path)
+
+
+def stage(folder, name, analyse):
+    """Return the saved result of a stage, or make and save it. A stopped pass is continued."""
+    path, page = folder / f"{name}.zarr", folder / f"{name}.html"
+    if path.exists():
+        result = gd.load(path)
+    else:
+        with gd.checkpoint(folder / f"{name}.checkpoint", resume=True):
+            result = analyse()
+            result.save(path)
+    if not page.exists():
+        gd.write_report(result, page)
+    print(f"\n== {name}\n{result!r}")
+    return result
+
+
+def run(options):
+    folder = Path(options.out)
+    files = gd.open_lattice(options.source, var=options.var)
+    if options.crop:
+        top, left, side = options.crop
+        files = files[:, top : top + side, left : left + side]
+    recipe = {k: v for k, v in vars(options).items() if k not in ("out", "workers", "scheduler")}
+    sources = [Path(name) for name in files.encoding.get("sources", ())]
+    recipe["files"] = [
+        [p.name, p.stat().st_size, p.stat().st_mtime_ns] for p in sources if p.exists()
+    ]
+    check_recipe(folder, recipe)
+    if not (folder / "rain.zarr").exists():
+        gd.write_lattice(files, folder / "rain.zarr")
+    rain = gd.open_lattice(folder / "rain.zarr")
+    classes = gd.classify(rain, options.classes)
+
+    stage(folder, "spectrum", lambda: gd.power_spectrum(rain, transform="sqrt"))
+    stage(folder, "neighbourhood", lambda: gd.select_neighbourhood(rain, transform="sqrt"))
+    radius = min(options.radius, max(rain.shape[1:]) // 2)
+    ranking = stage(
+        folder,
+        "families",
+        lambda: gd.compare_clipped(classes, FAMILIES, isotropic=False, radius=radius),
+    )
+    fit = stage(folder, "clipped", lambda: ranking.best)
+
+    def average(**regions):
+        return lambda: gd.area_average(
+            classes, fit, values=rain, replicates=options.replicates, seed=options.seed, **regions
+        )
+
+    stage(folder, "frames", average(by="sample"))
+    if options.box:
+        stage(folder, "boxes", average(box=options.box))
+    return stage(folder, "period", average())
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("source", help="a radar file, folder or glob")
+    parser.add_argument("--var", help="the variable, if there are several")
+    parser.add_argument(
+        "--classes",
+        type=lambda text: np.array(text.split(","), float).tolist(),
+        default=[0.1, 1.0, 5.0],
+        help="class edges, in the files' units",
+    )
+    parser.add_argument("--crop", type=int, nargs=3, metavar=("ROW", "COLUMN", "SIDE"))
+    parser.add_argument("--box", type=int, help="also average over squares of this many cells")
+    parser.add_argument("--radius", type=int, default=128, help="longest step between paired cells")
+    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, help="local worker processes")
+    parser.add_argument("--scheduler", help="a Dask scheduler's address or file")
+    parser.add_argument("--out", default="rainfall-results", help="the folder for all stages")
+    options = parser.parse_args(argv)
+    try:
+        with gd.connect(workers=options.workers, scheduler=options.scheduler):
+            return run(options)
+    except gd.InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+if __name__ == "__main__":
+    main()
