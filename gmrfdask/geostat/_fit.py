@@ -92,7 +92,7 @@ def fit_covariance(
         else number("mean", mean)
     )
     segment = whole_number("segment", segment, _SHORTEST_SIDE, _LONGEST_SEGMENT)
-    if increments not in (None, True, False):
+    if increments is not None and not isinstance(increments, bool):
         raise InputError(f"increments is {increments!r}; use True, False or None.")
     if mean == "sample" and increments is False:
         raise InputError("On a window, mean='sample' needs increments; leave increments out.")

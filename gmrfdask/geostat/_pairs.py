@@ -5,8 +5,9 @@ counted once, by its first cell in reading order, so the first row is empty up t
 """
 
 import numpy as np
-from numba import njit
 from scipy import fft
+
+from gmrfdask._kernels import kernel
 
 # Frames are transformed a few at a time, so that a deep block needs no more memory than a flat one.
 _CELLS_AT_ONCE = 2**19
@@ -65,7 +66,7 @@ def root_differences(
 
 
 # Reordering the sum lets the loop use vector square roots; NaN keeps its meaning.
-@njit(nogil=True, cache=True, fastmath={"reassoc", "nsz"})
+@kernel(fastmath={"reassoc", "nsz"})
 def _add_roots(
     frame: np.ndarray,
     rows: int,

@@ -51,9 +51,12 @@ def plot_fit(comparison: pd.DataFrame, covariance: Covariance, method: str) -> F
         curves.set(xlabel="distance (cells)", ylabel="semivariance", xlim=0, ylim=0)
         ratios.set(xlabel="distance (cells)", xlim=0)
     else:
-        axis = {"xlabel": "frequency (cycles per cell)", "xscale": "log"}
-        curves.set(ylabel="mean periodogram", yscale="log", **axis)
-        ratios.set(**axis)
+        curves.set(ylabel="mean periodogram", yscale="log")
+        ticks = [tick for tick in (0.01, 0.03, 0.1, 0.3) if tick >= comparison.frequency.min()]
+        for ax in (curves, ratios):
+            ax.set(xlabel="frequency (cycles per cell)", xscale="log")
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
     curves.set_title(f"{type(covariance).__name__} fit (line)")
     curves.legend(fontsize="small")
     return figure

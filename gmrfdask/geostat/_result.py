@@ -98,7 +98,7 @@ class Variogram(Result):
             best = minimise(criterion, template, names)
         fitted = criterion.expected(criterion.response(best.covariance))
 
-        doubts = Doubts()
+        doubts = Doubts(self.warnings)
         doubts.add(*best.doubts)
         if fitted.max() < (best.covariance.variance / 2 + best.covariance.nugget):
             doubts.add(
@@ -118,7 +118,7 @@ class Variogram(Result):
             comparison=pd.DataFrame(table | {"fitted": fitted}),
             variable=self.variable,
             options=self.options | family_options(template, fixed, nugget, isotropic),
-            warnings=self.warnings + doubts.messages,
+            warnings=doubts.messages,
         )
 
     def plot(self) -> Figure:

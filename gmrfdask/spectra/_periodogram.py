@@ -16,7 +16,7 @@ from gmrfdask.engine._tasks import active_client
 from gmrfdask.io._census import take_census
 from gmrfdask.io._lattice import as_lattice
 from gmrfdask.spectra._units import frequencies_of
-from gmrfdask.spectra._windows import DETRENDS, WINDOWS, taper
+from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, WINDOWS, taper
 
 # Half of the complex transform is held while it is transposed, beside the rows still to be done.
 _BYTES_PER_CELL = 20
@@ -132,7 +132,9 @@ def _transform_rows(
             values -= weights[:, k, None] * np.outer(y, x)
     np.nan_to_num(values, copy=False)
     energy = moments[:, :, 12:]
-    values *= down[slice(*location[1]), None] / np.sqrt(np.where(energy > 1e-20, energy, np.nan))
+    values *= down[slice(*location[1]), None] / np.sqrt(
+        np.where(energy > NO_ENERGY, energy, np.nan)
+    )
     return fft.rfft(values * across)
 
 

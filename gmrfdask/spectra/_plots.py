@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._figures import literal, panels
-from gmrfdask.spectra._slope import swamped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +58,7 @@ def _draw_radial(ax: Axes, radial: xr.Dataset, law: xr.Dataset) -> None:
         ax.plot(frequency, curves[:: len(curves) // _MOST_CURVES + 1].T, color="0.8", linewidth=0.6)
     ax.plot(frequency, plain, label="all groups" if law.slope.ndim else "data")
     if not np.allclose(plain, corrected, rtol=0.02, atol=0):
-        trusted = np.where(swamped(plain, corrected), np.nan, corrected)
+        trusted = np.where((_pool(radial.trusted, law) > 0.5) & (corrected > 0), corrected, np.nan)
         ax.plot(frequency, trusted, ".", markersize=3, color="C2", label="corrected for gaps")
     if "model" in radial:
         ax.plot(frequency, radial["model"], color="C3", label="model")
@@ -68,6 +67,8 @@ def _draw_radial(ax: Axes, radial: xr.Dataset, law: xr.Dataset) -> None:
         line = 10 ** float(law.intercept) * ends**slope
         ax.plot(ends, line, "k--", label=f"slope {slope:.2f}")
     ax.set(xscale="log", yscale="log")
+    ax.tick_params(axis="x", which="minor", labelbottom=frequency[-1] < 4 * frequency[0])
+    ax.locator_params(axis="x", subs=(1, 3) if frequency[-1] < 40 * frequency[0] else (1,))
     ax.legend(fontsize="small")
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import InputError
+from gmrfdask._errors import Doubts, InputError
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.fields._stationary import as_model, on_plane
+from gmrfdask.fields._stationary import Model, as_model, checked_plane
 from gmrfdask.io._results import Result, Summary
 from gmrfdask.spectra._expected import expected_periodogram
 from gmrfdask.spectra._frequencies import Frequencies
@@ -19,6 +19,18 @@ from gmrfdask.spectra._windows import DETRENDS, taper
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def comparable_model(model: Any, transform: str | None) -> Model:
+    """Return the model that a fit holds, unless it describes differently transformed values."""
+    found = as_model(model)
+    recorded = getattr(model, "options", {}).get("transform", transform)
+    if (theirs := found.transform if isinstance(found, GMRF) else recorded) != transform:
+        raise InputError(
+            f"The model has the transform {theirs} and the spectrum has {transform}, so they "
+            "cannot be compared. Use the same transform for both."
+        )
+    return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +42,7 @@ class Spectrum(Result):
     radial : Dataset along "frequency"
         ``density`` is the mean of the 2-D density over each ring of ``ordinates`` frequencies.
         ``corrected`` is the same with the effect of gaps undone; their ratio is the gaps' bias.
+        ``trusted`` is False where that took more than a factor of five, or there are no data.
     density : DataArray (ky, kx)
         Variance per unit area of frequency: its sum times the two frequency steps is the variance
         within segments. Frequencies follow the coordinates, not the order of storage.
@@ -74,19 +87,16 @@ class Spectrum(Result):
         -------
         Spectrum
         """
-        found, ours = as_model(model), self.options["transform"]
-        recorded = getattr(model, "options", {}).get("transform", ours)
-        if (theirs := found.transform if isinstance(found, GMRF) else recorded) != ours:
-            raise InputError(
-                f"The model has the transform {theirs} and the spectrum has {ours}, so they cannot "
-                "be compared. Use the same transform for both."
-            )
+        found = comparable_model(model, self.options["transform"])
         rows, columns = self.options["segment"]
         tapers = taper(self.options["window"], rows), taper(self.options["window"], columns)
-        power = expected_periodogram(on_plane(found), tapers, DETRENDS[self.options["detrend"]])
+        doubts = Doubts(self.warnings)
+        plane = checked_plane(found, doubts)
+        power = expected_periodogram(plane, tapers, DETRENDS[self.options["detrend"]])
         grid = Frequencies((rows, columns), self.spacing, self.unit)
         curve = "frequency", grid.ring_means(power) * grid.cell_area
-        return replace(self, radial=self.radial.assign(model=curve), options=dict(self.options))
+        radial = self.radial.assign(model=curve)
+        return replace(self, radial=radial, options=dict(self.options), warnings=doubts.messages)
 
     def plot(self) -> Figure:
         """Draw the radial spectrum with its slope, the 2-D spectrum, and the groups' slopes.
@@ -101,12 +111,13 @@ class Spectrum(Result):
         law, name = self.power_law, self.variable or "the field"
         rows, columns = self.options["segment"]
         segments = int(law.segments.sum())
+        coverage = float((law.coverage * law.segments).sum()) / segments
         facts = {
             "segments": f"{segments:,} of {rows} x {columns} cells",
             "window": self.options["window"],
             "detrend": self.options["detrend"],
             "transform": self.options["transform"] or "none",
-            "observed": f"{float((law.coverage * law.segments).sum()) / segments:.2%} of their cells",
+            "observed": f"{coverage:.2%} of their cells",
             "frequency": f"cycles per {self.unit}",
         }
         slopes = law.slope.to_numpy()[np.isfinite(law.slope.to_numpy())]
@@ -133,5 +144,5 @@ class Spectrum(Result):
         table = self.radial.isel(frequency=shown - 1).to_dataframe().drop(columns="ordinates")
         table.insert(0, "wavelength", 1 / table.index)
         if law.coverage == 1:
-            table = table.drop(columns="corrected")
+            table = table.drop(columns=["corrected", "trusted"])
         return Summary(finding, facts, {"Radial spectrum, some rings": table})

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 FEWEST_RINGS = 3
-# Beyond this factor the correction for gaps is too uncertain to fit a slope to.
-LARGEST_CORRECTION = 2.0
 
 
 class PowerLaw(NamedTuple):
@@ -27,27 +25,22 @@ def default_rings(count: int) -> np.ndarray:
     return np.arange(first, min(count, max(count // 2, first + 4)))
 
 
-def swamped(density: np.ndarray, corrected: np.ndarray) -> np.ndarray:
-    """Return where gaps moved so much power that the corrected spectrum cannot be trusted."""
-    return (corrected * LARGEST_CORRECTION < density) | (corrected > LARGEST_CORRECTION * density)
-
-
 def fit_power_law(
-    frequency: np.ndarray, density: np.ndarray, corrected: np.ndarray, rings: np.ndarray | None
+    frequency: np.ndarray, corrected: np.ndarray, trusted: np.ndarray, rings: np.ndarray | None
 ) -> PowerLaw:
     """Fit a line to the corrected spectrum in logarithms, weighting every octave alike.
 
-    Without ``rings``, the default ones are used as far as the first that gaps swamp.
+    Without ``rings``, the default ones are used for as long as they can be trusted.
     """
-    if np.isnan(density).any():
+    if np.isnan(corrected).any():
         return PowerLaw("no data")
-    if not density.any():
+    if not corrected.any():
         return PowerLaw("constant")
     if rings is None:
         rings = default_rings(len(frequency))
         if len(rings) < FEWEST_RINGS:
             return PowerLaw("too few frequencies")
-        lost = swamped(density, corrected)
+        lost = ~trusted
         # Two rings in a row, so that the noise of one does not cut the range short.
         beyond = np.flatnonzero((lost & np.append(lost[1:], True))[rings])
         if beyond.size:

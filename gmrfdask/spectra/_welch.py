@@ -13,11 +13,12 @@ from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
 from gmrfdask.io._groups import Grouping, grouping
-from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.io._lattice import as_lattice
 from gmrfdask.spectra._frequencies import Frequencies
+from gmrfdask.spectra._gaps import correct_rings
 from gmrfdask.spectra._result import Spectrum
 from gmrfdask.spectra._segments import Segmenter, segment_starts
-from gmrfdask.spectra._slope import FEWEST_RINGS, PowerLaw, fit_power_law, swamped
+from gmrfdask.spectra._slope import FEWEST_RINGS, PowerLaw, fit_power_law
 from gmrfdask.spectra._units import as_pair, frequencies_of
 from gmrfdask.spectra._windows import DETRENDS, WINDOWS
 
@@ -80,7 +81,7 @@ def power_spectrum(
     Spectrum
     """
     lattice = as_lattice(x, dims, transform)
-    groups = _as_one_group(lattice) if by is None else grouping(lattice, by)
+    groups = grouping(lattice, by)
     shape = _segment_shape(segment, groups)
     overlap = number("overlap", overlap, least=0, most=0.9)
     segmenter = Segmenter(
@@ -115,14 +116,13 @@ def power_spectrum(
             "taper. Lower min_coverage, or use a smaller segment or the boxcar window."
         )
     density, radial, power_law = _finish(sums, groups, grid, rings, doubts)
-    name = str(lattice.array.name or "")
     return Spectrum(
         radial=radial,
         density=density,
         power_law=power_law,
         spacing=grid.steps,
         unit=grid.unit,
-        variable=name,
+        variable=str(lattice.array.name or ""),
         options=options | {"slope_range": None if slope_range is None else tuple(slope_range)},
         warnings=doubts.messages,
     )
@@ -152,18 +152,13 @@ class _Step:
         present, firsts = np.unique(numbers[order], return_index=True)
         values, sums = np.ascontiguousarray(block.values), {}
         for group, members in zip(present, np.split(order, firsts[1:]), strict=True):
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"):
                 part = self.segmenter.sums(values, corners[members])
             if part.tally.any():
                 sums |= {f"power {group}": part.power, f"tally {group}": part.tally}
-            if part.correction is not None:
-                sums[f"correction {group}"] = self.grid.ring_means(part.correction)
+            if part.changes is not None:
+                sums[f"changes {group}"] = np.array(list(map(self.grid.ring_means, part.changes)))
         return sums
-
-
-def _as_one_group(lattice: Lattice) -> Grouping:
-    samples, rows, columns = (np.array([0, size]) for size in lattice.shape)
-    return Grouping("", (samples, rows, columns), np.zeros((1, 1, 1), int), {})
 
 
 def _segment_shape(segment: Any, groups: Grouping) -> tuple[int, int]:
@@ -223,6 +218,7 @@ def _finish(
     factor = grid.cell_area / np.where(segments > 0, energy, np.nan)
     whole = np.full((groups.count, *grid.shape), np.nan)
     plain, corrected = np.full((2, groups.count, len(radii)), np.nan)
+    trusted = np.zeros(plain.shape, bool)
     for g in np.flatnonzero(segments):
         power = sums.pop(f"power {g}")
         if not np.isfinite(power).all():
@@ -231,17 +227,19 @@ def _finish(
                 "missing, say so with --nodata (nodata=); otherwise rescale them."
             )
         whole[g], plain[g] = grid.two_sided(power) * factor[g], grid.ring_means(power) * factor[g]
-        corrected[g] = plain[g] + sums.get(f"correction {g}", 0) * factor[g]
-    laws = [fit_power_law(radii, plain[g], corrected[g], rings) for g in numbers]
+        changes = sums.get(f"changes {g}", np.zeros((3, 1))) * factor[g]
+        corrected[g], trusted[g] = correct_rings(plain[g], changes)
+    laws = [fit_power_law(radii, corrected[g], trusted[g], rings) for g in numbers]
 
     coverage = cells / np.maximum(segments, 1) / math.prod(grid.shape)
     columns = dict(zip(PowerLaw._fields, map(np.array, zip(*laws, strict=True)), strict=True))
     columns |= {"segments": segments.astype(np.int64), "coverage": coverage}
-    doubts.add(*_doubts(columns["outcome"], swamped(plain, corrected), radii, grid.unit))
+    doubts.add(*_gap_doubts(plain, corrected, trusted), *_slope_doubts(columns["outcome"]))
     radial = xr.Dataset(
         {
             "density": groups.label(plain, "frequency"),
             "corrected": groups.label(corrected, "frequency"),
+            "trusted": groups.label(trusted, "frequency"),
             "ordinates": ("frequency", grid.ordinates.astype(np.int64)),
         },
         {"frequency": ("frequency", radii, grid.attrs)},
@@ -249,20 +247,26 @@ def _finish(
     return (
         groups.label(whole, "ky", "kx").assign_coords(grid.coords).rename("density"),
         radial,
-        xr.Dataset({name: groups.label(column) for name, column in columns.items()}),
+        xr.Dataset({name: groups.label(each) for name, each in columns.items()}),
     )
 
 
-def _doubts(outcomes: np.ndarray, lost: np.ndarray, radii: np.ndarray, unit: str) -> list[str]:
+def _gap_doubts(plain: np.ndarray, corrected: np.ndarray, trusted: np.ndarray) -> list[str]:
+    unsure = ~trusted & ~np.isnan(plain)
+    biased = (plain > 2 * corrected) | unsure
+    if not (affected := biased.mean(axis=1) >= 0.1).any():
+        return []
+    where = f" of {affected.sum():,} of the {len(plain):,} groups" if len(plain) > 1 else ""
+    return [
+        f"Gaps change the density more than twofold in {biased[affected].mean():.0%} of the rings"
+        f"{where}. Read the corrected spectrum, as the slope does"
+        + (f"; it is unsure in {unsure[affected].mean():.0%}" if unsure.any() else "")
+        + ". Or avoid the gaps, with min_coverage=1 and a smaller segment."
+    ]
+
+
+def _slope_doubts(outcomes: np.ndarray) -> list[str]:
     messages, several = [], len(outcomes) > 1
-    if (affected := lost.any(axis=1)).any():
-        share = f"In {affected.sum():,} of {len(outcomes):,} groups, gaps" if several else "Gaps"
-        start = np.median(radii[lost[affected].argmax(axis=1)])
-        messages.append(
-            f"{share} change the spectrum more than twofold at some frequencies, from about "
-            f"{start:.3g} cycles per {unit}, where even the corrected spectrum is unsure. Use "
-            "min_coverage=1 with a smaller segment, or fill the gaps first."
-        )
     causes = {
         "no data": "no segment has enough observed cells",
         "constant": "every segment is constant, as when frames are dry",

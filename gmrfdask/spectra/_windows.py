@@ -12,6 +12,8 @@ WINDOWS = {
 }
 # How many of the terms 1, y and x each removes.
 DETRENDS = {"constant": 1, "linear": 3, "none": 0}
+# A squared taper that sums to less than this over the observed cells is zero but for rounding.
+NO_ENERGY = 1e-20
 
 
 def taper(window: str, length: int) -> np.ndarray:

@@ -1,0 +1,103 @@
+"""gmrfdask spectrum"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import gmrfdask as gd
+from gmrfdask.cli._models import Sizes, saved_model_option
+from gmrfdask.cli._options import (
+    Source,
+    by_option,
+    compute_options,
+    current_output,
+    lattice_input,
+    result_output,
+    transform_option,
+)
+
+
+def _spacing(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    sizes = tuple(click.FLOAT.convert(part, param, ctx) for part in text.split(","))
+    return sizes[0] if len(sizes) == 1 else sizes
+
+
+@click.command()
+@click.option(
+    "--segment",
+    type=Sizes(2),
+    metavar="N|ROWSxCOLUMNS",
+    help="Cells in a segment.  [default: 256, or the frame if smaller]",
+)
+@click.option(
+    "--overlap", type=float, default=0.5, show_default=True, help="Share of a segment repeated."
+)
+@click.option(
+    "--window",
+    type=click.Choice(["hann", "hamming", "blackman", "blackmanharris", "boxcar"]),
+    help="The taper.  [default: hann; boxcar for --periodogram]",
+)
+@click.option(
+    "--detrend",
+    type=click.Choice(["constant", "linear", "none"]),
+    default="constant",
+    show_default=True,
+    help="Remove each segment's mean, its plane, or nothing.",
+)
+@click.option(
+    "--min-coverage",
+    type=float,
+    default=0.0,
+    show_default=True,
+    help="Skip segments with a smaller share of cells observed.",
+)
+@click.option(
+    "--spacing",
+    metavar="DY[,DX]",
+    callback=_spacing,
+    help="The size of a cell.  [default: from the coordinates]",
+)
+@click.option(
+    "--slope-range", type=(float, float), metavar="LOW HIGH", help="Frequencies for the slope."
+)
+@saved_model_option(help="Show this saved model's spectrum beside the data's.")
+@click.option(
+    "--periodogram",
+    metavar="PATH",
+    help="Also write each whole frame's periodogram, as Zarr or NetCDF.",
+)
+@by_option
+@lattice_input
+@transform_option
+@compute_options
+@result_output
+def command(
+    source: Source, model: str | None, periodogram: str | None, window: str | None, **options: Any
+) -> gd.Spectrum:
+    """Estimate the power spectrum and its slope.
+
+    Averages the periodograms of tapered segments (Welch's method). Frequencies are in cycles per
+    unit of the coordinates.
+    """
+    from gmrfdask.io._write import check_output
+    from gmrfdask.spectra._result import comparable_model
+
+    output = current_output()
+    output.check(periodogram)
+    if periodogram is not None:
+        check_output(periodogram, output.overwrite)
+    fitted = None if model is None else comparable_model(gd.load(model), options["transform"])
+    x = source.open()
+    if window is not None:
+        options["window"] = window
+    if periodogram is not None:
+        shared = options.keys() & {"window", "detrend", "spacing", "transform"}
+        frames = gd.periodogram(x, **{name: options[name] for name in shared})
+    spectrum = gd.power_spectrum(x, **options)
+    if periodogram is not None:
+        gd.write_lattice(frames, periodogram, overwrite=output.overwrite)
+    return spectrum if fitted is None else spectrum.with_model(fitted)

@@ -1,0 +1,122 @@
+"""gmrfdask variogram"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+import gmrfdask as gd
+from gmrfdask.cli._models import family_option, fixed_option, isotropic_option
+from gmrfdask.cli._options import (
+    Source,
+    boundary_option,
+    compute_options,
+    lattice_input,
+    result_output,
+    transform_option,
+)
+
+_OF_VARIOGRAM = ("max_lag", "bin_width", "estimator", "directions", "tolerance")
+_OF_FAMILY = ("fixed", "nugget", "isotropic")
+_OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
+
+
+def _angles(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    return text and [click.FLOAT.convert(part, param, ctx) for part in text.split(",")]
+
+
+def _mean(ctx: click.Context, param: click.Parameter, text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@click.command()
+@click.option(
+    "--max-lag", type=int, help="Longest distance, in cells.  [default: half a side, at most 32]"
+)
+@click.option(
+    "--bin-width", type=float, default=1.0, show_default=True, help="Of a class of distance."
+)
+@click.option(
+    "--estimator",
+    type=click.Choice(["matheron", "cressie-hawkins"]),
+    default="matheron",
+    show_default=True,
+    help="The second resists outliers.",
+)
+@click.option(
+    "--directions",
+    metavar="A,B,...",
+    callback=_angles,
+    help="Degrees from rising columns towards rising rows, such as 0,45,90,135.",
+)
+@click.option("--tolerance", type=float, help="Degrees either side of a direction.")
+@family_option(help="Fit this covariance family.")
+@click.option(
+    "--method",
+    type=click.Choice(["least-squares", "likelihood"]),
+    default="least-squares",
+    show_default=True,
+    help="Cressie's weighted fit to the variogram, or a likelihood, with standard errors.",
+)
+@fixed_option
+@click.option("--nugget/--no-nugget", default=True, show_default=True, help="Estimate a nugget.")
+@isotropic_option
+@boundary_option
+@click.option(
+    "--mean",
+    metavar="global|sample|NUMBER",
+    default="global",
+    show_default=True,
+    callback=_mean,
+    help="For the likelihood.",
+)
+@click.option(
+    "--segment", type=int, default=128, show_default=True, help="Side of the likelihood's tiles."
+)
+@click.option(
+    "--increments/--no-increments",
+    default=None,
+    help="Fit the steps between neighbours.  [default: the data decide]",
+)
+@lattice_input
+@transform_option
+@compute_options
+@result_output
+def command(
+    source: Source, family: str | None, method: str, transform: str | None, **options: Any
+) -> gd.Variogram | gd.CovarianceFit:
+    """Estimate the variogram, or fit a covariance family.
+
+    Distances are in cells. With --family, a saved result is a --model for simulate, approximate
+    and spectrum.
+    """
+
+    def chosen(*names: str) -> dict[str, Any]:
+        return {name: options[name] for name in names}
+
+    if family is None:
+        _refuse(("method", *_OF_FAMILY, *_OF_LIKELIHOOD), "applies to a fit; add --family")
+    elif method == "likelihood":
+        _refuse(_OF_VARIOGRAM, "shapes the variogram, which the likelihood does not use; drop it")
+        settings = chosen(*_OF_FAMILY, *_OF_LIKELIHOOD)
+        return gd.fit_covariance(source.open(), family, transform=transform, **settings)
+    else:
+        from gmrfdask.geostat._parameters import free_parameters
+
+        _refuse(_OF_LIKELIHOOD, "applies to the likelihood; add --method likelihood")
+        free_parameters(family, **chosen(*_OF_FAMILY))  # refuses a bad one before the pass
+    variogram = gd.variogram(source.open(), transform=transform, **chosen(*_OF_VARIOGRAM))
+    return variogram if family is None else variogram.fit(family, **chosen(*_OF_FAMILY))
+
+
+def _refuse(names: tuple[str, ...], why: str) -> None:
+    context = click.get_current_context()
+    for option in context.command.params:
+        given = context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
+        if given and option.name in names:
+            raise gd.InputError(f"{'/'.join(option.opts + option.secondary_opts)} {why}.")
