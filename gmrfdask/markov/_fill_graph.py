@@ -194,7 +194,7 @@ class TileGraph:
                 needs is None
                 or top in self._shared
                 or not (needs or istask(self._sources[top]))
-                or any(need not in self._sources for need in needs)  # a future
+                or any(need == top or need not in self._sources for need in needs)  # a future
             ):
                 copies[top] = top
             elif waiting := [need for need in needs if need not in copies]:

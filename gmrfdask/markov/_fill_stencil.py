@@ -10,7 +10,6 @@ from scipy.linalg import solveh_banded
 
 from gmrfdask.fields._stationary import wrap_stencil
 from gmrfdask.fields._symbol import symbol
-from gmrfdask.fields._validity import MARGIN
 
 # The work grows with the margin times the radius, so that product is what is limited.
 _WIDEST_MARGIN, _NARROWEST_LIMIT, _MARGIN_TIMES_RADIUS = 32, 8, 48
@@ -67,7 +66,7 @@ def damped(stencil: np.ndarray) -> np.ndarray:
     precision = tension * stretch + ndimage.convolve(stretch, stretch, mode="constant")
     precision -= np.pad(stencil, radius - len(stencil) // 2)
     precision[radius, radius] = 0.0
-    return (1 - MARGIN) * precision / precision.sum()
+    return (1 - _SMALLEST_EIGENVALUE) * precision / precision.sum()
 
 
 @dataclass(frozen=True)

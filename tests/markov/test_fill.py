@@ -251,7 +251,7 @@ def test_only_models_with_a_cheap_wave_ring():
         assert not rings(stencil)
     repaired = damped(plate(0.04))
     assert not rings(repaired)
-    assert gd.GMRF(repaired).eigenvalue_range[0] == pytest.approx(1e-6)
+    assert gd.GMRF(repaired).eigenvalue_range[0] == pytest.approx(1e-9, rel=1e-3)
 
 
 def test_a_ringing_model_is_damped_with_a_warning_unless_told_not_to():
@@ -289,7 +289,8 @@ def test_a_cluster_gives_the_same_answer_also_for_persisted_data():
 
     x = gappy((20, 20), 0.4)
     expected = gd.fill_gaps(x, MODEL).values
-    client = Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0")
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    client = Client(processes=False, n_workers=1, **loopback)
     with client, tiles(16):
         lazy = da.from_array(x, 12) + 0
         for source in lazy, client.persist(lazy) + 0:

@@ -79,7 +79,9 @@ def test_follows_the_models_transform_and_means(side):
     expected = gd.residuals(x, gd.GMRF(ROOK))
     own = gd.GMRF(ROOK, mean=xr.DataArray([1.0], dims="time"), transform="log")
     with tiles(side):
-        assert_allclose(gd.residuals(np.exp(x + [[[3]], [[-2]]]), own), expected, atol=1e-10)
+        assert_allclose(
+            gd.residuals(np.exp(x + np.array([[[3]], [[-2]]])), own), expected, atol=1e-10
+        )
         assert_allclose(gd.residuals(x + means, gd.GMRF(ROOK, mean=means)), expected, atol=1e-10)
 
 
