@@ -77,7 +77,7 @@ def command(
 def _marked(path: str, var: str | None) -> Any:
     """Return the cells that any sample of a file marks."""
     x = gd.open_lattice(path, var=var)
-    return (x.fillna(0) != 0).any(x.dims[0])
+    return (x.fillna(0) != 0).any([x.dims[0]])
 
 
 def _adjacency(path: str) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -38,16 +38,16 @@ _PARAMETERS = {
 
 def family_option(**settings: Any) -> Command:
     """Return the option --family, which passes on a name; ``settings`` go to ``click.option``."""
-    settings = {"help": "The covariance family.", "show_default": True} | settings
+    settings = {"help": "The covariance family.", "show_default": True, **settings}
     return click.option("--family", type=click.Choice(FAMILY_NAMES, False), **settings)
 
 
 def _held(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
-    held = {}
+    held: dict[str, Any] = {}
     for name, equals, value in (text.partition("=") for text in texts):
         if not equals or name.strip() in held:
             raise click.BadParameter(f"{name!r}: write NAME=VALUE, as smoothness=1, once a name.")
-        held[name.strip()] = click.FLOAT.convert(value, param, ctx)
+        held[name.strip()] = click.FLOAT(cast(Any, value), param, ctx)
     return held
 
 

@@ -92,11 +92,11 @@ class Covariance(Storable):
 
     def _distance(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
         """The length of lags, once stretched so that the covariance is isotropic."""
-        dy, dx = np.asarray(dy, dtype=float), np.asarray(dx, dtype=float)
+        y, x = np.asarray(dy, dtype=float), np.asarray(dx, dtype=float)
         if self.anisotropy != 1:
             cos, sin = special.cosdg(self.angle), special.sindg(self.angle)
-            dx, dy = cos * dx + sin * dy, self.anisotropy * (cos * dy - sin * dx)
-        return np.sqrt(dy * dy + dx * dx)
+            x, y = cos * x + sin * y, self.anisotropy * (cos * y - sin * x)
+        return np.sqrt(y * y + x * x)
 
     def _extent(self) -> np.ndarray:
         """The most rows and the most columns that a lag of unit ``_distance`` spans."""
