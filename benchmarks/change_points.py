@@ -14,7 +14,7 @@ from harness import GIB, best_times, peak_memory, row, seconds
 
 import gmrfdask as gd
 
-SEEDS = itertools.count()  # a fresh seed for every call, or the simulated null would be reused
+SEEDS = itertools.count(1)  # a fresh seed for every call, or the simulated null would be reused
 
 
 def series(length, changes):
@@ -52,7 +52,7 @@ def peers():
     searches = [
         ("Pelt(jump=1), Python", 2000, ruptures.Pelt("l2", min_size=1, jump=1)),
         ("KernelCPD (PELT in C)", 4000, ruptures.KernelCPD("linear", min_size=1)),
-        ("KernelCPD (PELT in C)", 100_000, ruptures.KernelCPD("linear", min_size=1)),
+        ("KernelCPD (PELT in C)", 50_000, ruptures.KernelCPD("linear", min_size=1)),
     ]
     for name, length, search in searches:
         against(name, length, search)
@@ -62,9 +62,12 @@ def against(name, length, search):
     values, truth = series(length, 10)
     found = []
     theirs = seconds(lambda: found.extend(search.fit_predict(values, pen=2 * np.log(length))[:-1]))
-    (mine,) = best_times(lambda: ours(values), repeat=2)
+    mine, again = best_times(
+        lambda: ours(values), lambda: gd.change_points(values, seed=0), repeat=2
+    )
     note = f"ours {accuracy(ours(values), truth)}; theirs {accuracy(found, truth)}"
     row(f"{length:,} points: ruptures {name} over ours", theirs / mine, note=note)
+    row("  with the null of an earlier series reused", theirs / again)
 
 
 def write_archive(path, length, chunks, side=256):

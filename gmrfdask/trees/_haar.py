@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.trees._knapsack import NO_NODE
 
 # Greedy splits can peel a periodic series one value at a time, at quadratic cost. Below this depth
@@ -28,7 +28,7 @@ def balance_weights(length: int, balance: float) -> np.ndarray:
     return np.maximum(np.arange(length + 1.0), 1.0) ** (balance - 2.0)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def haar_tree(series: np.ndarray, weights: np.ndarray) -> HaarTree:
     """Split a series greedily down to single values. The details and the mean are orthonormal."""
     nodes = series.size - 1
@@ -54,7 +54,7 @@ def haar_tree(series: np.ndarray, weights: np.ndarray) -> HaarTree:
     return HaarTree(start, split, stop, left, right, detail)
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _best_split(
     series: np.ndarray, low: int, size: int, margin: int, weights: np.ndarray
 ) -> tuple[int, float]:
@@ -73,7 +73,7 @@ def _best_split(
     return best, best_cusum
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def reconstruct(tree: HaarTree, detail: np.ndarray, mean: float) -> np.ndarray:
     """Return the series that has these details on the tree, and this mean."""
     # A segment's mean waits at its first index until the segment is split.

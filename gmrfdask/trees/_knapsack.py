@@ -6,12 +6,13 @@ only groups its two children: it is free, and lets any forest be written as one 
 """
 
 import numpy as np
-from numba import njit
+
+from gmrfdask._kernels import kernel
 
 NO_NODE = -1
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def binary_form(
     children: np.ndarray, first_child: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -43,7 +44,7 @@ def binary_form(
     return left[:node], right[:node], origin[:node]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def choice_offsets(
     left: np.ndarray, right: np.ndarray, counted: np.ndarray, largest: int
 ) -> np.ndarray:
@@ -59,7 +60,7 @@ def choice_offsets(
     return offsets
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def best_masses(
     left: np.ndarray,
     right: np.ndarray,
@@ -106,7 +107,7 @@ def best_masses(
     return tables[: begins[1]].copy()
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _merge(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> None:
     short, long = (first, second) if first.size < second.size else (second, first)
     merged[:] = -np.inf
@@ -117,7 +118,7 @@ def _merge(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> None:
             shifted[j] = max(shifted[j], gain + long[j])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _merge_and_record(
     first: np.ndarray, second: np.ndarray, merged: np.ndarray, from_first: np.ndarray
 ) -> None:
@@ -129,7 +130,7 @@ def _merge_and_record(
                 from_first[i + j] = i
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def backtrack(
     left: np.ndarray,
     right: np.ndarray,
@@ -155,7 +156,7 @@ def backtrack(
     return selected
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def pruned_size(left: np.ndarray, right: np.ndarray, mass: np.ndarray, price: float) -> int:
     """Return the size of the subtree with the most mass after paying ``price`` for each node."""
     profit, size = np.zeros(left.size + 1), np.zeros(left.size + 1, np.int64)

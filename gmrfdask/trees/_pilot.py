@@ -1,15 +1,15 @@
 """Pilot variances of the Haar details, from a soft-threshold fit that ignores the tree."""
 
 import numpy as np
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.trees._haar import HaarTree, reconstruct
 
 # A residual sum of squares below this share of the total is rounding error.
 ROUNDING = 1e-13
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def soft_threshold_path(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the thresholds that keep 0, 1, ... scores, and their residual sums of squares."""
     squares = np.sort(scores * scores)
@@ -21,7 +21,7 @@ def soft_threshold_path(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return thresholds, residuals
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def soft_threshold_fit(
     tree: HaarTree, scores: np.ndarray, threshold: float, mean: float
 ) -> np.ndarray:
@@ -33,19 +33,19 @@ def soft_threshold_fit(
     return reconstruct(tree, shrunk, mean)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def gaussian_variance(detail: np.ndarray) -> float:
     """Return SSE / (n - k) of the soft-threshold fit whose GCV is least."""
     _, residuals = soft_threshold_path(detail)
     best, count = 0, detail.size
-    # GCV is a ratio of two vanishing terms once nearly every detail is kept.
-    for kept in range(1, count // 2 + 1):
+    # A fitted tree leaves many tiny details, so keeping more would let the variance collapse.
+    for kept in range(1, (count + 3) // 4 + 1):
         if residuals[kept] / (count - kept) ** 2 < residuals[best] / (count - best) ** 2:
             best = kept
     return max(residuals[best], ROUNDING * residuals[0]) / (count - best)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def poisson_variances(tree: HaarTree, counts: np.ndarray) -> np.ndarray:
     """Return each detail's variance under the soft-threshold intensity whose Cp is least.
 
@@ -67,7 +67,7 @@ def poisson_variances(tree: HaarTree, counts: np.ndarray) -> np.ndarray:
     return variances
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def running_sums(values: np.ndarray) -> np.ndarray:
     """Return the sums of the first 0, 1, ... n values."""
     summed = np.zeros(values.size + 1)
@@ -76,7 +76,7 @@ def running_sums(values: np.ndarray) -> np.ndarray:
     return summed
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def detail_variances(tree: HaarTree, summed: np.ndarray) -> np.ndarray:
     """Return the variance of each detail, from the running sums of the values' variances."""
     variances = np.empty(tree.detail.size)
@@ -88,7 +88,7 @@ def detail_variances(tree: HaarTree, summed: np.ndarray) -> np.ndarray:
     return variances
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def standardise(detail: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Divide details by their standard deviations. A constant run may have neither."""
     scores = np.zeros(detail.size)

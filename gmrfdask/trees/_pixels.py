@@ -8,7 +8,7 @@ the source is read once.
 
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import pairwise, product
 from pathlib import Path
@@ -143,7 +143,7 @@ def _plan(array: da.Array) -> list[_Column]:
     return columns
 
 
-def _waves(array: da.Array, columns: Sequence[_Column], done: np.ndarray) -> Iterator[_Wave]:
+def _waves(array: da.Array, columns: Sequence[_Column], done: np.ndarray) -> Generator[_Wave]:
     """Yield the tiles not yet done, as lazy (time, pixel) arrays, in groups that fit in memory."""
     room = _BLOCKS_IN_MEMORY * block_cells()
     wave: _Wave = []
@@ -215,7 +215,7 @@ class _Stage:
                 stream.seek(
                     (start * self.times + first_time * (stop - start)) * self.dtype.itemsize
                 )
-                stream.write(np.ascontiguousarray(slab[:, start:stop], self.dtype))
+                stream.write(np.ascontiguousarray(slab[:, start:stop], self.dtype).data)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         offset = start * self.times * self.dtype.itemsize

@@ -75,9 +75,13 @@ def plot_maps(result: ChangeMaps) -> Figure:
     reach = np.nanquantile(steps, 0.98) if len(result.changes) else 1
     _draw_map(step, maps["step"], "Strongest change: step", cmap="RdBu_r", vmin=-reach, vmax=reach)
 
-    bars = min(times.size, _MOST_BARS)
-    timeline.hist(times[result.changes["position"]], bars, (span["vmin"], span["vmax"]))
-    timeline.set(xlabel=label, ylabel="changes", title="Changes in all pixels")
+    # Whole time steps to a bar: equal spans of time would alias with months of unequal length.
+    pooled = 1 + times.size // _MOST_BARS
+    starts = times[::pooled]
+    counts = np.bincount(result.changes["position"] // pooled, minlength=starts.size)
+    timeline.fill_between(starts, counts, step="mid")
+    per = f"changes in {pooled} time steps" if pooled > 1 else "changes"
+    timeline.set(xlabel=label, ylabel=per, ylim=(0, None), title="Changes in all pixels")
     return figure
 
 
@@ -89,7 +93,7 @@ def _draw_map(axes: Axes, values: xr.DataArray, title: str, **colours: Any) -> C
         values, extent=(left, right, last, first), aspect="auto", interpolation="nearest", **colours
     )
     if y_dim in values.coords and values[y_dim].dtype.kind in "iuf":
-        axes.set_ylim(sorted((first, last)))  # north is up whichever way the rows are stored
+        axes.set_ylim(*sorted((first, last)))  # north is up whichever way the rows are stored
     axes.locator_params(nbins=5)
     axes.set(xlabel=literal(x_dim), ylabel=literal(y_dim), title=title)
     return axes.figure.colorbar(image, ax=axes)

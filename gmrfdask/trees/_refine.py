@@ -8,10 +8,10 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from gmrfdask._kernels import kernel
 from gmrfdask.trees._pilot import ROUNDING, running_sums
 
 
@@ -45,7 +45,7 @@ def evidence_cutoff(length: int, level: float, changes: int) -> float:
     return brentq(lambda height: exceedance(height, length, changes) - level, 1.0, 40.0) ** 2
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) -> float:
     """Return the deviance, or sum of squares, that a split of ``low:high`` removes."""
     first, second = summed[split] - summed[low], summed[high] - summed[split]
@@ -60,7 +60,7 @@ def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) ->
     return 2 * gain
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _settle(
     summed: np.ndarray, bounds: np.ndarray, gains: np.ndarray, stale: np.ndarray, poisson: bool
 ) -> None:
@@ -85,14 +85,14 @@ def _settle(
             i = max(1, i - 1)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _evidence(gain: float, variance: float, residual: float, freedom: int) -> float:
     """Return the likelihood-ratio statistic of a gain. A NaN variance is that of the residuals."""
     # Half a degree of freedom less makes this a chi-square in short series too.
     return (freedom - 0.5) * math.log1p(gain / residual) if np.isnan(variance) else gain / variance
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def weigh_changes(
     series: np.ndarray, bounds: np.ndarray, poisson: bool, variance: float, cutoffs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -117,10 +117,12 @@ def weigh_changes(
             low, high = bounds[i - 1], bounds[i]
             residual -= (summed[high] - summed[low]) ** 2 / (high - low)
         residual = max(residual, ROUNDING * total)
-        weakest = gains[1 : count - 1].argmin() + 1
         if not refining:
             break
-        dropped = 1
+        weakest, dropped = 1, 1
+        for i in range(2, count - 1):
+            if gains[i] < gains[weakest]:
+                weakest = i
         if _evidence(gains[weakest], variance, residual, freedom) >= cutoffs[0]:
             # Noise has far more short bumps than steps, so a bump has more to prove.
             dropped, least = 2, np.inf

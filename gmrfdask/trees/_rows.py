@@ -7,8 +7,8 @@ row's tree only if the row has changes, which is cheaper than keeping every tree
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.trees._haar import HaarTree, haar_tree
 from gmrfdask.trees._knapsack import backtrack, best_masses, choice_offsets
 from gmrfdask.trees._pilot import ROUNDING, gaussian_variance, poisson_variances, standardise
@@ -29,7 +29,7 @@ class Changes(NamedTuple):
     autocorrelation: np.ndarray
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def working_series(row: np.ndarray, poisson: bool) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Return the observed values, their indices, and the centre and unit they were brought to."""
     series, indices = np.empty(row.size), np.empty(row.size, np.int64)
@@ -51,7 +51,7 @@ def working_series(row: np.ndarray, poisson: bool) -> tuple[np.ndarray, np.ndarr
     return series[:count], indices[:count], lowest + mean * unit, unit
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def scored_tree(
     series: np.ndarray, weights: np.ndarray, poisson: bool, sigma: float
 ) -> tuple[HaarTree, np.ndarray]:
@@ -65,7 +65,7 @@ def scored_tree(
     return tree, standardise(tree.detail, variances)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def residual_curves(
     rows: np.ndarray, weights: np.ndarray, poisson: bool, sigma: float, largest: int
 ) -> np.ndarray:
@@ -85,7 +85,7 @@ def residual_curves(
     return curves
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _subtree_bounds(tree: HaarTree, scores: np.ndarray, size: int) -> np.ndarray:
     counted = np.ones(scores.size, np.bool_)
     offsets = choice_offsets(tree.left, tree.right, counted, size)
@@ -104,7 +104,7 @@ def _subtree_bounds(tree: HaarTree, scores: np.ndarray, size: int) -> np.ndarray
     return bounds
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _describe_fit(
     series: np.ndarray, bounds: np.ndarray, poisson: bool
 ) -> tuple[np.ndarray, float, float]:
@@ -132,7 +132,7 @@ def _describe_fit(
     return means, np.sqrt(squares / freedom), products / squares
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def locate_changes(
     rows: np.ndarray,
     weights: np.ndarray,

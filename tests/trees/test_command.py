@@ -68,7 +68,7 @@ def test_an_archive_gives_maps_and_one_pixel_of_it_a_series(tmp_path):
     result = run(path, "--out", tmp_path / "maps.zarr", "--plot", tmp_path / "maps.png")
     assert result.stdout.startswith("6 of 6 pixels (100.0%) change, most often at 2020-01-13.")
     assert (gd.load(tmp_path / "maps.zarr").maps["count"] == 1).all()
-    assert (xr.open_zarr(tmp_path / "maps.zarr")["first"] == DAYS[12]).all()
+    assert (xr.open_zarr(tmp_path / "maps.zarr")["first"].values == DAYS.values[12]).all()
     pixel = json.loads(run(path, "--sel=y=1..1", "--sel=x=2..2", "--json").stdout)
     assert (pixel["kind"], pixel["positions"]) == ("ChangePoints", [12])
     assert "for an archive use --var" in run(path, "--column=flow").stderr
