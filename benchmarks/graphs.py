@@ -1,15 +1,18 @@
-"""Graph selection beside R's huge and scikit-learn. With --full, GraphicalLassoCV too."""
+"""Graph selection beside R's huge and scikit-learn. --full adds GraphicalLassoCV and tall data."""
 
 import argparse
 import multiprocessing
 import runpy
 import shutil
 import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
+import psutil
+import zarr
 from harness import GIB, best_times, peak_memory, row, seconds
 
 import gmrfdask as gd
@@ -104,10 +107,29 @@ def paper_size(samples=97, variables=17_827, timed_nodes=100):
     row("97 x 17,827: peak memory, GiB", peak.bytes / GIB, at_most=2)
 
 
+def tall(rows=(200_000, 2_000_000), variables=200, chunk=10_000):
+    """The peak memory of a fresh process on a Zarr table, and on one ten times as long."""
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        block = STUDY["draw_table"](np.random.default_rng(0), chunk, variables)[0]
+        for count in rows:
+            path = Path(folder, f"{count}.zarr")
+            shape = {"shape": (count, variables), "chunks": (chunk, variables)}
+            array = zarr.create_array(path, **shape, dtype="f4", fill_value=np.nan)
+            for start in range(0, count, chunk):
+                array[start : start + chunk] = block
+            code = f"import gmrfdask as gd; gd.select_graph({str(path)!r}, seed=0)"
+            with peak_memory() as peak:
+                subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)
+            peaks.append((peak.bytes - psutil.Process().memory_info().rss) / GIB)
+    note = f"{peaks[0]:.2f} and {peaks[1]:.2f} GiB"
+    row("Tall Zarr: memory for ten times the rows / before", peaks[1] / peaks[0], note=note)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--limit", type=float, default=120, help="seconds for GraphicalLassoCV")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for GraphicalLassoCV")
     args = parser.parse_args()
     table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 1000)
     ours, our_f1 = time_ours(table, truth)
@@ -115,6 +137,7 @@ def main():
     against_huge(table, truth, ours)
     paper_size()
     if args.full:
+        tall()
         against_graphical_lasso(table, truth, ours, our_f1, args.limit)
 
 

@@ -42,7 +42,7 @@ class DenseDesign:
 
     @classmethod
     def from_gram(cls, gram: np.ndarray, samples: int) -> "DenseDesign":
-        return cls(_root(gram), gram, samples - 1)
+        return cls(_root(gram, samples - 1), gram, samples - 1)
 
     @property
     def candidates(self) -> np.ndarray:
@@ -205,7 +205,7 @@ def copies_in_samples(rows: np.ndarray) -> np.ndarray:
     starts = np.searchsorted(ordered, ordered - tolerance)
     stops = np.searchsorted(ordered, ordered + tolerance, side="right")
     originals = np.arange(len(rows))
-    crowded = np.flatnonzero(stops - starts > 1)
+    crowded = np.flatnonzero((stops - starts > 1) & (ordered > 0))
     for place in crowded[np.argsort(order[crowded])]:
         row, near = order[place], order[starts[place] : stops[place]]
         if originals[row] == row:
@@ -238,7 +238,7 @@ def _disc(shape: tuple[int, int], radius: float) -> np.ndarray:
     return lags[(squares > 0) & (squares <= radius**2 + 1e-9)]
 
 
-def _root(gram: np.ndarray, rank: float = np.inf) -> np.ndarray:
+def _root(gram: np.ndarray, rank: int) -> np.ndarray:
     """A matrix of at most ``rank`` columns whose rows have these inner products.
 
     It changes smoothly with them, so that rounding does not change the simulated noise.
@@ -248,7 +248,7 @@ def _root(gram: np.ndarray, rank: float = np.inf) -> np.ndarray:
         padded = gram.copy()
         padded.flat[:: size + 1] += 1e-10
         return linalg.cholesky(padded.T, overwrite_a=True, check_finite=False).T
-    values, vectors = linalg.eigh(gram, subset_by_index=(size - int(rank), size - 1))
+    values, vectors = linalg.eigh(gram, subset_by_index=(size - rank, size - 1))
     signs = np.where(np.cos(np.arange(size)) @ vectors < 0, -1.0, 1.0)
     return vectors * signs * np.sqrt(np.maximum(values, 0))
 
@@ -256,5 +256,5 @@ def _root(gram: np.ndarray, rank: float = np.inf) -> np.ndarray:
 def _noise(rng: np.random.Generator, kept: int, freedom: int) -> tuple[np.ndarray, float]:
     """``kept`` coordinates of white noise scaled to length 1, and its squared length before."""
     noise = rng.standard_normal(kept)
-    total = noise @ noise + (rng.chisquare(freedom - kept) if freedom > kept else 0.0)
+    total = float(noise @ noise) + (rng.chisquare(freedom - kept) if freedom > kept else 0.0)
     return noise / np.sqrt(total), total

@@ -88,7 +88,8 @@ def control_false_share(
 def _both_above(h: np.ndarray, k: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """The chance that two correlated standard normals exceed the positive h and k (Owen 1956)."""
     spread = np.sqrt(1 - correlation**2)
-    return sum(
+    first, second = (
         special.ndtr(-a) / 2 - special.owens_t(a, (b - correlation * a) / (a * spread))
         for a, b in ((h, k), (k, h))
     )
+    return first + second

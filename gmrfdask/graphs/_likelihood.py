@@ -19,7 +19,7 @@ from gmrfdask.graphs._preconditioner import edge_patches, neighbourhoods, patche
 from gmrfdask.graphs._sparse_inverse import SparseInverse
 
 _MOST_DENSE_VARIABLES = 2048
-_MOST_DIRECT_UNKNOWNS = 400
+_FEW_UNKNOWNS, _MOST_DIRECT_UNKNOWNS = 200, 1500
 # Beyond this a conditional variance is lost in the rounding of the correlations.
 _LARGEST_ENTRY = 1e9
 _AIM, _ENOUGH = 1e-12, 1e-7
@@ -49,9 +49,9 @@ class Component:
         self.weights = np.r_[np.ones(size), np.full(upper.nnz, 2.0)]
         self.evaluate = self._dense
         self.unfinished_steps = 0
-        self._widened = len(self.sample) <= _MOST_DIRECT_UNKNOWNS
-        if self._widened:
-            self._patches = patches([np.arange(size)], self.first, self.second)
+        self._widened = False
+        if len(self.sample) <= _FEW_UNKNOWNS:
+            self._widen()
             return
         self._patches = edge_patches(self.first, self.second, size)
         try:
@@ -83,14 +83,22 @@ class Component:
         )
         self.unfinished_steps += bool(unfinished) and self._widened
         if unfinished and not self._widened:
-            self._widened = True
-            with suppress(MemoryError):
-                if point.covariance is None:
-                    links = self.matrix(self.weights)
-                    self._patch_inverse = SparseInverse(links @ links)
-                sets = neighbourhoods(self.matrix(self.sample))
-                self._patches = patches(sets, self.first, self.second)
+            self._widen()
         return step
+
+    def _widen(self) -> None:
+        """Take larger patches: the whole graph if it is small, and else neighbourhoods."""
+        self._widened = True
+        if len(self.sample) <= _MOST_DIRECT_UNKNOWNS:
+            self.evaluate = self._dense
+            self._patches = patches([np.arange(self.size)], self.first, self.second)
+            return
+        with suppress(MemoryError):
+            if self.evaluate == self._sparse:
+                links = self.matrix(self.weights)
+                self._patch_inverse = SparseInverse(links @ links)
+            sets = neighbourhoods(self.matrix(self.sample))
+            self._patches = patches(sets, self.first, self.second)
 
     def _patch_covariances(self, point: Point) -> list[np.ndarray]:
         pairs = [(each.variables[:, :, None], each.variables[:, None, :]) for each in self._patches]

@@ -58,14 +58,16 @@ def _draw_network(graph: Graph, axes: Axes) -> None:
         zorder=1,
     )
     axes.add_collection(lines)
-    axes.scatter(*places[shown].T, s=6 * scale**2, c="0.2", linewidths=0, zorder=2)
+    axes.scatter(
+        places[shown, 0], places[shown, 1], s=6 * scale**2, c="0.2", linewidths=0, zorder=2
+    )
     if "y" not in variables:
         hubs = shown if few else variables["degree"].iloc[shown].nlargest(5).index
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
         for node in hubs:
             name = literal(variables["name"].iloc[node])[:24]
             axes.annotate(
-                name, places[node], (3, 3), textcoords="offset points", fontsize=8, bbox=box
+                name, tuple(places[node]), (3, 3), textcoords="offset points", fontsize=8, bbox=box
             )
 
 

@@ -1,7 +1,5 @@
 """The precision on a whole graph, put together from the parts that can be fitted alone."""
 
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -13,7 +11,7 @@ from gmrfdask.io._tables import listing
 
 
 def fit_precision(
-    correlations: scipy.sparse.csr_array, variances: np.ndarray, names: Sequence[Hashable]
+    correlations: scipy.sparse.csr_array, variances: np.ndarray, names: np.ndarray
 ) -> scipy.sparse.csr_array:
     """Return the maximum-likelihood precision, given the correlations on a graph's edges.
 
@@ -23,7 +21,7 @@ def fit_precision(
     extreme = ~((variances > 1e-290) & (variances < 1e290))
     if extreme.any():
         raise InputError(
-            f"The variance of {listing([names[i] for i in np.flatnonzero(extreme)])} is too "
+            f"The variance of {listing(names[extreme].tolist())} is too "
             "extreme for its precision to be a float. The graph stands; change the units."
         )
     size = len(variances)
@@ -43,7 +41,7 @@ def fit_precision(
         if fit is None:
             raise InputError(
                 "No maximum-likelihood precision exists on this graph, or it is too near singular "
-                f"to compute: {listing([names[i] for i in part], 4)} are joined too densely for "
+                f"to compute: {listing(names[part].tolist(), 4)} are joined too densely for "
                 "the samples, or are linear combinations of each other. The graph stands; for a "
                 "precision, use a stricter criterion or a lower max_degree, or drop such variables."
             )

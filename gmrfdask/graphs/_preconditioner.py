@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-_MOST_NEIGHBOURS = 16
+_MOST_NEIGHBOURS = 32
 
 
 class Patches(NamedTuple):

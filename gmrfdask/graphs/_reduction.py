@@ -17,7 +17,7 @@ from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import compute, thread_count
 from gmrfdask.graphs import _designs, _sums
 from gmrfdask.graphs._designs import BandDesign, DenseDesign, Design
-from gmrfdask.graphs._sums import Scaling, Sums
+from gmrfdask.graphs._sums import Scaling, Spread, Sums
 from gmrfdask.graphs._table import Table
 from gmrfdask.io._census import sentinel_messages, take_census
 from gmrfdask.io._lattice import as_lattice
@@ -72,56 +72,42 @@ def reduce_table(
 
     recipe = f"{missing} {within} {hashlib.sha256(columns.tobytes()).hexdigest()[:16]}"
     if is_wide:
-        scaled = scaling(table.values)
-        sums = _sums.moments(scaled)
+        scaled = scaling(np.asarray(table.values))
+        sums = _sums.moments(scaled) | {"scaled": scaled}
     elif offsets is None:
         sums = read(partial(_sums.all_products, scaling), count**2, "Correlating", recipe)
     else:
         step = partial(_sums.lag_products, scaling, offsets)
         sums = read(step, count * len(offsets), "Correlating", recipe)
-    rows = int(sums["rows"])
-    _report_missing(samples, rows, seen, columns, missing, doubts)
+    _report_missing(samples, int(sums["rows"]), seen, columns, missing, doubts)
 
-    # Dropping rows can leave a column constant. An infinite length makes its correlations 0.
-    varies = sums["low"] < sums["high"]
-    status[columns[~varies]] = "constant"
-    mean = sums["total"] / rows
-    squares = np.where(varies, sums["squares"] - rows * mean**2, 0.0)
-    length = np.where(varies, np.sqrt(squares), np.inf)
-    shift = np.sqrt(rows) * mean / length
+    spread = Spread.of(sums)
+    status[columns[spread.squares == 0]] = "constant"  # dropping rows can leave them so
+    without_copies = partial(_without_copies, table, status, columns, doubts)
     design: Design
     if is_wide:
-        scaled -= mean
-        scaled /= length
-        originals = np.arange(len(columns))
-        originals[varies] = np.flatnonzero(varies)[_designs.copies_in_samples(scaled.T[varies])]
-        kept = _without_copies(table, status, columns, columns[originals], doubts)
-        design = DenseDesign.from_samples(scaled.T[kept])
-    elif offsets is None:
-        gram = sums.pop("products") / length
-        for row, own_length, own_shift in zip(gram, length, shift, strict=True):
-            row /= own_length
-            row -= own_shift * shift
-        np.fill_diagonal(gram, 1.0)
-        originals = columns[_designs.copies_in_gram(gram)]
-        kept = _without_copies(table, status, columns, originals, doubts)
-        design = DenseDesign.from_gram(gram if kept.all() else gram[np.ix_(kept, kept)], rows)
+        rows = spread.unit_rows(sums.pop("scaled"))
+        kept = without_copies(columns[_designs.copies_in_samples(rows)])
+        design = DenseDesign.from_samples(rows if kept.all() else rows[kept])
+    elif table.frame is None or within is None or offsets is None:
+        gram = spread.gram(sums.pop("products"))
+        kept = without_copies(columns[_designs.copies_in_gram(gram)])
+        design = DenseDesign.from_gram(gram if kept.all() else gram[kept][:, kept], spread.rows)
     else:
-        assert table.frame is not None
-        assert within is not None
-        band = _band_correlations(sums.pop("products"), offsets, columns, length, shift)
-        originals = _designs.copies_in_band(band, offsets)[columns]
-        kept = _without_copies(table, status, columns, originals, doubts)
-        design = BandDesign(band, columns[kept], table.frame, within, rows - 1)
+        band = spread.band(sums.pop("products"), offsets, columns)
+        kept = without_copies(_designs.copies_in_band(band, offsets)[columns])
+        design = BandDesign(band, columns[kept], table.frame, within, spread.rows - 1)
         if not design.candidates.any():
             raise InputError(f"No two usable pixels are within {within:g} cells; raise within.")
 
-    _report_odd_columns(table, status, doubts)
-    _report_order(table, sums, squares, columns, kept, doubts)
+    # Pixels that are never observed are a coast or the edge of coverage, and no surprise.
+    masked = (seen["count"] == 0) & (table.frame is not None)
+    _report_odd_columns(table, np.where(masked, "masked", status), doubts)
+    _report_order(table, sums, spread.squares, columns, kept, doubts)
     means, variances = np.where(seen["count"] > 0, centre, np.nan), np.zeros(count)
-    means[columns] += mean * width
+    means[columns] += spread.mean * width
     with np.errstate(over="ignore"):
-        variances[columns] = squares / rows * width**2
+        variances[columns] = spread.squares / spread.rows * width**2
     variances[status == "missing"] = np.nan
     return Reduced(design, columns[kept], status, means, variances)
 
@@ -175,7 +161,7 @@ def _load(table: Table, transform: str | None, is_wide: bool, doubts: Doubts) ->
 
 
 def _read_at_once(table: Table, step: Callable[[np.ndarray], Sums], *_: object) -> Sums:
-    return step(table.values)
+    return step(np.asarray(table.values))
 
 
 def _read_in_blocks(
@@ -213,24 +199,6 @@ def _on_rows(step: Callable[[np.ndarray], Sums], block: Block) -> Sums:
     return step(block.values[:, 0])
 
 
-def _band_correlations(
-    products: np.ndarray,
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    length: np.ndarray,
-    shift: np.ndarray,
-) -> np.ndarray:
-    count = products.shape[1]
-    inverse, shifts = np.zeros((2, count))
-    inverse[columns], shifts[columns] = 1 / length, shift
-    band = np.zeros_like(products)
-    for lag, offset in enumerate(offsets):
-        left, right = slice(count - offset), slice(offset, None)
-        band[lag, left] = products[lag, left] * inverse[left] * inverse[right]
-        band[lag, left] -= shifts[left] * shifts[right]
-    return band
-
-
 def _usable(status: np.ndarray) -> np.ndarray:
     columns = np.flatnonzero(status == "used")
     if len(columns) < 2:
@@ -245,7 +213,7 @@ def _usable(status: np.ndarray) -> np.ndarray:
 
 
 def _without_copies(
-    table: Table, status: np.ndarray, columns: np.ndarray, originals: np.ndarray, doubts: Doubts
+    table: Table, status: np.ndarray, columns: np.ndarray, doubts: Doubts, originals: np.ndarray
 ) -> np.ndarray:
     """Set aside the columns that repeat an earlier one; return which of ``columns`` are left."""
     is_copy = originals != columns

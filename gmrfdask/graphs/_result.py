@@ -79,7 +79,7 @@ class Graph(Result):
         return fit_precision(
             self._symmetric(self.edges["correlation"].to_numpy()),
             self.variables["variance"].where(known, 1.0).to_numpy(),
-            self.variables["name"].tolist(),
+            self.variables["name"].to_numpy(),
         )
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -77,6 +77,53 @@ def lag_products(scaling: Scaling, offsets: np.ndarray, values: np.ndarray) -> S
     return moments(scaled) | {"products": products}
 
 
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Each column's mean and sum of squares about it, which turn products into correlations."""
+
+    rows: int
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Spread":
+        rows = int(sums["rows"])
+        mean = sums["total"] / rows
+        squares = np.maximum(sums["squares"] - rows * mean**2, 0.0)
+        return cls(rows, mean, np.where(sums["low"] < sums["high"], squares, 0.0))
+
+    def unit_rows(self, scaled: np.ndarray) -> np.ndarray:
+        """Return each column as a row of mean 0 and length 1."""
+        rows = np.subtract(scaled.T, self.mean[:, None], order="C")
+        rows *= self._factors()[0, :, None]
+        return rows
+
+    def gram(self, products: np.ndarray) -> np.ndarray:
+        inverse, shift = self._factors()
+        gram = products * inverse
+        for row, own_inverse, own_shift in zip(gram, inverse, shift, strict=True):
+            row *= own_inverse
+            row -= own_shift * shift
+        np.fill_diagonal(gram, 1.0)
+        return gram
+
+    def band(self, products: np.ndarray, offsets: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        count = products.shape[1]
+        inverse, shift = np.zeros((2, count))
+        inverse[columns], shift[columns] = self._factors()
+        band = np.zeros_like(products)
+        for lag, offset in enumerate(offsets):
+            left, right = slice(count - offset), slice(offset, None)
+            band[lag, left] = products[lag, left] * inverse[left] * inverse[right]
+            band[lag, left] -= shift[left] * shift[right]
+        return band
+
+    def _factors(self) -> np.ndarray:
+        """One over each length, and the mean's part in a correlation; 0 for a constant column."""
+        inverse = 1 / np.sqrt(np.where(self.squares > 0, self.squares, np.inf))
+        return np.array([inverse, np.sqrt(self.rows) * self.mean * inverse])
+
+
 def merge(parts: Sequence[Sums]) -> Sums:
     total: Sums = {}
     for part in parts:

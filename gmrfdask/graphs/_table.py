@@ -13,6 +13,7 @@ import scipy.sparse
 import xarray as xr
 
 from gmrfdask._errors import Doubts, InputError
+from gmrfdask.io._axes import role_of_name
 from gmrfdask.io._lattice import as_lattice
 from gmrfdask.io._tables import (
     as_names,
@@ -57,8 +58,6 @@ def as_table(
             f"The table has shape {np.shape(x)}; pass a row for each sample and a column for each "
             "variable, or a stack of lattices."
         )
-    if isinstance(x, xr.DataArray) and x.ndim == 2:
-        x = x.expand_dims("_table")
     lattice = as_lattice(x, dims)
     array, sources = lattice.array, tuple(lattice.given.encoding.get("sources", ()))
     samples, height, width = lattice.shape
@@ -85,9 +84,20 @@ def _from_frame(frame: pd.DataFrame, dropped: list[str], doubts: Doubts) -> Tabl
         check_names(dropped, [*in_index, *frame.columns])
         frame = frame.loc[:, ~named(frame.columns, dropped)]
     frame, labels = split_labels(frame)
+    if (is_time := _time_columns(frame)).any():
+        frame, labels = frame.loc[:, ~is_time], [*labels, *frame.columns[is_time]]
     plain = all(dtype == np.float64 for dtype in frame.dtypes)
     values = frame.to_numpy() if plain else frame.to_numpy(np.float64, na_value=np.nan)
     return Table(values, _plain_names(frame.columns, doubts), labels=(*in_index, *labels))
+
+
+def _time_columns(frame: pd.DataFrame) -> np.ndarray:
+    """Which columns are called year, date or the like, and run in order."""
+    is_time = np.array([role_of_name(name) == "time" for name in frame.columns], bool)
+    for position in np.flatnonzero(is_time):
+        column = frame.iloc[:, position]
+        is_time[position] = column.is_monotonic_increasing or column.is_monotonic_decreasing
+    return is_time
 
 
 def _plain_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable]:

@@ -27,7 +27,7 @@ def sachs(folder, criteria, seed):
         graph = gd.select_graph(table, criterion=criterion, transform="log", seed=seed)
         ends = zip(graph.edges["source"], graph.edges["target"], strict=True)
         agree = np.array([frozenset(pair) in accepted for pair in ends])
-        yield _row("Sachs", graph, agree, 5, len(accepted) / pairs)
+        yield _row("Sachs", graph, agree, len(accepted) / pairs)
 
 
 def stocks(folder, criteria, seed, count):
@@ -40,10 +40,10 @@ def stocks(folder, criteria, seed, count):
         # Ranks tame the days on which a stock was split and its price halved.
         graph = gd.select_graph(returns, criterion=criterion, transform="rank", seed=seed)
         agree = sectors[graph.edges["source_index"]] == sectors[graph.edges["target_index"]]
-        yield _row("S&P 500", graph, agree, 100, alike.mean())
+        yield _row("S&P 500", graph, agree, alike.mean())
 
 
-def _row(data, graph, agree, strongest, chance):
+def _row(data, graph, agree, chance):
     return {
         "data": data,
         "criterion": graph.options["criterion"],
@@ -52,8 +52,8 @@ def _row(data, graph, agree, strongest, chance):
         "agree": agree.sum(),
         "share": agree.mean(),
         "by chance": chance,
-        "strongest": strongest,
-        "share of those": agree[:strongest].mean(),
+        "of the strongest 5": agree[:5].sum(),
+        "of the strongest 20": agree[:20].sum(),
     }
 
 

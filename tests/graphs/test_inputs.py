@@ -89,8 +89,9 @@ def test_missing_values_are_dropped_or_filled(shape):
     assert_same(filled, select(np.where(np.isnan(x), np.nanmean(x, axis=0), x)))
 
 
-def test_a_column_that_is_constant_once_rows_are_dropped():
-    x = chain(60, 6)
+@WIDE_AND_TALL
+def test_a_column_that_is_constant_once_rows_are_dropped(shape):
+    x = chain(*shape)
     x[:, 2], x[0, 2:4] = 1, (5, np.nan)
     with pytest.warns(gd.GmrfWarning):
         assert select(x).variables["status"][2] == "constant"
@@ -128,8 +129,8 @@ def test_bad_tables_are_refused_with_the_cause(table, message):
 def test_a_sentinel_a_counter_and_a_time_series_are_pointed_out():
     with pytest.warns(gd.GmrfWarning, match="-9999.*--nodata"):
         select(with_cell(chain(50, 5), -9999))
-    with pytest.warns(gd.GmrfWarning, match="'year' changes in equal steps"):
-        select(pd.DataFrame(chain(50, 5)).assign(year=range(1950, 2000)))
+    with pytest.warns(gd.GmrfWarning, match="'run' changes in equal steps"):
+        select(pd.DataFrame(chain(50, 5)).assign(run=range(1950, 2000)))
     with pytest.warns(gd.GmrfWarning, match="Successive samples are correlated"):
         select(chain(200, 5).cumsum(axis=0))
 
@@ -139,9 +140,9 @@ def test_a_data_frame_keeps_its_names_and_reports_its_labels():
     table = plain.astype({"a": "Float64", "b": str}).assign(
         site="north", day=pd.date_range("2020", periods=100), extra=plain["a"] ** 2
     )
-    graph = select(table, drop="extra")
+    graph = select(table.assign(Date=43831 + np.arange(100) ** 2), drop="extra")
     assert_same(graph, select(plain))
-    assert graph.label_columns == ("site", "day")
+    assert graph.label_columns == ("site", "day", "Date")
     assert "site, day" in repr(graph)
     with pytest.raises(gd.InputError, match="no column 'z'"):
         select(table, drop=["z"])
@@ -228,6 +229,8 @@ def test_a_short_stack_with_repeated_and_lonely_pixels(criterion):
     stack[:, :4, 1:4] = stack[:, 1:4, 0] = np.nan
     graph = select(stack, within=3, criterion=criterion)
     assert graph.variables["status"][66] == "copy"
+    assert graph.variables["status"][1] == "missing"
+    assert "missing" not in " ".join(graph.warnings)
     assert graph.variables["degree"][0] == 0
     assert sum(j == i + 1 for i, j in index_pairs(graph)) > 50
 

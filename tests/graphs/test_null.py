@@ -24,6 +24,14 @@ def test_on_orthogonal_variables_the_degrees_are_the_largest_chi_squares(form):
     assert null.passing(6.63) == pytest.approx(20 * 0.01, rel=0.3)
 
 
+def test_noise_has_the_samples_freedom_when_dropped_rows_leave_fewer_than_the_variables():
+    rows = unit_rows(chain(12, 30))
+    designs = DenseDesign.from_samples(rows), DenseDesign.from_gram(rows @ rows.T, 12)
+    first, second = (simulate_null(design, 5, 400, seed=0).degrees for design in designs)
+    np.testing.assert_allclose(first, second, rtol=0.08)
+    assert designs[1].root.shape == (30, 11)
+
+
 def test_the_first_replicates_do_not_depend_on_how_many_follow():
     design = DenseDesign.from_samples(unit_rows(chain(30, 50)))
     few, many = (simulate_null(design, 5, count, seed=3).rss for count in (10, 100))

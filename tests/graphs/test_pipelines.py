@@ -46,5 +46,5 @@ def test_real_graphs_agree_with_what_is_known(real_data):
         "studies/graphs_real.py", real_data / "tables", "--stocks", 150, "--criteria", "mirror"
     )
     sachs, stocks = table.to_dict("records")
-    assert sachs["share of those"] == 1
+    assert sachs["of the strongest 5"] == 5
     assert stocks["share"] > 5 * stocks["by chance"]

@@ -13,7 +13,7 @@ from tests.graphs.tables import chain, draw, grid_precision
 def fit(x, links):
     links = links & ~np.eye(len(links), dtype=bool)
     correlations = scipy.sparse.csr_array(np.corrcoef(x.T) * links)
-    return fit_precision(correlations, x.var(axis=0), range(len(links)))
+    return fit_precision(correlations, x.var(axis=0), np.arange(len(links)))
 
 
 def assert_maximum(precision, x, links, atol=1e-8):
@@ -33,16 +33,19 @@ def test_any_graph_matches_the_sample_on_its_edges(seed, size, density):
     assert_maximum(fit(x, links | links.T), x, links | links.T)
 
 
-def test_a_complete_graph_gives_the_inverse_covariance():
-    x = chain(100, 30)
+@pytest.mark.parametrize("samples", [100, 26])
+def test_a_complete_graph_gives_the_inverse_covariance(samples):
+    x = chain(samples, 25, 0.9)
     expected = np.linalg.inv(np.cov(x.T, bias=True))
-    np.testing.assert_allclose(fit(x, np.ones((30, 30), bool)).toarray(), expected, atol=1e-9)
+    found = fit(x, np.ones((25, 25), bool)).toarray()
+    np.testing.assert_allclose(found, expected, atol=1e-10 * expected.max() ** 2)
 
 
 @pytest.mark.parametrize("near_copies", [False, True])
 def test_a_large_component_is_fitted_without_its_dense_inverse(monkeypatch, near_copies):
     monkeypatch.setattr(_likelihood.Component, "_dense", None)
     monkeypatch.setattr(_likelihood, "_MOST_DENSE_VARIABLES", 0)
+    monkeypatch.setattr(_likelihood, "_MOST_DIRECT_UNKNOWNS", 0)
     truth = grid_precision(13, 13, 0.25)
     x = draw(truth, 200)
     if near_copies:
@@ -62,7 +65,7 @@ def test_31_samples_of_200_variables_correlated_099(kind, options):
     assert_maximum(graph.precision, x, graph.adjacency.toarray() > 0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("samples", "variables"), [(4, 4), (6, 10), (20, 30)])
+@pytest.mark.parametrize(("samples", "variables"), [(4, 4), (6, 10), (15, 21)])
 def test_a_clique_larger_than_the_samples_has_no_maximum(samples, variables):
     with pytest.raises(gd.InputError, match="No maximum-likelihood precision exists"):
         fit(chain(samples, variables), np.ones((variables, variables), bool))
