@@ -25,6 +25,7 @@ FilePath = str | os.PathLike[str]
 
 _LOOPBACK = "127.0.0.1"
 _WORKERS_PER_CORE = 4
+_MOST_FILES_CHECKED = 1000
 _ADDRESS = re.compile(r"(?:(?P<protocol>\w+)://)?(?:[\w.-]+|\[[\w:.%]+\]):(?P<port>\d{1,5})/?")
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _RESUME = "A run with a checkpoint can be resumed."
@@ -107,13 +108,19 @@ def require_on_workers(paths: Iterable[FilePath]) -> None:
 
     Does nothing on Dask's local schedulers. URLs are left to the reader, which fails loudly.
     """
-    client = _active_client()
-    if client is None:
+    if "distributed" not in sys.modules:
+        return
+    from gmrfdask.engine._tasks import active_client
+
+    if (client := active_client()) is None:
         return
     _require_same_software(client)
     names = (os.fspath(path).removeprefix("file://") for path in paths)
-    sizes = {name: _sizes(name) for name in names if "://" not in name}
-    sizes = {name: size for name, size in sizes.items() if size is not None}
+    local = [name for name in names if "://" not in name]
+    # Every worker looks, so of many files only a sample: a missing file fails loudly later.
+    step = 1 + len(local) // _MOST_FILES_CHECKED
+    local = [name for i, name in enumerate(local) if i % step == 0 or os.path.isdir(name)]
+    sizes = {name: size for name in local if (size := _sizes(name)) is not None}
     if not sizes:
         return
     for worker, unlike in sorted(_ask_workers(client, _unlike_on_worker, sizes).items()):
@@ -125,16 +132,6 @@ def require_on_workers(paths: Iterable[FilePath]) -> None:
                 f"The worker {worker} {fault} {name}{more}. Workers read the data themselves: "
                 "put it on storage that every host mounts at the same path, or in an object store."
             )
-
-
-def _active_client() -> "Client | None":
-    if "distributed" not in sys.modules:
-        return None
-    from dask.base import get_scheduler
-    from distributed import Client
-
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
 
 
 def _sizes(name: str) -> tuple[int, ...] | None:
