@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
-from gmrfdask._figures import printable
 from gmrfdask.cli._fill_model import ModelChoice, model_choice
 from gmrfdask.cli._options import (
     Output,
@@ -16,6 +15,7 @@ from gmrfdask.cli._options import (
     cluster_options,
     lattice_input,
     output_options,
+    say,
     seed_option,
 )
 
@@ -104,11 +104,9 @@ def command(
         if draws:
             drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, **options)
             layers = layers.assign({f"{name}_draw_{i + 1}": drawn[i] for i in range(draws)})
-        # The input is counted first: with --overwrite, the output may replace it.
-        missing = _missing(x)
         score = _score(x, model, output, level=level, seed=seed, **shared)
     gd.write_lattice(layers, output.out, overwrite=output.overwrite)
-    _account(missing, _missing(gd.open_lattice(output.out, var=name)), x[0].size, output.out)
+    _account(x, gd.open_lattice(output.out, var=name), output.out)
     return score
 
 
@@ -129,13 +127,10 @@ def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.Fi
         return None
 
 
-def _missing(x: xr.DataArray) -> Any:
-    return x.isnull().sum(x.dims[1:]).to_numpy()
-
-
-def _account(before: Any, after: Any, frame: int, path: str) -> None:
+def _account(x: xr.DataArray, written: xr.DataArray, path: str) -> None:
+    before, after = (each.isnull().sum(each.dims[1:]).to_numpy() for each in (x, written))
+    frame = x[0].size
     filled = before.sum() - after.sum()
-    lines = [f"Filled {filled:,} of {before.sum():,} missing cells, in {printable(path)}."]
+    say(f"Filled {filled:,} of {before.sum():,} missing cells, in {path}.")
     if blank := ((before == frame) & (after < frame)).sum():
-        lines.append(f"Samples with no observed cell, which hold the model's mean: {blank:,}.")
-    click.echo("\n".join(lines), err=True)
+        say(f"Samples with no observed cell, which hold the model's mean: {blank:,}.")

@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
-from numba import njit
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csr_array
 
 from gmrfdask._errors import InputError
+from gmrfdask._kernels import kernel
 from gmrfdask.markov._fill_ordering import dissect
 
 WORKING_BYTES = 4 * 2**30
@@ -194,7 +194,7 @@ def _factor_panel(dense: np.ndarray, pivots: int) -> np.ndarray:
     return panel
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _number_slots(slots: np.ndarray, start: int, stop: int, border: np.ndarray) -> None:
     for slot in range(stop - start):
         slots[start + slot] = slot
@@ -202,7 +202,7 @@ def _number_slots(slots: np.ndarray, start: int, stop: int, border: np.ndarray) 
         slots[border[slot]] = stop - start + slot
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_rows(
     dense: np.ndarray,
     slots: np.ndarray,
@@ -222,7 +222,7 @@ def _add_rows(
                 dense[slot, slots[other]] += data[entry]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_update(
     dense: np.ndarray, slots: np.ndarray, border: np.ndarray, update: np.ndarray
 ) -> None:
@@ -233,7 +233,7 @@ def _add_update(
                 target[slots[border[j]]] += update[i, j]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _submatrix(dense: np.ndarray, slots: np.ndarray, border: np.ndarray) -> np.ndarray:
     part = np.empty((len(border), len(border)))
     for i in range(len(border)):

@@ -1,13 +1,17 @@
 """Lazy passes over the tiles of a lattice, where a pass may wait for the one before it.
 
-Dask would keep a frame's chunks in memory from the first pass to the last. So each pass gets its
-own copy of the tasks that read them. (``dask.graph_manipulation.bind`` is meant for this, but
-leaves the references inside ``Task`` objects unchanged.)
+Dask would keep a frame's chunks in memory from the first pass to the last, and within a pass until
+all their neighbours are done. So each block of tiles, in each pass, gets its own copy of the tasks
+that read its chunks. (``dask.graph_manipulation.bind`` is meant for this, but leaves the references
+inside ``Task`` objects unchanged.)
 """
 
 from __future__ import annotations
 
+import math
 import uuid
+from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -22,13 +26,15 @@ from dask.highlevelgraph import HighLevelGraph
 
 from gmrfdask.engine._blocks import Box, Piece, Span, assemble
 from gmrfdask.engine._plan import edges
-from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.engine._tasks import one_blas_thread, thread_count
 
 Key = Any
 
 # A frame up to this size is one tile, and several small ones share a task.
 _WHOLE_FRAME_CELLS = 2**20
 _BATCH_CELLS = 2**18
+_BLOCK_SIDE = 2048
+_THREADS_PER_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,15 @@ class TileGraph:
         if self.whole:
             cuts = [*range(0, cuts[-1], max(1, _BATCH_CELLS // (rows * columns))), cuts[-1]]
         self.groups = list(pairwise(sorted(set(cuts))))
-        self._edges = {name: list(map(edges, array.chunks)) for name, array in arrays.items()}
+        self._edges = {
+            name: [edges(sizes).tolist() for sizes in array.chunks]
+            for name, array in arrays.items()
+        }
+        self._block_sides = [max(_BLOCK_SIDE, 2 * size) for size in first.chunksize[1:]]
+        self._blocks: dict[tuple[int, int], list[int]] = {}
+        for number, tile in enumerate(self.tiles):
+            self._blocks.setdefault(self._block_of(*tile), []).append(number)
+        self._lanes = 1 + math.ceil(thread_count() / _THREADS_PER_BLOCK)
         self._token = uuid.uuid4().hex
         self._tasks: dict[Key, Any] = {}
         self._sources: dict[Key, Any] = {}
@@ -104,16 +118,31 @@ class TileGraph:
         ``given`` has for each tile a key whose result is a list of second arguments, one for each
         sample. No chunk is read until ``after`` is done.
         """
-        copies: dict[Key, Key] = {}
-        keys = []
-        for number, tile in enumerate(self.tiles):
-            region = self._region(group, tile, halo)
-            found = {name: self._chunks_in(name, region) for name in self._arrays}
-            origins = {name: list(chunks) for name, chunks in found.items()}
-            chunks = [[self._copy(k, copies, after) for k in at.values()] for at in found.values()]
-            call = partial(_on_windows, function, tile, region, origins)
-            keys.append(self.add(label, call, chunks, *([given[number]] if given else [])))
-        return keys
+        keys: dict[int, Key] = {}
+        # Left to itself, Dask opens most blocks at once. So each also waits for an earlier one.
+        gates = deque([after] * self._lanes)
+        for tiles in self._blocks.values():
+            gate = gates.popleft()
+            (top, _), (left, _) = self.tiles[tiles[0]]
+            (_, bottom), (_, right) = self.tiles[tiles[-1]]
+            block = self._region(group, ((top, bottom), (left, right)), halo)
+            copies: dict[Key, Key] = {}
+            pieces = {
+                key: self.add("cut", partial(_cut, box, block), self._copy(key, copies, gate))
+                for name in self._arrays
+                for key, box in self._chunks_in(name, block).items()
+            }
+            for number in tiles:
+                region = self._region(group, self.tiles[number], halo)
+                chunks = [
+                    [pieces[k] for k in self._chunks_in(name, region)] for name in self._arrays
+                ]
+                call = partial(
+                    _on_windows, function, self.tiles[number], region, list(self._arrays)
+                )
+                keys[number] = self.add(label, call, chunks, *([given[number]] if given else []))
+            gates.append(self.add("gate", len, [keys[number] for number in tiles]))
+        return [keys[number] for number in range(len(self.tiles))]
 
     def array(self, keys: list[list[list[Key]]], layers: list[int], dtype: np.dtype) -> da.Array:
         """Return the (layer, sample, y, x) array whose tiles are at ``keys[batch][group][tile]``.
@@ -122,8 +151,9 @@ class TileGraph:
         """
         name = f"tiles-{self._token}"
         across = len(self._tile_edges[1]) - 1
-        for index, key in ((at, keys[at[0]][at[1]][at[2]]) for at in self._indices(keys)):
-            self._tasks[(name, *index[:2], *divmod(index[2], across))] = (_stack_samples, key)
+        for batch, group, tile in np.ndindex(len(keys), len(self.groups), len(self.tiles)):
+            chunk = (name, batch, group, *divmod(tile, across))
+            self._tasks[chunk] = (_stack_samples, keys[batch][group][tile])
         depths = [stop - start for start, stop in self.groups]
         sizes = (layers, depths, *(np.diff(each).tolist() for each in self._tile_edges))
         meta = np.empty((0, 0, 0, 0), dtype)
@@ -134,9 +164,6 @@ class TileGraph:
         name = f"tiles-{self._token}"
         graph = self._graph(name)
         return [Delayed(key, graph, layer=name) for key in keys]
-
-    def _indices(self, keys: list) -> Any:
-        return product(range(len(keys)), range(len(self.groups)), range(len(self.tiles)))
 
     def _graph(self, name: str) -> HighLevelGraph:
         inputs = list(self._arrays.values()) if self.whole else []
@@ -149,41 +176,46 @@ class TileGraph:
         )
         return group, rows, columns
 
-    def _chunks_in(self, name: str, region: Box) -> dict[tuple[int, ...], Key]:
-        """Return the keys of an array's chunks that meet a region, by the chunks' origins."""
+    def _chunks_in(self, name: str, region: Box) -> dict[Key, Any]:
+        """Return the boxes of an array's chunks that meet a region, by the chunks' keys."""
         cuts = self._edges[name]
         ranges = [
-            range(int(np.searchsorted(each, start, "right")) - 1, int(np.searchsorted(each, stop)))
+            range(bisect_right(each, start) - 1, bisect_left(each, stop))
             for each, (start, stop) in zip(cuts, region, strict=True)
         ]
         return {
-            tuple(int(each[i]) for each, i in zip(cuts, index, strict=True)): (
-                self._arrays[name].name,
-                *index,
+            (self._arrays[name].name, *index): tuple(
+                (each[i], each[i + 1]) for each, i in zip(cuts, index, strict=True)
             )
             for index in product(*ranges)
         }
 
+    def _block_of(self, rows: Span, columns: Span) -> tuple[int, int]:
+        return rows[0] // self._block_sides[0], columns[0] // self._block_sides[1]
+
     def _find_shared(self) -> set[Key]:
-        """Return the source tasks that several groups need. Copying those would repeat work."""
-        owners: dict[Key, Span] = {}
+        """Return the source tasks behind chunks of several blocks: copies would repeat them."""
+        owners: dict[Key, Any] = {}
         shared = set()
-        for group in self.groups:
-            region = self._region(group, ((0, 0), (0, 0)), max(self._frame))
-            pending = [
-                key for name in self._arrays for key in self._chunks_in(name, region).values()
-            ]
+        everywhere = ((0, self._frame[0]), (0, self._frame[1]))
+        chunks = (
+            (key, (group, self._block_of(*box[1:])))
+            for group, name in product(self.groups, self._arrays)
+            for key, box in self._chunks_in(name, (group, *everywhere)).items()
+        )
+        for chunk, owner in chunks:
+            pending = [chunk]
             while pending:
                 key = pending.pop()
-                if key in shared or key not in self._sources or owners.get(key) == group:
+                if key in shared or key not in self._sources or owners.get(key) == owner:
                     continue
-                if owners.setdefault(key, group) != group:
+                if owners.setdefault(key, owner) != owner:
                     shared.add(key)
                 pending.extend(get_dependencies(self._sources, key))
         return shared
 
     def _copy(self, key: Key, copies: dict[Key, Key], after: Key | None) -> Key:
-        """Return the key of this pass's copy of a source task. Plain data are not copied."""
+        """Return the key of a block's copy of a source task. Plain data are not copied."""
         pending = [key]
         while pending:
             top = pending.pop()
@@ -216,6 +248,17 @@ def _replay(source: dict[Key, Any], needs: list[Key], *inputs: Any) -> Any:
     return get(source, list(source), cache=dict(zip(needs, inputs, strict=False)))[0]
 
 
+def _cut(box: Box, region: Box, chunk: np.ndarray) -> Piece:
+    """Return the part of a chunk that lies in a region. A copy lets the rest be freed."""
+    starts, stops = np.transpose(box)
+    first, last = (
+        np.maximum(starts, np.transpose(region)[0]),
+        np.minimum(stops, np.transpose(region)[1]),
+    )
+    part = chunk[tuple(map(slice, first - starts, last - starts))]
+    return Piece(tuple(first.tolist()), part.copy() if part.size < chunk.size else part)
+
+
 def _stack_samples(results: list[np.ndarray]) -> np.ndarray:
     return np.stack(results, axis=1)
 
@@ -224,16 +267,14 @@ def _on_windows(
     function: Callable[..., Any],
     tile: tuple[Span, Span],
     region: Box,
-    origins: dict[str, list[tuple[int, ...]]],
-    chunks: list[list[np.ndarray]],
+    names: list[str],
+    pieces: list[list[Piece]],
     *given: list[Any],
 ) -> list[Any]:
     group, rows, columns = region
     values = {
-        name: assemble(
-            region, list(map(Piece, starts, parts)), ((0, 0), (0, 0)), (rows[1], columns[1]), False
-        ).values
-        for (name, starts), parts in zip(origins.items(), chunks, strict=True)
+        name: assemble(region, parts, ((0, 0), (0, 0)), (rows[1], columns[1]), False).values
+        for name, parts in zip(names, pieces, strict=True)
     }
     windows = (
         Window(sample, *tile, (rows[0], columns[0]), {name: v[i] for name, v in values.items()})

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
+
+from gmrfdask._kernels import kernel
 
 # Fewer cells than this are factored as one dense block.
 _LEAF = 80
@@ -55,7 +56,7 @@ def dissect(matrix: csr_array, cells: np.ndarray, kept: np.ndarray) -> Dissectio
     return Dissection(order, position, starts, *_borders(indptr, indices, order, position, starts))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _lowest_neighbours(indptr: np.ndarray, indices: np.ndarray, cells: np.ndarray) -> np.ndarray:
     lowest = cells.copy()
     for axis in range(2):
@@ -65,7 +66,7 @@ def _lowest_neighbours(indptr: np.ndarray, indices: np.ndarray, cells: np.ndarra
     return lowest
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _best_cut(part: np.ndarray, at: np.ndarray, lowest: np.ndarray) -> tuple[float, int]:
     """Return the cost and the place of the best cut along one axis.
 
@@ -91,7 +92,7 @@ def _best_cut(part: np.ndarray, at: np.ndarray, lowest: np.ndarray) -> tuple[flo
     return best, place
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _bisect(order: np.ndarray, cells: np.ndarray, lowest: np.ndarray, leaf: int) -> np.ndarray:
     """Rearrange ``order`` as (before, after, separator), recursively; mark where fronts open."""
     opens = np.zeros(len(order), np.bool_)
@@ -123,7 +124,7 @@ def _bisect(order: np.ndarray, cells: np.ndarray, lowest: np.ndarray, leaf: int)
     return opens
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _borders(
     indptr: np.ndarray,
     indices: np.ndarray,

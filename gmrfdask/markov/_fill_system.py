@@ -11,10 +11,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
+from gmrfdask._kernels import kernel
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.markov._fill_cholesky import WORKING_BYTES, Elimination, check_size
 
@@ -125,6 +126,10 @@ def condense(system: TileSystem, stencil: np.ndarray) -> Condensed:
     cells, load = system.cells[:, system.kept], system.load[system.kept]
     if system.kept.all() or not system.kept.any():
         return Condensed(cells, load, _own_pairs(len(load)), np.zeros(len(load)))
+    # A gap that touches no seam passes nothing on. "strong" spares transposing the matrix.
+    _, gaps = connected_components(stencil_matrix(system.cells, stencil), connection="strong")
+    touching = np.isin(gaps, gaps[system.kept])
+    system = TileSystem(system.cells[:, touching], system.load[touching], system.kept[touching])
     with system.eliminate(stencil, store=False) as inside:
         felt = _felt_pairs(inside.coupling, cells, len(stencil) - 1)
         pairs = np.array(np.nonzero(felt), np.int32)
@@ -220,7 +225,7 @@ def _mirrored(pairs: np.ndarray, couplings: list[np.ndarray], count: int) -> csr
     return coo_array((entries, tuple(places)), shape=(count, count)).tocsr()
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _stencil_rows(
     keys: np.ndarray,
     width: int,
@@ -257,7 +262,7 @@ def _stencil_rows(
     return end
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _felt_pairs(coupling: np.ndarray, cells: np.ndarray, least: int) -> np.ndarray:
     """Mark, in the lower triangle, the pairs that lie within the range of each other's coupling.
 

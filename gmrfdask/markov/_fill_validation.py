@@ -161,6 +161,11 @@ def validate_fill(
             f'Linear interpolation did better on the gaps "{scores["ratio"].idxmax()}". Try '
             "another order or a transform."
         )
+    if scores["coverage"].min() < level - 0.1:
+        plan.doubts.add(
+            f'The intervals are too narrow for the gaps "{scores["coverage"].idxmin()}": they '
+            f"held {100 * scores['coverage'].min():.0f}% of the true values."
+        )
     last = list(gaps).index(list(outcomes)[-1])
     example = max((each[last] for each in trials if each[last]), key=lambda one: one.interest)
     errors = np.concatenate([outcome["standardised"] for outcome in outcomes.values()])

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from gmrfdask._kernels import kernel
 from gmrfdask.markov._fill_stencil import torus_covariance
 
 # A cell with a missing neighbour is predicted from the square of this radius.
@@ -44,7 +44,7 @@ class Predictor:
         return _errors(anomalies, self.halo, np.ascontiguousarray(offsets), weights, self.square)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _errors(
     values: np.ndarray, halo: int, offsets: np.ndarray, weights: np.ndarray, square: np.ndarray
 ) -> np.ndarray:
@@ -70,7 +70,7 @@ def _errors(
     return result
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _kriging_error(
     near: np.ndarray, square: np.ndarray, hidden: np.ndarray, work: np.ndarray
 ) -> tuple[float, float]:

@@ -81,6 +81,7 @@ def tiles(side, raw=False):
         if side is not None:
             patch.setattr(_fill_graph, "_WHOLE_FRAME_CELLS", 0)
             patch.setattr(_fill_passes, "_TILE_SIDES", (side, side))
+            patch.setattr(_fill_graph, "_BLOCK_SIDE", 2 * side)
             patch.setattr(_residuals, "_TILE_SIDE", side)
         if raw:
             patch.setattr(_fill_system, "_MOST_SOLID_SEAM", 8)

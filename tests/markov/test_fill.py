@@ -3,7 +3,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from dask.callbacks import Callback
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
@@ -43,7 +44,6 @@ def _one_thread():
     raw=st.booleans(),
     seed=st.integers(0, 99),
 )
-@settings(max_examples=30)
 def test_equals_dense_conditioning_under_any_chunking(
     stencil, shape, share, chunks, side, raw, seed
 ):
@@ -282,6 +282,16 @@ def test_each_pass_reads_anew_but_work_that_frames_share_is_done_once():
         filled = gd.fill_gaps(lazy, MODEL).values
     assert (len(reads), len(shared)) == (6, 1)
     assert_allclose(filled, gd.fill_gaps(x, MODEL), atol=1e-12)
+
+
+def test_only_a_few_blocks_of_a_large_frame_are_in_memory_at_once():
+    def count(key, result, graph, state, worker):
+        held.append(sum(str(name[0]).startswith(("read", "cut")) for name in state["cache"]))
+
+    held, x = [], da.ones((160, 160), chunks=16)
+    with tiles(16), dask.config.set(num_workers=2), Callback(posttask=count):
+        gd.fill_gaps(x, gd.GMRF([[0.0]])).sum().compute()
+    assert 0 < max(held) <= 2 * 16  # two blocks and their neighbours, of 100 chunks
 
 
 def test_a_cluster_gives_the_same_answer_also_for_persisted_data():
