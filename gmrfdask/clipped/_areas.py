@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from gmrfdask._kernels import kernel
+from gmrfdask.fields._convolution import Convolution
 from gmrfdask.fields._embedding import Misfit
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._sampler import choose_sampler
@@ -85,7 +86,8 @@ def _drawer(
         factor = np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix))).T
         return lambda rng, count: rng.standard_normal((count, len(factor))) @ factor, Misfit()
     sampler = choose_sampler(covariance, shape, "window")
-    draw = sampler.draw  # type: ignore[union-attr]
+    assert not isinstance(sampler, Convolution)  # frames that large are refused
+    draw = sampler.draw
     return lambda rng, count: np.array([draw(rng).ravel() for _ in range(count)]), sampler.misfit
 
 

@@ -329,7 +329,7 @@ def _intervals(
     lower, upper = np.quantile(draws[:, 1], [0.5 - level / 2, 0.5 + level / 2], 0, method="weibull")
     columns = {
         "estimate": estimate,
-        "standard_error": draws[:, 0].std(axis=0, ddof=1, dtype=float),
+        "standard_error": (draws[:, 0] - draws[0, 0]).std(axis=0, ddof=1, dtype=float),
         "lower": np.minimum(lower, estimate),
         "upper": np.maximum(upper, estimate),
     }

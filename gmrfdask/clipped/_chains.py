@@ -60,7 +60,7 @@ def fit_em(
     whole = tile == evidence.lattice.shape[1:]
     boundary = evidence.options["boundary"] if whole else "window"
     estimated = evidence.options["thresholds"] != "given"
-    present = np.count_nonzero(evidence.pairs.totals.sum(axis=0))
+    present = int(np.count_nonzero(evidence.pairs.totals.sum(axis=0)))
     count = min(bounds.shape[1], math.ceil(bounds[0].size / _BATCH_CELLS))
     batches = [bounds[:, batch::count] for batch in range(count)]
     cells = np.array([np.isfinite(batch).any(axis=0).sum() for batch in batches])

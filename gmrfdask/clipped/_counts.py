@@ -60,7 +60,7 @@ def _count(cores: np.ndarray, planes: np.ndarray, lags: np.ndarray) -> np.ndarra
                 for a in range(classes):
                     core, total = flat[a, sample], 0
                     for word in range(len(moved)):
-                        total += _bit_count(core[word] & moved[word])
+                        total += _bit_count(core[word] & moved[word])  # type: ignore[call-arg]
                     counts[lag, a, b] += total
     return counts
 

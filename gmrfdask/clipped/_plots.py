@@ -155,4 +155,5 @@ def _map(axes: Axes, values: xr.DataArray, title: str) -> None:
         numeric = labels.dtype.kind in "iuf"
         set_ticks(ticks, [f"{v:.6g}" if numeric else literal(v) for v in labels[ticks]])
     axes.set(title=title, xlabel=literal(x), ylabel=literal(y))
+    axes.tick_params("x", labelrotation=30)
     axes.figure.colorbar(image, ax=axes)

@@ -126,7 +126,7 @@ def test_dry_and_missing_frames_have_named_outcomes(archive):
     with pytest.warns(gd.GmrfWarning, match="1 of 6 regions have no observed cell"):
         found = gd.area_average(classes, fit, by="sample", replicates=100, seed=0).average
     dry, missing = found.isel(time=1), found.isel(time=4)
-    assert dry["estimate"] == dry["lower"] == 0 < dry["upper"] < 0.1
+    assert dry["estimate"] == dry["standard_error"] == dry["lower"] == 0 < dry["upper"] < 0.1
     assert missing["cells"] == 0
     assert missing["estimate"].isnull()
 
