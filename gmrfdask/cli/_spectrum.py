@@ -22,7 +22,7 @@ from gmrfdask.cli._options import (
 def _spacing(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
-    sizes = tuple(click.FLOAT.convert(part, param, ctx) for part in text.split(","))
+    sizes = tuple(click.FLOAT(part, param, ctx) for part in text.split(","))
     return sizes[0] if len(sizes) == 1 else sizes
 
 

@@ -24,7 +24,7 @@ _OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
 
 
 def _angles(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    return text and [click.FLOAT.convert(part, param, ctx) for part in text.split(",")]
+    return text and [click.FLOAT(part, param, ctx) for part in text.split(",")]
 
 
 def _mean(ctx: click.Context, param: click.Parameter, text: str) -> str | float:

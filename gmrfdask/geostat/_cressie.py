@@ -14,6 +14,8 @@ class WeightedSquares(Criterion):
     data, so the width of the classes biases nothing.
     """
 
+    ripple = 1.3
+
     def __init__(self, classes: Classes, estimator: str) -> None:
         pairs, total = classes.add_up(classes.pairs), classes.add_up(classes.total)
         self.filled = pairs > 0

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Criterion(ABC):
     weights: np.ndarray
     white: np.ndarray  # the response to a nugget of 1
     longest_lag: float
+    ripple: ClassVar[float]  # a ratio of scales small enough that a scan meets the minima
 
     @abstractmethod
     def response(self, covariance: Covariance) -> np.ndarray:
@@ -81,8 +83,8 @@ def minimise(criterion: Criterion, template: Covariance, names: tuple[str, ...])
     return Minimum(covariance, loss, tuple(doubts))
 
 
-def _scanned_scales(template: Covariance, longest_lag: float) -> np.ndarray:
-    smallest, ratio = (1.1, 1.3) if isinstance(template, _RIPPLED) else (0.4, 3.0)
+def _scanned_scales(template: Covariance, longest_lag: float, ripple: float) -> np.ndarray:
+    smallest, ratio = (1.1, ripple) if isinstance(template, _RIPPLED) else (0.4, 3.0)
     scales = smallest * ratio ** np.arange(math.log(3 * longest_lag / smallest, ratio))
     if not isinstance(template, Wave):
         return scales
@@ -114,7 +116,7 @@ class _Search:
     def starts(self) -> list[np.ndarray]:
         """The best points of a coarse scan: one, or for a rippled family one in each valley."""
         space = self.space
-        scales = _scanned_scales(space.template, space.longest_lag)
+        scales = _scanned_scales(space.template, space.longest_lag, self.criterion.ripple)
         options = {name: [0.4, 1.5] for name in shape_parameters(type(space.template))}
         options |= {"anisotropy": [1.5], "angle": [0, 45, 90, 135], "nugget": [0.01, 1.0]}
         options = {name: values for name, values in options.items() if name in space.names}

@@ -72,7 +72,7 @@ def sum_tiles(tiles: np.ndarray) -> TileSums:
         (np.abs(fft.rfft2(steps)) ** 2).sum(axis=(0, 1)),
     ]
     masks = np.abs(fft.rfft2(weights, [2 * side for side in seen.shape])) ** 2
-    cells, pairs = np.count_nonzero(seen), np.count_nonzero(weights[1:])
+    cells, pairs = int(np.count_nonzero(seen)), int(np.count_nonzero(weights[1:]))
     return TileSums(
         level, len(tiles) * cells, len(tiles) * pairs, np.array(power), len(tiles) * masks
     )

@@ -106,13 +106,14 @@ def sandwich(
     part = np.s_[1:] if criterion.increments else np.s_[:1]
     tiles = [tile_weights(mask)[part] for mask in masks]
     batch = max(1, 4096 // math.prod(shape) // len(tiles))
-    rng, rounds = generator(0), []
+    rng = generator(0)
+    rounds: list[np.ndarray] = []
     while len(rounds) * len(tiles) < _MOST_PROBES:
         total = np.zeros((len(symbols), len(symbols)))
         for weights, count in zip(tiles, counts, strict=True):
             probes = rng.choice([-1.0, 1.0], (batch, *weights.shape)) * (weights > 0)
             left, right = times_k(times_w(probes), weights), times_w(times_k(probes, weights))
-            total += count / batch * np.tensordot(left, right, [range(1, 5)] * 2)
+            total += count / batch * np.tensordot(left, np.moveaxis(right, 0, -1), axes=4)
         rounds.append(total + total.T)
         variances = np.diagonal(rounds, axis1=1, axis2=2)
         allowed = _PROBE_ERROR * math.sqrt(len(rounds) - 1) * variances.mean(axis=0)

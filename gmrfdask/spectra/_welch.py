@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -150,7 +151,8 @@ class _Step:
         numbers = self.groups.numbers[np.ix_(*(axis[1] for axis in axes))].ravel()
         order = np.argsort(numbers, kind="stable")
         present, firsts = np.unique(numbers[order], return_index=True)
-        values, sums = np.ascontiguousarray(block.values), {}
+        values = np.ascontiguousarray(block.values)
+        sums: Sums = {}
         for group, members in zip(present, np.split(order, firsts[1:]), strict=True):
             with np.errstate(over="ignore", invalid="ignore"):
                 part = self.segmenter.sums(values, corners[members])
@@ -191,7 +193,7 @@ def _segment_shape(segment: Any, groups: Grouping) -> tuple[int, int]:
 
 def _starts(edges: np.ndarray, length: int, overlap: float) -> np.ndarray:
     """Return where segments start along one axis, and below that the band of each."""
-    bands = [segment_starts(*edges[k : k + 2], length, overlap) for k in range(len(edges) - 1)]
+    bands = [segment_starts(first, stop, length, overlap) for first, stop in pairwise(edges)]
     return np.array([np.concatenate(bands), np.repeat(range(len(bands)), list(map(len, bands)))])
 
 

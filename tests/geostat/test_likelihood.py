@@ -53,6 +53,21 @@ def test_the_torus_fit_maximises_the_dense_likelihood_and_has_its_information(sh
     )
 
 
+def test_the_best_of_a_spherical_likelihoods_several_maxima_is_found():
+    lags = np.minimum(np.arange(16), 16 - np.arange(16))
+    scales = np.arange(1.5, 12, 0.02)
+    spectra = np.array([np.fft.fft2(gd.Spherical(s)(lags[:, None], lags)).real for s in scales])
+    spectra = spectra[(spectra > 0).all(axis=(1, 2))]
+    known = {"mean": 0, "nugget": False, "fixed": {"variance": 1}}
+    frames = gd.simulate(gd.Spherical(5), shape=(16, 16), samples=600, boundary="torus", seed=1)
+    # The last two have their best maximum beyond 6, and a rival near 4.5.
+    for x in frames.to_numpy()[[0, 1, 2, 476, 542]]:
+        power = np.abs(np.fft.fft2(x)) ** 2 / x.size
+        losses = (np.log(2 * np.pi * spectra) + power / spectra).sum(axis=(1, 2)) / 2
+        fit = gd.fit_covariance(x, gd.Spherical, boundary="torus", **known)
+        assert fit.loss <= losses.min() + 1e-6
+
+
 @pytest.mark.parametrize(("mean", "lost"), [("global", 1), ("sample", 4)])
 def test_an_unknown_mean_costs_its_degrees_of_freedom(mean, lost):
     x = np.random.default_rng(0).standard_normal((4, 6, 6)) + 1e6
