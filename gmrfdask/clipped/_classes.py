@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gmrfdask._checks import one_of
 from gmrfdask._errors import Doubts, GmrfWarning, InputError
+from gmrfdask._kernels import kernel
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
@@ -185,12 +186,23 @@ def _cut(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Return float32 classes of (sample, y, x) values, for cuts (sample or 1, threshold)."""
     # Rounding the cuts up keeps the comparison exact without widening the values.
     near = cuts.astype(values.dtype)
-    near = np.where(near < cuts, np.nextafter(near, np.inf), near)
-    counts = np.zeros(values.shape, np.uint8)
-    for level in near.T:
-        counts += (values >= level[:, None, None]).view(np.uint8)
-    classes = counts.astype(np.float32)
-    np.copyto(classes, values, where=np.isnan(values))
-    if (unknown := np.isnan(cuts[:, 0])).any():
-        classes[np.broadcast_to(unknown, len(classes))] = np.nan
+    near = np.where(near < cuts, np.nextafter(near, np.inf), near).copy(order="C")
+    classes = np.empty(values.shape, np.float32)
+    flat = np.ascontiguousarray(values).reshape(len(cuts), -1)
+    flat.flags.writeable = False  # one compiled signature serves read-only chunks too
+    _count_cuts(flat, near, classes.reshape(flat.shape))
     return classes
+
+
+@kernel()
+def _count_cuts(values: np.ndarray, cuts: np.ndarray, classes: np.ndarray) -> None:
+    for row in range(len(values)):
+        unknown = np.isnan(cuts[row, 0])
+        # Short stretches stay in the cache while each cut is applied.
+        for start in range(0, values.shape[1], 2048):
+            part, out = values[row, start : start + 2048], classes[row, start : start + 2048]
+            for i in range(len(part)):
+                out[i] = np.nan if unknown or np.isnan(part[i]) else 0
+            for level in cuts[row]:
+                for i in range(len(part)):
+                    out[i] += np.float32(part[i] >= level)

@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 from gmrfdask._kernels import kernel
 
 MOST_CLASSES = 32
+_STRETCH = 256  # words worked on together, to stay in the fastest cache
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 LARGEST_RADIUS = _STEPS[-1]
 DIRECTIONS = {"along x": (0, 1), "along y": (1, 0), "diagonal": (1, 1), "antidiagonal": (1, -1)}
@@ -38,30 +39,31 @@ def _bit_planes(frames: np.ndarray, classes: int) -> np.ndarray:
 
 
 @kernel()
-def _count(cores: np.ndarray, planes: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    classes, samples, height, words = cores.shape
-    counts = np.zeros((len(lags), classes, classes), np.int64)
-    flat = cores.reshape(classes, samples, height * words)
-    moved = np.empty(height * words, np.uint64)
-    zero = np.uint64(0)
-    for sample in range(samples):
-        for lag in range(len(lags)):
-            skip, bits = lags[lag, 1] >> 6, np.uint64(lags[lag, 1] & 63)
+def _count(cores: np.ndarray, planes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Count the bits of ``cores`` (class, word) that are set ``offsets`` bits on in ``planes``."""
+    classes, words = cores.shape
+    counts = np.zeros((len(offsets), classes, classes), np.int64)
+    moved, present = np.empty(_STRETCH, np.uint64), np.empty(classes, np.bool_)
+    for start in range(0, words, _STRETCH):
+        length = min(_STRETCH, words - start)
+        for a in range(classes):
+            present[a] = cores[a, start : start + length].any()
+        if not present.any():
+            continue
+        for lag in range(len(offsets)):
+            first, bits = start + (offsets[lag] >> 6), np.uint64(offsets[lag] & 63)
             for b in range(classes):
-                for y in range(height):
-                    row = planes[b, sample, y + lags[lag, 0]]
-                    for word in range(words):
-                        at = word + skip
-                        low = row[at] if 0 <= at < words else zero
-                        high = row[at + 1] if 0 <= at + 1 < words else zero
-                        # Two shifts, because one of 64 bits is undefined.
-                        high = (high << np.uint64(1)) << (np.uint64(63) - bits)
-                        moved[y * words + word] = (low >> bits) | high
+                low, high = planes[b, first:], planes[b, first + 1 :]
+                for word in range(length):
+                    # Two shifts, because one of 64 bits is undefined.
+                    carried = (high[word] << np.uint64(1)) << (np.uint64(63) - bits)
+                    moved[word] = (low[word] >> bits) | carried
                 for a in range(classes):
-                    core, total = flat[a, sample], 0
-                    for word in range(len(moved)):
-                        total += _bit_count(core[word] & moved[word])  # type: ignore[call-arg]
-                    counts[lag, a, b] += total
+                    if present[a]:
+                        core, total = cores[a, start:], 0
+                        for word in range(length):
+                            total += _bit_count(core[word] & moved[word])  # type: ignore[call-arg]
+                        counts[lag, a, b] += total
     return counts
 
 
@@ -75,5 +77,9 @@ def count_pairs(frames: np.ndarray, classes: int, lags: np.ndarray, halo: int) -
     _, height, width = frames.shape
     in_core = np.zeros((1, 1, width), np.uint8)
     in_core[..., halo : width - halo] = 1
-    cores = planes[:, :, : height - halo] & _bit_planes(in_core, 2)[1]
-    return _count(np.ascontiguousarray(cores), planes, np.ascontiguousarray(lags))
+    cores = planes & _bit_planes(in_core, 2)[1]
+    cores[:, :, height - halo :] = 0
+    # The halo keeps every pair within its frame, so all rows can be read as one string of bits.
+    offsets = lags[:, 0] * 64 * planes.shape[-1] + lags[:, 1]
+    string = np.pad(planes.reshape(classes, -1), ((0, 0), (0, offsets.max() // 64 + 2)))
+    return _count(cores.reshape(classes, -1), string, offsets)
