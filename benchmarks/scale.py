@@ -1,0 +1,201 @@
+"""How time and memory grow with an archive, and what a cluster adds. Ends with a sizing table.
+
+Each case runs in a process of its own, with radius 6: on threads a whole anisotropic selection,
+on workers only the pass, which is the part that grows with the data. A store is four real
+compressed float32 chunks, hard-linked many times: every chunk is opened, decompressed and
+analysed, but its bytes come from the page cache, so no figure here includes a disk or a network.
+
+Needs Linux. --full adds a store larger than 24 GiB.
+"""
+
+import argparse
+import math
+import multiprocessing
+import os
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import zarr
+from harness import GIB, row, seconds, standard_store
+
+import gmrfdask as gd
+
+TILE = (1, 1024, 1024)
+# name: (shape, chunks)
+LAYOUTS = {
+    "warm-up": ((2, 2048, 2048), TILE),
+    "64 chunks": ((16, 2048, 2048), TILE),
+    "640 chunks": ((160, 2048, 2048), TILE),
+    "one giant frame": ((1, 16384, 16384), TILE),
+    "100,000 tiny frames": ((100_000, 32, 32), (1, 32, 32)),
+    "chunks long in time": ((1024, 512, 512), (1024, 64, 64)),
+    "chunks of 4 MiB": ((128, 2048, 2048), TILE),
+    "chunks of 64 MiB": ((128, 2048, 2048), (4, 2048, 2048)),
+    "larger than memory": ((1664, 2048, 2048), TILE),
+}
+
+
+def empty_store(path, shape, chunks):
+    return zarr.open_group(path, mode="w").create_array(
+        "field",
+        shape=shape,
+        chunks=chunks,
+        dtype="float32",
+        fill_value=np.nan,
+        dimension_names=("sample", "y", "x"),
+        # One folder for all chunks: removing 200,000 folders can take many minutes.
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
+
+
+def linked_store(path, shape, chunks, frame):
+    """Write a store whose chunks are hard links to four that are cut from ``frame``."""
+    depth, height, width = chunks
+    originals = empty_store(f"{path}.originals", (4 * depth, height, width), chunks)
+    corners = np.random.default_rng(0).integers(len(frame), size=(4 * depth, 2))
+    periodic = np.tile(frame, (2, 2))
+    originals[:] = np.stack([periodic[y : y + height, x : x + width] for y, x in corners])
+    for number, index in enumerate(np.ndindex(empty_store(path, shape, chunks).cdata_shape)):
+        key = ".".join(map(str, index))
+        os.link(f"{path}.originals/field/c.{number % 4}.0.0", f"{path}/field/c.{key}")
+
+
+def select(path):
+    with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+        return gd.select_neighbourhood(gd.open_lattice(path), radius=6, isotropic=False)
+
+
+def gather(path):
+    return gd.lattice_stats(gd.open_lattice(path), radius=6)
+
+
+def peak_bytes():
+    """The kernel's high-water mark of this process's resident memory: no spike is missed."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def on_threads(path, warm_up):
+    select(warm_up)
+    return SimpleNamespace(wall=seconds(lambda: select(path)), memory=peak_bytes())
+
+
+def on_workers(path, warm_up, workers):
+    def worker_counters(dask_worker):
+        return dask_worker.transfer_outgoing_bytes_total, time.process_time(), peak_bytes()
+
+    def counters():
+        moved, cpu, peaks = zip(*client.run(worker_counters).values(), strict=True)
+        # A local cluster's scheduler lives in the client's process, so one clock times both.
+        totals = sum(moved), client.cluster.scheduler.n_tasks, sum(cpu), time.process_time()
+        return np.array(totals), max(peaks)
+
+    with gd.connect(workers=workers) as client:
+        gather(warm_up)
+        before, _ = counters()
+        wall = seconds(lambda: gather(path))
+        after, memory = counters()
+    moved, tasks, worker_cpu, central_cpu = after - before
+    return SimpleNamespace(
+        wall=wall,
+        memory=memory,
+        moved=moved,
+        tasks=tasks,
+        worker_cpu=worker_cpu,
+        central_cpu=central_cpu,
+    )
+
+
+class Cases:
+    """Runs each case in a new process, on a store that is made when first needed."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        first = standard_store(self.folder / "frame.zarr", samples=1)
+        self.frame = zarr.open_array(first / "field")[0]
+
+    def store(self, layout):
+        path = self.folder / f"{list(LAYOUTS).index(layout)}.zarr"
+        if not path.exists():
+            linked_store(path, *LAYOUTS[layout], self.frame)
+        return path
+
+    def run(self, function, layout, *arguments):
+        stores = self.store(layout), self.store("warm-up")
+        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
+            run = process.submit(function, *stores, *arguments).result()
+        shape, chunks = LAYOUTS[layout]
+        run.bytes, run.chunks = 4 * math.prod(shape), math.prod(shape) // math.prod(chunks)
+        run.note = f"{run.bytes / GIB:.3g} GiB in {run.chunks:,} chunks, {run.wall:.1f} s"
+        return run
+
+
+def report_threads(cases, full):
+    cases.run(on_threads, "warm-up")  # Compiling would count as memory.
+    runs = {}
+    layouts = ["64 chunks", "640 chunks", "one giant frame", "100,000 tiny frames"]
+    for layout in [*layouts, "chunks long in time", *(["larger than memory"] if full else [])]:
+        run = runs[layout] = cases.run(on_threads, layout)
+        row(f"{layout}: peak memory, GiB", run.memory / GIB, at_most=1.5, note=run.note)
+    small, large = runs["64 chunks"], runs["640 chunks"]
+    row("ten times the data: time, ratio", large.wall / small.wall, at_most=11)
+    row("ten times the data: peak memory, ratio", large.memory / small.memory, at_most=1.3)
+
+
+def report_workers(cases):
+    one = cases.run(on_workers, "chunks of 4 MiB", 1)
+    runs = {}
+    for layout in ("chunks of 4 MiB", "chunks of 64 MiB", "one giant frame", "chunks long in time"):
+        run = runs[layout] = cases.run(on_workers, layout, 2)
+        name = f"two workers, {layout}"
+        row(f"{name}: tasks a chunk", run.tasks / run.chunks, note=run.note)
+        row(f"{name}: bytes moved, % of the data", 100 * run.moved / run.bytes)
+        row(f"{name}: peak GiB a worker", run.memory / GIB)
+    two = runs["chunks of 4 MiB"]
+    note = f"{one.wall:.1f} s and {two.wall:.1f} s, scheduler on the same {os.cpu_count()} cores"
+    row("two workers against one: speed, ratio", one.wall / two.wall, note=note)
+    return runs
+
+
+def duration(time_s):
+    return f"{time_s / 3600:.1f} h" if time_s >= 5400 else f"{time_s / 60:.0f} min"
+
+
+def print_sizing(runs):
+    """Project in proportion to the data. Only the workers' share of the time is divided."""
+    counts = (16, 128, 1024)
+    print("\nProjection, not a measurement: time = workers' CPU / workers + central CPU.\n")
+    heads = ["Archive", "Chunk", "Tasks", "Moved", "Core-hours", "Central CPU"]
+    heads += [f"{count} workers" for count in counts]
+    print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
+    for terabytes in (1, 10, 100):
+        for size in ("4 MiB", "64 MiB"):
+            run = runs[f"chunks of {size}"]
+            times = terabytes * 1e12 / run.bytes
+            work, central = times * run.worker_cpu, times * run.central_cpu
+            # Between two workers half of what could move stays put; among many, none does.
+            cells = [f"{terabytes} TB", size, f"{float(f'{times * run.tasks:.2g}'):,.0f}"]
+            cells += [f"{2 * times * run.moved / 1e9:,.0f} GB", f"{work / 3600:.1f}"]
+            cells += [duration(central), *(duration(work / count + central) for count in counts)]
+            print(f"| {' | '.join(cells)} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="add the store larger than 24 GiB")
+    parser.add_argument("--only", choices=["threads", "workers"], help="run one half")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        cases = Cases(folder)
+        if options.only != "workers":
+            report_threads(cases, options.full)
+        if options.only != "threads":
+            print_sizing(report_workers(cases))
+
+
+if __name__ == "__main__":
+    main()
