@@ -56,9 +56,9 @@ slurmd
 
 "$python" -c '
 import gmrfdask as gd
-gd.write_lattice(gd.simulate(gd.Exponential(scale=3), shape=(256, 256), samples=8, seed=0), "x.zarr")'
+gd.write_lattice(gd.simulate(gd.Exponential(scale=3), shape=(256, 256), samples=12, seed=0), "x.zarr")'
 "$(dirname "$python")/gmrfdask" select x.zarr --out threads.zarr >/dev/null
-"$python" "$recipe" --interface lo --jobs 2 --cores 1 --partition trial --patience 180 -- \
+"$python" "$recipe" --interface lo --jobs 2 --cores 1 --partition trial --patience 600 -- \
     select x.zarr --out slurm.zarr
 "$python" -c '
 import gmrfdask as gd, numpy as np
