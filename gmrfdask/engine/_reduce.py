@@ -102,6 +102,11 @@ class _Work:
     def interior(self, box: Box, origins: np.ndarray, *chunks: np.ndarray) -> Sums:
         return self.reduce([box], _pieces(origins, chunks))
 
+    def interior_and_border(
+        self, interior: Box, box: Box, depth: Sequence[int], *inputs: np.ndarray
+    ) -> tuple[Sums, list[Piece]]:
+        return self.interior(interior, *inputs), _border(box, depth, *inputs)
+
     def seams(self, boxes: list[Box], *borders: list[Piece]) -> Sums:
         return self.reduce(boxes, [piece for border in borders for piece in border])
 
@@ -170,13 +175,25 @@ class _Source:
 
 def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> Delayed:
     needs = {index: plan.neighbours(index) for index in wave}
-    bordered = sorted({other for others in needs.values() for other in others})
+    bordered = {other for others in needs.values() for other in others}
     inputs = _block_inputs(source, plan, sorted({*wave, *bordered}))
-    border, interior, seams, merge = map(task, (_border, work.interior, work.seams, work.merge))
-    borders = {index: border(plan.box(index), plan.border, *inputs[index]) for index in bordered}
+    border, interior, both, seams, merge = map(
+        task, (_border, work.interior, work.interior_and_border, work.seams, work.merge)
+    )
+    borders, sums = {}, {}
+    for index, chunks in inputs.items():
+        edge = plan.box(index), plan.border
+        if index not in needs:
+            borders[index] = border(*edge, *chunks)
+        elif index in bordered:
+            # One task uses the chunks, so that a scheduler has no reason to send them elsewhere.
+            pair = both(plan.interior(index), *edge, *chunks)
+            sums[index], borders[index] = pair[0], pair[1]
+        else:
+            sums[index] = interior(plan.interior(index), *chunks)
     level = []
     for index in wave:
-        level.append(interior(plan.interior(index), *inputs[index]))
+        level.append(sums[index])
         if needs[index]:
             level.append(seams(plan.seams(index), *(borders[other] for other in needs[index])))
     while len(level) > 1:
