@@ -52,7 +52,7 @@ def main():
         )
 
         results = []
-        peer = min(seconds(lambda: results.append(with_xrft(path))) for _ in range(2))
+        peer = seconds(lambda: results.append(with_xrft(path)))
         # xrft folds negative kx on to positive, which doubles all but the first and last column.
         theirs = results[0].sortby("freq_y").transpose("freq_y", "freq_x")[:, 1:-1] / 2
         mine = ours(path, overlap=0).density[:, 129:]
