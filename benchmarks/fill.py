@@ -69,6 +69,7 @@ def memory(x, model, full):
     wide = round(SIDE * math.sqrt(10))
     shapes = {"2048 x 2048": (1, SIDE, SIDE), f"one frame of {wide} x {wide}": (1, wide, wide)}
     shapes |= {"ten frames": (10, SIDE, SIDE)} if full else {}
+    gd.fill_gaps(x[:, :600], model).compute()  # compile here, or the first peak would include it
     peaks = {}
     for name, shape in shapes.items():
         # A new process for each, so that none inherits another's heap.

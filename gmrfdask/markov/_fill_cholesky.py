@@ -90,7 +90,7 @@ class Elimination:
     def _eliminate(self, matrix: csr_array, store: bool) -> np.ndarray:
         plan, load, slots = self._plan, self._load, self._slots
         entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
-        updates = defaultdict(list)
+        updates: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
         for front, parent in enumerate(plan.parents.tolist()):
             start, stop, border = self._open_front(front)
             pivots = stop - start

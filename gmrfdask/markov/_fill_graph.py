@@ -141,7 +141,8 @@ class TileGraph:
                     _on_windows, function, self.tiles[number], region, list(self._arrays)
                 )
                 keys[number] = self.add(label, call, chunks, *([given[number]] if given else []))
-            gates.append(self.add("gate", len, [keys[number] for number in tiles]))
+            # Through a token for each tile, so that the gate holds on to no result.
+            gates.append(self.add("gate", len, [self.add("done", len, keys[n]) for n in tiles]))
         return [keys[number] for number in range(len(self.tiles))]
 
     def array(self, keys: list[list[list[Key]]], layers: list[int], dtype: np.dtype) -> da.Array:
