@@ -1,3 +1,5 @@
+import socket
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -17,6 +19,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def _only_loopback(event, arguments):
+    """Fail a test that would open a port to the network."""
+    if event == "socket.bind" and arguments[0].family in (socket.AF_INET, socket.AF_INET6):
+        host = arguments[1][0]
+        assert host in ("127.0.0.1", "::1", "localhost"), f"a test tried to listen on {host!r}"
+
+
+sys.addaudithook(_only_loopback)
+
+
+@pytest.fixture
+def local_client():
+    """Makes a distributed client whose workers are threads of this process."""
+    from distributed import Client
+
+    # Without a host and a protocol, Dask serves HTTP on the machine's outer address.
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    return lambda workers=2, threads=1: Client(
+        processes=False, n_workers=workers, threads_per_worker=threads, **loopback
+    )
 
 
 @pytest.fixture(scope="session")

@@ -74,7 +74,9 @@ class GMRF(Result):
     def __post_init__(self) -> None:
         given = self.stencil
         if isinstance(given, xr.DataArray) and set(given.dims) == {"dy", "dx"}:
-            given = given.transpose("dy", "dx").sortby([d for d in given.dims if d in given.coords])
+            given = given.transpose("dy", "dx")
+            for dim, index in given.indexes.items():
+                given = given if index.is_monotonic_increasing else given.sortby(dim)
         weights = np.array(given, float)
         if weights.ndim != 2 or not all(side % 2 for side in weights.shape):
             raise InputError(f"The stencil has shape {weights.shape}; it needs two odd sides.")

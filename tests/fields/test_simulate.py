@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from distributed import Client, LocalCluster
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
@@ -85,11 +84,10 @@ def test_one_seed_gives_one_field(method, request):
     assert (gd.simulate(model, shape=shape, samples=10, seed=8) != expected).all()
 
 
-def test_a_cluster_draws_the_same():
+def test_a_cluster_draws_the_same(local_client):
     fields = gd.simulate(cross(0.2, mean=1.0, transform="log"), shape=(20, 20), samples=8, chunks=4)
     expected = fields.to_numpy()
-    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=4, processes=False, **loopback) as cluster, Client(cluster):
+    with local_client(workers=4):
         np.testing.assert_array_equal(fields, expected)
 
 

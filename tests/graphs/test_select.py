@@ -3,7 +3,6 @@ import tracemalloc
 import dask
 import numpy as np
 import pytest
-from distributed import Client
 
 import gmrfdask as gd
 from gmrfdask.graphs import _criteria, _designs
@@ -122,10 +121,10 @@ def test_neither_the_cache_nor_stopping_early_changes_the_graph(monkeypatch):
     np.testing.assert_allclose(other.curves["score"], usual.curves["score"], atol=1e-12)
 
 
-def test_a_cluster_gives_the_same_graph():
+def test_a_cluster_gives_the_same_graph(local_client):
     x = draw(grid_precision(10, 15), 200)
     here = gd.select_graph(x, seed=5)
-    with Client(processes=False, n_workers=2, threads_per_worker=2, dashboard_address=None):
+    with local_client(threads=2):
         there = gd.select_graph(x, seed=5)
         precision = there.precision
     assert there.edges.equals(here.edges)

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client
 
 import gmrfdask as gd
 from gmrfdask.io._lazy import _File
@@ -44,16 +43,9 @@ def test_files_come_in_natural_order_and_in_few_tasks(many, monkeypatch):
     assert gd.open_lattice(many, sel={"sample": 7}).encoding["sources"] == (str(many / "7.nc"),)
 
 
-def test_a_cluster_opens_reads_and_writes_the_same(many, tmp_path):
+def test_a_cluster_opens_reads_and_writes_the_same(many, tmp_path, local_client):
     name = gd.open_lattice(many).data.name
-    with Client(
-        processes=False,
-        n_workers=2,
-        threads_per_worker=1,
-        dashboard_address="127.0.0.1:0",
-        host="127.0.0.1",
-        protocol="tcp",
-    ):
+    with local_client():
         x = gd.open_lattice(many)
         gd.write_lattice(x, tmp_path / "a.nc")
     assert x.data.name == name

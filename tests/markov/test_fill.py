@@ -294,14 +294,10 @@ def test_only_a_few_blocks_of_a_large_frame_are_in_memory_at_once():
     assert 0 < max(held) <= 2 * 16  # two blocks and their neighbours, of 100 chunks
 
 
-def test_a_cluster_gives_the_same_answer_also_for_persisted_data():
-    from distributed import Client
-
+def test_a_cluster_gives_the_same_answer_also_for_persisted_data(local_client):
     x = gappy((20, 20), 0.4)
     expected = gd.fill_gaps(x, MODEL).values
-    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    client = Client(processes=False, n_workers=1, **loopback)
-    with client, tiles(16):
+    with local_client(workers=1, threads=2) as client, tiles(16):
         lazy = da.from_array(x, 12) + 0
         for source in lazy, client.persist(lazy) + 0:
             assert_allclose(client.compute(gd.fill_gaps(source, MODEL).data).result(), expected)

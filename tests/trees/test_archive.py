@@ -87,12 +87,8 @@ def test_time_may_be_the_last_axis(archive, whole):
         assert_same(find(archive.transpose("lat", "lon", "time"), dims=("lat", "lon")), whole)
 
 
-def test_a_cluster_shuffles_frames_into_series(archive, whole):
-    from distributed import Client
-
-    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    local = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", **loopback}
-    with Client(n_workers=2, threads_per_worker=1, **local):
+def test_a_cluster_shuffles_frames_into_series(archive, whole, local_client):
+    with local_client():
         with dask.config.set({"gmrfdask.block-cells": 100}):
             assert_same(find(archive.chunk(time=1, lat=3)), whole)
         assert_same(find(archive.chunk(time=5)), whole)
