@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from gmrfdask._kernels import kernel
 
 # A variable whose squared distance from the span of the active ones is below this cannot join.
 _COLLINEAR = 1e-10
@@ -115,7 +116,7 @@ _RUN = 64
 _Array = np.ndarray
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _advance(
     matrix: _Array, is_gram: bool, live: _Array, slopes: _Array, rows: _Array,
     correlations: _Array, penalties: _Array, sizes: _Array, actives: _Array, states: _Array,
@@ -174,7 +175,7 @@ def _advance(
         _combine(matrix, active, state[_RATE], size, directions[b])
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _combine(matrix: _Array, rows: _Array, weights: _Array, size: int, out: _Array) -> None:
     """Add up weighted rows, four to a sweep."""
     for j in range(len(out)):
@@ -190,7 +191,7 @@ def _combine(matrix: _Array, rows: _Array, weights: _Array, size: int, out: _Arr
             out[j] += u * a[j]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _next_to_join(
     correlation: _Array, slope: _Array, penalty: float, fall: float
 ) -> tuple[float, int]:
@@ -213,7 +214,7 @@ def _next_to_join(
     return fall, joining
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"})
 def _extend(
     matrix: _Array, is_gram: bool, active: _Array, state: _Array, cholesky: _Array, row: int
 ) -> tuple[float, bool]:
@@ -238,7 +239,7 @@ def _extend(
     return fitted, remainder > _COLLINEAR
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _solve(cholesky: _Array, right: _Array, out: _Array, size: int) -> None:
     for i in range(size):
         value = right[i]
@@ -252,7 +253,7 @@ def _solve(cholesky: _Array, right: _Array, out: _Array, size: int) -> None:
         out[i] = value / cholesky[i, i]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _refit(
     active: _Array, state: _Array, cholesky: _Array, size: int,
     rss: _Array, members: _Array, worth: _Array,

@@ -7,8 +7,9 @@ of those entries, exact to rounding.
 
 import numpy as np
 import scipy.sparse
-from numba import njit
 from scipy.sparse.linalg import spilu
+
+from gmrfdask._kernels import kernel
 
 _MOST_ENTRIES = 2**24
 
@@ -71,7 +72,7 @@ def _factor_pattern(adjacency: scipy.sparse.csr_array) -> tuple[np.ndarray, np.n
     return np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> bool:
     """Overwrite a matrix with D and L of L D L', and say whether it is positive definite."""
     for j in range(len(starts) - 1):
@@ -89,7 +90,7 @@ def _factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> bool
     return True
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _invert(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
     """Put into ``out``, which holds zeros, the inverse's entries on the factor's pattern."""
     for j in range(len(starts) - 2, -1, -1):
