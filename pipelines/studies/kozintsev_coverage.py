@@ -36,6 +36,7 @@ CASES = {
 
 def one_run(rng, case, replicates):
     """Return the share of intervals that cover, one estimate, and its standard error."""
+    warnings.simplefilter("ignore", gd.GmrfWarning)  # doubtful runs count like the others
     seed = int(rng.integers(2**32))
     fields = gd.simulate(case.truth, shape=case.shape[1:], samples=case.shape[0], seed=seed)
     fields = fields.compute(scheduler="sync").values
@@ -74,8 +75,7 @@ def main(argv=None):
     parser.add_argument("--out", help="write the table as CSV")
     options = parser.parse_args(argv)
     rows = []
-    with gd.connect(workers=options.workers), warnings.catch_warnings():
-        warnings.simplefilter("ignore", gd.GmrfWarning)  # doubtful runs count like the others
+    with gd.connect(workers=options.workers):
         for name in options.cases:
             args, stream = (CASES[name], options.replicates), list(CASES).index(name)
             runs = gd.replicate(one_run, options.runs, seed=options.seed, args=args, stream=stream)

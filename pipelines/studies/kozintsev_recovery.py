@@ -34,6 +34,7 @@ def even_columns(draws, sweeps, seed):
 
 def one_run(rng, steps):
     """Return, for each method, the thesis's two parameters and the second's standard error."""
+    warnings.simplefilter("ignore", gd.GmrfWarning)  # doubtful runs count like the others
     truth = gd.PoweredExponential((-np.log(THETA[0])) ** (-1 / THETA[1]), THETA[1])
     seed = int(rng.integers(2**32))
     field = gd.simulate(truth, shape=(SIDE, SIDE), seed=seed)
@@ -68,9 +69,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
     with gd.connect(workers=options.workers):
         columns = even_columns(options.draws, options.sweeps, options.seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", gd.GmrfWarning)  # single chains often fail R-hat
-            runs = gd.replicate(one_run, options.runs, seed=options.seed, args=[options.steps])
+        runs = gd.replicate(one_run, options.runs, seed=options.seed, args=[options.steps])
     fits = pd.DataFrame([row for run in runs for row in run])
     print(columns.round(4).to_string(index=False))
     print(fits.groupby("method").agg(["mean", "std"]).round(4).to_string())

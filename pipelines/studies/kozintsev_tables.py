@@ -59,6 +59,8 @@ def gaussian_likelihood(truth, side):
 
 def one_run(rng, truth, root, likelihood, steps):
     """Return the Gaussian estimate of the scale, then EM's for each number of classes."""
+    # One short chain often fails the convergence check; its noise is counted in the ratios.
+    warnings.filterwarnings("ignore", "The EM chains have not converged")
     spectrum = root * np.fft.fft2(rng.standard_normal(root.shape))
     field = np.fft.ifft2(spectrum).real
     scales, log_determinants, precisions = likelihood
@@ -120,9 +122,7 @@ def main(argv=None):
     parser.add_argument("--out", help="write the table as CSV")
     options = parser.parse_args(argv)
     found = []
-    with gd.connect(workers=options.workers), warnings.catch_warnings():
-        # One short chain often fails the convergence check; its noise is counted in the ratios.
-        warnings.simplefilter("ignore", gd.GmrfWarning)
+    with gd.connect(workers=options.workers):
         for table in options.tables:
             for side in options.sides:
                 runs = options.runs if side == MAIN_SIDE else options.other_runs
