@@ -34,7 +34,7 @@ def test_a_small_run_prints_what_the_saved_losses_give(study, tmp_path, capsys):
 
 
 def test_a_column_of_table_1_is_within_monte_carlo_error_of_the_paper(study):
-    runs = 40
+    runs = study.BATCH
     losses = study.run_losses("phi 0.0175", runs, 1, [])
     # Losses are skewed, so a few runs misjudge their own spread. These come from the whole study.
     for estimator, value, spread in [("AIC", 6.4, 4.3), ("BIC", 9.7, 4.8), ("slope", 7.2, 4.4)]:
