@@ -8,8 +8,9 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import Sizes, model_options
+from gmrfdask.cli._models import model_options
 from gmrfdask.cli._options import current_output, result_output
+from gmrfdask.cli._values import Sizes
 
 
 @click.command()

@@ -66,9 +66,9 @@ def command(
 
     SOURCE is a text table, of which one column is taken, or a (time, y, x) archive.
     """
-    from gmrfdask.io._tables import _is_text
+    from gmrfdask.io._tables import is_text_table
 
-    if len(source.paths) == 1 and _is_text(source.paths[0], None):
+    if len(source.paths) == 1 and is_text_table(source.paths[0], None):
         return gd.change_points(_table_series(source, column, time), **options)
     if column is not None or time is not None:
         raise gd.InputError("--column and --time are for one text table; for an archive use --var.")

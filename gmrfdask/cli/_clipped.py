@@ -5,10 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 import gmrfdask as gd
-from gmrfdask.cli._models import FAMILY_NAMES, family_option, saved_model_option
+from gmrfdask.cli._models import (
+    FAMILY_NAMES,
+    family_option,
+    fixed_option,
+    isotropic_option,
+    saved_model_option,
+)
 from gmrfdask.cli._options import (
     Source,
     boundary_option,
@@ -19,6 +24,7 @@ from gmrfdask.cli._options import (
     seed_option,
     with_command,
 )
+from gmrfdask.cli._values import Numbers, refuse_options
 
 if TYPE_CHECKING:
     from gmrfdask.io._results import Result
@@ -28,39 +34,10 @@ _FIT = ("family", "method", "fixed", "chains", "steps", "sweeps", "tile", "tiles
 _AVERAGE = ("values", "by", "box", "persistence", "level", "replicates")
 
 
-def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise click.BadParameter(f"{text!r}: write numbers with commas, as 0.1,1,5.") from None
-
-
-def _thresholds(ctx: click.Context, param: click.Parameter, text: str) -> Any:
-    return text if text.isalpha() else _numbers(ctx, param, text)
-
-
-def _held(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
-    try:
-        held = {name.strip(): float(value) for name, value in (text.split("=") for text in texts)}
-    except ValueError:
-        held = {}
-    if len(held) < len(texts):
-        raise click.BadParameter("write NAME=VALUE, as smoothness=1, once a name.")
-    return held
-
-
 def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> list[str] | None:
     if text is None:
         return None
     return list(FAMILY_NAMES) if text == "all" else [name.strip() for name in text.split(",")]
-
-
-def _refuse(names: tuple[str, ...], why: str) -> None:
-    context = click.get_current_context()
-    for name in names:
-        if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
-            flag = "anisotropic" if name == "isotropic" and not context.params[name] else name
-            raise gd.InputError(f"--{flag} has no effect {why}; leave it out.")
 
 
 @click.command()
@@ -68,7 +45,7 @@ def _refuse(names: tuple[str, ...], why: str) -> None:
     "--classes",
     "edges",
     metavar="A,B,...",
-    callback=_numbers,
+    type=Numbers(),
     help="Cut the values at these edges.  [default: the values are classes 0, 1, ...]",
 )
 @family_option(default="exponential")
@@ -91,14 +68,14 @@ def _refuse(names: tuple[str, ...], why: str) -> None:
     metavar="global|sample|A,B,...",
     default="global",
     show_default=True,
-    callback=_thresholds,
+    type=Numbers("global", "sample"),
     help="From the area fractions of the archive or of each sample, or known.",
 )
+@fixed_option
 @click.option(
-    "--fixed", metavar="NAME=VALUE", multiple=True, callback=_held, help="Hold a parameter."
+    "--nugget/--no-nugget", show_default=True, help="Also estimate a share of white noise."
 )
-@click.option("--nugget", is_flag=True, help="Also estimate a share of white noise.")
-@click.option("--isotropic/--anisotropic", default=True, help="Whether to estimate an anisotropy.")
+@isotropic_option
 @boundary_option
 @click.option("--radius", type=int, help="The longest step between paired cells.  [default: <= 32]")
 @click.option("--chains", type=int, default=4, show_default=True, help="EM chains.")
@@ -110,7 +87,7 @@ def _refuse(names: tuple[str, ...], why: str) -> None:
 @click.option(
     "--values",
     metavar="A,B,...",
-    callback=_numbers,
+    type=Numbers(),
     help="What each class counts for.  [default: its mean with --classes, else its number]",
 )
 @click.option("--by", metavar="GROUPS", help="An average for each: sample, date, month, year, ...")
@@ -131,7 +108,7 @@ def command(source: Source, edges: list[float] | None, seed: int, **options: Any
     output = current_output()
     output.check(options["save_fit"], options["look_alikes"])
     if not options["average"]:
-        _refuse(_AVERAGE, "without --average")
+        refuse_options(_AVERAGE, "without --average")
     x = source.open()
     classes = x if edges is None else gd.classify(x, edges)
     result = _fit(classes, seed, options)
@@ -150,7 +127,7 @@ def command(source: Source, edges: list[float] | None, seed: int, **options: Any
 
 def _fit(classes: Any, seed: int, options: dict[str, Any]) -> gd.ClippedFit | gd.ClippedComparison:
     if options["model"]:
-        _refuse((*_MODEL, *_FIT, "compare"), "with --model")
+        refuse_options((*_MODEL, *_FIT, "compare"), "with --model")
         saved = gd.load(options["model"])
         if not isinstance(saved, gd.ClippedFit | gd.ClippedComparison):
             raise gd.InputError(
@@ -159,7 +136,7 @@ def _fit(classes: Any, seed: int, options: dict[str, Any]) -> gd.ClippedFit | gd
         return saved
     shared = {name: options[name] for name in _MODEL}
     if options["compare"]:
-        _refuse(_FIT, "with --compare")
+        refuse_options(_FIT, "with --compare")
         return gd.compare_clipped(classes, options["compare"], **shared)
     own = {name: options[name] for name in _FIT}
     return gd.fit_clipped(classes, seed=seed, **own, **shared)

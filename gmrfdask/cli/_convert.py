@@ -6,23 +6,17 @@ import click
 
 import gmrfdask as gd
 from gmrfdask.cli._options import Output, Source, cluster_options, lattice_input, output_options
-
-
-def _sizes(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(size) for size in text.split(",")]
-    except ValueError:
-        raise click.BadParameter(f"{text!r}: write whole numbers, such as 1,1024,1024.") from None
+from gmrfdask.cli._values import Sizes
 
 
 @click.command()
-@click.option("--chunks", metavar="S,Y,X", callback=_sizes, help="The stored chunks' shape.")
-@click.option("--shards", metavar="S,Y,X", callback=_sizes, help="Group chunks in files this big.")
+@click.option("--chunks", metavar="S,Y,X", type=Sizes(3), help="The stored chunks' shape.")
+@click.option("--shards", metavar="S,Y,X", type=Sizes(3), help="Group chunks in files this big.")
 @lattice_input
 @cluster_options
 @output_options("Where to write: .zarr, or else .nc or .tif.  [required]")
 def command(
-    source: Source, output: Output, chunks: list[int] | None, shards: list[int] | None
+    source: Source, output: Output, chunks: tuple[int, ...] | None, shards: tuple[int, ...] | None
 ) -> gd.Inspection:
     """Write files as one Zarr store that is ready for analysis.
 

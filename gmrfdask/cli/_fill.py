@@ -18,16 +18,10 @@ from gmrfdask.cli._options import (
     say,
     seed_option,
 )
+from gmrfdask.cli._values import Number
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def _minimum(ctx: click.Context, param: click.Parameter, text: str) -> str | float | None:
-    try:
-        return {"auto": "auto", "none": None}[text] if text in ("auto", "none") else float(text)
-    except ValueError:
-        raise click.BadParameter("use auto, none or a number.") from None
 
 
 @click.command()
@@ -46,7 +40,7 @@ def _minimum(ctx: click.Context, param: click.Parameter, text: str) -> str | flo
 @click.option(
     "--minimum",
     default="auto",
-    callback=_minimum,
+    type=Number("auto", "none"),
     help="Raise lower fills to this number, or none.  [default: 0 if no cell is negative]",
 )
 @click.option("--uncertainty", is_flag=True, help="Also write NAME_sd, NAME_lower and NAME_upper.")
@@ -87,6 +81,7 @@ def command(
         check_output(output.out, output.overwrite)
     elif uncertainty or draws or domain or max_distance is not None:
         raise gd.InputError("--uncertainty, --draws, --domain and --max-distance need --out.")
+    shared["minimum"] = None if shared["minimum"] == "none" else shared["minimum"]
     x = source.open()
     options = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
     model = choice.get(x)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from typing import TYPE_CHECKING, Any, cast
 
 import click
@@ -109,22 +108,3 @@ def _described(path: str | None, family: str | None, given: dict[str, float]) ->
             "give a saved --model."
         )
     return FAMILIES[family](given["scale"]).replace(**given)
-
-
-class Sizes(click.ParamType):
-    """Whole numbers written as 512x512 or 512,512; one number stands for all."""
-
-    name = "sizes"
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        parts = re.split("[xX,]", value.replace(" ", ""))
-        if len(parts) not in (1, self.count) or not all(
-            part.isdecimal() and int(part) for part in parts
-        ):
-            self.fail(
-                f"{value!r}: write positive whole numbers, as {'x'.join(['64'] * self.count)}."
-            )
-        return tuple(map(int, parts)) * (self.count // len(parts))

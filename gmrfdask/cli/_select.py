@@ -15,11 +15,14 @@ from gmrfdask.cli._options import (
     result_output,
 )
 from gmrfdask.cli._stats import saved_stats, statistics_options
+from gmrfdask.cli._values import refuse_options
 
 
 @click.command()
 @statistics_options
-@click.option("--isotropic", is_flag=True, help="The same weights in all four directions.")
+@click.option(
+    "--isotropic/--anisotropic", show_default=True, help="The same weights in all four directions."
+)
 @click.option(
     "--criterion",
     type=click.Choice(["auto", "slope", "cv", "aic", "bic"]),
@@ -37,8 +40,8 @@ def command(source: Source, order: int | None, **options: Any) -> Any:
     SOURCE is a file, several, a folder, a quoted pattern, or statistics saved by "gmrfdask stats".
     """
     options = {name: value for name, value in options.items() if value is not None}
-    if order is not None and (clash := options.keys() & {"radius", "criterion", "by"}):
-        raise gd.InputError(f"--order fits one disc to all the data; leave out --{clash.pop()}.")
+    if order is not None:
+        refuse_options(("radius", "criterion", "by"), "with --order")
     x = saved_stats(source) or source.open()
     return (
         gd.select_neighbourhood(x, **options) if order is None else gd.fit_gmrf(x, order, **options)

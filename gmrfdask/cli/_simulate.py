@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import Sizes, model_options
+from gmrfdask.cli._models import model_options
 from gmrfdask.cli._options import (
     Output,
     boundary_option,
@@ -15,6 +15,7 @@ from gmrfdask.cli._options import (
     output_options,
     seed_option,
 )
+from gmrfdask.cli._values import Sizes
 
 if TYPE_CHECKING:
     from gmrfdask.io._results import Result

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import Sizes, saved_model_option
+from gmrfdask.cli._models import saved_model_option
 from gmrfdask.cli._options import (
     Source,
     by_option,
@@ -17,13 +17,7 @@ from gmrfdask.cli._options import (
     result_output,
     transform_option,
 )
-
-
-def _spacing(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    if text is None:
-        return None
-    sizes = tuple(click.FLOAT(part, param, ctx) for part in text.split(","))
-    return sizes[0] if len(sizes) == 1 else sizes
+from gmrfdask.cli._values import Numbers, Sizes
 
 
 @click.command()
@@ -58,7 +52,7 @@ def _spacing(ctx: click.Context, param: click.Parameter, text: str | None) -> An
 @click.option(
     "--spacing",
     metavar="DY[,DX]",
-    callback=_spacing,
+    type=Numbers(),
     help="The size of a cell.  [default: from the coordinates]",
 )
 @click.option(
@@ -92,6 +86,8 @@ def command(
         check_output(periodogram, output.overwrite)
     fitted = None if model is None else comparable_model(gd.load(model), options["transform"])
     x = source.open()
+    if options["spacing"] and len(options["spacing"]) == 1:
+        options["spacing"] *= 2
     if window is not None:
         options["window"] = window
     if periodogram is not None:

@@ -16,14 +16,7 @@ from gmrfdask.cli._options import (
     stack,
     transform_option,
 )
-
-
-def _mean(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
-    try:
-        return text if text in (None, "global", "sample", "pixel") else float(text or "")
-    except ValueError:
-        raise click.BadParameter("use global, sample, pixel or a number.") from None
-
+from gmrfdask.cli._values import Number, refuse_options
 
 statistics_options = stack(
     click.option("--radius", type=float, help="Of the largest disc, in cells.  [default: up to 6]"),
@@ -33,7 +26,10 @@ statistics_options = stack(
         help="Whether the lattice is cut from a plane or wraps around.  [default: window]",
     ),
     click.option(
-        "--mean", callback=_mean, help="global, sample, pixel or a number.  [default: global]"
+        "--mean",
+        type=Number("global", "sample", "pixel"),
+        metavar="MEAN",
+        help="global, sample, pixel or a number.  [default: global]",
     ),
     transform_option,
 )
@@ -45,12 +41,7 @@ def saved_stats(source: Source) -> gd.LatticeStats | None:
 
     if not any(map(is_result, source.paths)):
         return None
-    for option in fields(source)[1:]:
-        if getattr(source, option.name) not in (None, (), {}):
-            flag = option.name.replace("_", "-")
-            raise gd.InputError(
-                f"--{flag} is for reading data, not saved statistics; leave it out."
-            )
+    refuse_options([option.name for option in fields(source)[1:]], "on saved statistics")
     total = _load(source.paths[0])
     for path in source.paths[1:]:
         total = _add(total, _load(path))
@@ -91,9 +82,9 @@ def command(source: Source, add: str | None, **options: Any) -> gd.LatticeStats:
     options = {name: value for name, value in options.items() if value is not None}
     old = None if add is None else _load(add)
     new = saved_stats(source)
-    if new is not None and options:
-        raise gd.InputError(f"Saved statistics keep their options; leave out --{min(options)}.")
-    if new is None:
+    if new is not None:
+        refuse_options(options, "on saved statistics")
+    else:
         if old is not None:
             mean = old.means if old.centring == "pixel" else old.options["mean"]
             made = {"radius": old.radius, "boundary": old.boundary, "transform": old.transform}

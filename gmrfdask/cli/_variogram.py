@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 import gmrfdask as gd
 from gmrfdask.cli._models import family_option, fixed_option, isotropic_option
@@ -17,21 +16,11 @@ from gmrfdask.cli._options import (
     result_output,
     transform_option,
 )
+from gmrfdask.cli._values import Number, Numbers, refuse_options
 
 _OF_VARIOGRAM = ("max_lag", "bin_width", "estimator", "directions", "tolerance")
 _OF_FAMILY = ("fixed", "nugget", "isotropic")
 _OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
-
-
-def _angles(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    return text and [click.FLOAT(part, param, ctx) for part in text.split(",")]
-
-
-def _mean(ctx: click.Context, param: click.Parameter, text: str) -> str | float:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 @click.command()
@@ -51,7 +40,7 @@ def _mean(ctx: click.Context, param: click.Parameter, text: str) -> str | float:
 @click.option(
     "--directions",
     metavar="A,B,...",
-    callback=_angles,
+    type=Numbers(),
     help="Degrees from rising columns towards rising rows, such as 0,45,90,135.",
 )
 @click.option("--tolerance", type=float, help="Degrees either side of a direction.")
@@ -72,7 +61,7 @@ def _mean(ctx: click.Context, param: click.Parameter, text: str) -> str | float:
     metavar="global|sample|NUMBER",
     default="global",
     show_default=True,
-    callback=_mean,
+    type=Number("global", "sample"),
     help="For the likelihood.",
 )
 @click.option(
@@ -100,23 +89,15 @@ def command(
         return {name: options[name] for name in names}
 
     if family is None:
-        _refuse(("method", *_OF_FAMILY, *_OF_LIKELIHOOD), "applies to a fit; add --family")
+        refuse_options(("method", *_OF_FAMILY, *_OF_LIKELIHOOD), "without --family")
     elif method == "likelihood":
-        _refuse(_OF_VARIOGRAM, "shapes the variogram, which the likelihood does not use; drop it")
+        refuse_options(_OF_VARIOGRAM, "on the likelihood")
         settings = chosen(*_OF_FAMILY, *_OF_LIKELIHOOD)
         return gd.fit_covariance(source.open(), family, transform=transform, **settings)
     else:
         from gmrfdask.geostat._parameters import free_parameters
 
-        _refuse(_OF_LIKELIHOOD, "applies to the likelihood; add --method likelihood")
+        refuse_options(_OF_LIKELIHOOD, "without --method likelihood")
         free_parameters(family, **chosen(*_OF_FAMILY))  # refuses a bad one before the pass
     variogram = gd.variogram(source.open(), transform=transform, **chosen(*_OF_VARIOGRAM))
     return variogram if family is None else variogram.fit(family, **chosen(*_OF_FAMILY))
-
-
-def _refuse(names: tuple[str, ...], why: str) -> None:
-    context = click.get_current_context()
-    for option in context.command.params:
-        given = context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
-        if given and option.name in names:
-            raise gd.InputError(f"{'/'.join(option.opts + option.secondary_opts)} {why}.")

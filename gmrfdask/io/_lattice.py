@@ -113,7 +113,7 @@ class Lattice:
             wrap=wrap,
             combine=partial(_surveyed_combine, combine),
             label=label,
-            identity=lambda: options | self._identity(),
+            identity=lambda: options | self.identity(),
         )
         census = Census(*sums.pop(_CENSUS).tolist())
         if must_vary:
@@ -121,7 +121,7 @@ class Lattice:
         doubts.add(*sentinel_messages(census, self.array.size))
         return sums
 
-    def _identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, Any]:
         """Recognise the data by their files' sizes and dates, their recipe, and three chunks."""
         digest = hashlib.sha256()
         for source in self.given.encoding.get("sources", ()):

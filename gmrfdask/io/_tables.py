@@ -66,7 +66,7 @@ def open_table(
         "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header
     }  # fmt: skip
     names = as_names(drop)
-    if not _is_text(source, storage_options):
+    if not is_text_table(source, storage_options):
         _refuse_options(text_options, "applies only to delimited text")
         stack = open_lattice(
             source, nodata=nodata, storage_options=storage_options, **lattice_options
@@ -184,7 +184,7 @@ def distinct_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable
     return names
 
 
-def _is_text(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
+def is_text_table(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     if isinstance(source, list | tuple):
         return False
     location = locate(source, storage_options)

@@ -72,7 +72,7 @@ def sweep_pixels(
     array = _chunked(lattice)
     columns = _plan(array)
     ledger = next_ledger(
-        lambda: {"analysis": label, **options, **lattice._identity(), "tiles": repr(columns)}
+        lambda: {"analysis": label, **options, **lattice.identity(), "tiles": repr(columns)}
     )
     done, total = ledger.restore((columns[-1].tiles.stop,))
     visit = task(_visit)

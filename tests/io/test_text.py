@@ -1,6 +1,7 @@
 """Decoding delimited text, as people and spreadsheets save it."""
 
 import bz2
+import functools
 import gzip
 import re
 
@@ -9,6 +10,8 @@ import pytest
 
 from gmrfdask import InputError
 from gmrfdask.io._text import open_text
+
+gzipped = functools.partial(gzip.compress, mtime=0)  # a date would make the tests' names vary
 
 PLAIN = "année,x,y\n2001,1.5,-20\n2002,NA,1234.25\n2003,0.125,7\n"
 VALUES = [[2001, 1.5, -20], [2002, np.nan, 1234.25], [2003, 0.125, 7]]
@@ -31,7 +34,7 @@ def read(tmp_path, content, **options):
         PLAIN.encode("utf-16-le"),
         PLAIN.encode("utf-16-be"),
         PLAIN.encode("utf-32"),
-        gzip.compress(PLAIN.encode("utf-16")),
+        gzipped(PLAIN.encode("utf-16")),
         bz2.compress(PLAIN.encode()),
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace("\n", "\r"),
@@ -110,7 +113,7 @@ def test_the_header_is_told_from_the_data(tmp_path, content, header, rows):
         ("a\tb\n1,234\t5\n2,345\t6\n", "decimals or thousands"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3"),
         ("1,2\n1,2,3,4\n5,6,7,8\n1,2,3,4\n", "line 1"),
-        (gzip.compress(PLAIN.encode())[:-9], "table.csv cannot be read"),
+        (gzipped(PLAIN.encode())[:-9], "table.csv cannot be read"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused(tmp_path, content, message):
