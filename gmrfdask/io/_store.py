@@ -9,7 +9,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -27,6 +27,7 @@ from gmrfdask.io._atomic import replacing
 FORMAT_VERSION = 1
 
 _TAG = "$type"
+_TIME_TYPE, _BLANKS = "gmrfdask_time_type", "gmrfdask_blanks"
 _SAFE_NAME = re.compile(r"[A-Za-z][\w.-]*", re.ASCII)
 _UNSAFE_NAME = re.compile(r"^\.|^$|[^\w.-]")
 _CHECKED_FILE = re.compile(r"\.zarray|\.zattrs|[\d.]+")
@@ -171,15 +172,33 @@ def _writable(table: xr.Dataset) -> xr.Dataset:
 
     def plain(variable: xr.Variable) -> xr.Variable:
         data = variable.data if variable.chunks else variable.to_numpy()
+        attrs = {k: v for k, v in variable.attrs.items() if k not in ("_FillValue", "coordinates")}
+        if data.dtype.kind in "mM":
+            attrs[_TIME_TYPE] = str(data.dtype)
+        if data.dtype.kind == "O" and pd.isna(data).any():
+            attrs[_BLANKS] = np.flatnonzero(pd.isna(data)).tolist()
         if data.dtype.kind in "OT" and not (data.size and hasattr(data.flat[0], "calendar")):
             data = np.array([str(each) for each in data.flat], str).reshape(data.shape)
-        attrs = {k: v for k, v in variable.attrs.items() if k not in ("_FillValue", "coordinates")}
         return xr.Variable(variable.dims, data, attrs, encoding={"_FillValue": None})
 
-    variables: dict[Hashable, xr.Variable] = {k: plain(v) for k, v in table.variables.items()}
+    return _each_variable(plain, table)
+
+
+def _as_written(variable: xr.Variable) -> xr.Variable:
+    """Bring back what Zarr cannot hold: the unit of times, and gaps among text."""
+    data, attrs = variable.to_numpy(), dict(variable.attrs)
+    if _TIME_TYPE in attrs:
+        data = data.astype(attrs.pop(_TIME_TYPE))
+    if _BLANKS in attrs:
+        data = data.astype(object)
+        data.flat[attrs.pop(_BLANKS)] = np.nan
+    return xr.Variable(variable.dims, data, attrs)
+
+
+def _each_variable(change: Callable[[xr.Variable], xr.Variable], table: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(
-        {name: variables[name] for name in table.data_vars},
-        {name: variables[name] for name in table.coords},
+        {name: change(table.variables[name]) for name in table.data_vars},
+        {name: change(table.variables[name]) for name in table.coords},
     )
 
 
@@ -210,9 +229,10 @@ def _restore(described: Any, store: Path, find_class: Callable[[str], type]) -> 
         consolidated=False,
         zarr_format=2,
         mask_and_scale=False,
+        decode_times=xr.coders.CFDatetimeCoder(time_unit="s"),
         decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
     )
-    return _from_table(table.load().drop_encoding().rename(described["renamed"]), described)
+    return _from_table(_each_variable(_as_written, table).rename(described["renamed"]), described)
 
 
 def _from_table(table: xr.Dataset, described: dict[str, Any]) -> Any:

@@ -28,3 +28,4 @@ def assert_same(found, expected):
             assert_same(one, other)
     else:
         np.testing.assert_equal(found, expected)
+        assert getattr(found, "dtype", None) == getattr(expected, "dtype", None)

@@ -47,6 +47,12 @@ THINGS = {
     "scalars": (None, True, 2**70, np.nan, -np.inf, "é\n<b>", [1, (2, 3)], {1: "a", "$type": "b"}),
     "arrays": (np.zeros((0, 3)), np.array(4), np.array([0, 1], bool), np.array(["a", "../é"])),
     "times": (np.datetime64("2020-01-02T03"), np.array(["2020-01-01", "NaT"], "datetime64[ns]")),
+    "units of time": (
+        np.array(["1500-01-01"], "M8[s]"),
+        np.array([5], "M8[us]"),
+        np.array([5], "m8[ms]"),
+    ),
+    "gaps among text": pd.DataFrame({"unit": ["nan", None, "m"]}),
     "misleading attributes": xr.DataArray([0, 5], {"thing": [1, 2]}, name="a/b", attrs=PACKED),
     "model calendar": xr.DataArray(
         [1.0], {"t": xr.date_range("2000", periods=1, calendar="360_day", use_cftime=True)}

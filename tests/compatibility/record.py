@@ -1,0 +1,110 @@
+"""Record a release: a small saved result of every kind, and the public interface.
+
+    python tests/compatibility/record.py v2
+
+Records of earlier releases are never made again: they prove that what users stored still opens.
+"""
+
+import contextlib
+import inspect
+import json
+import shutil
+import sys
+import tempfile
+import warnings
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import gmrfdask as gd
+from gmrfdask.cli._main import main as commands
+
+
+def interface():
+    """Every public name, attribute, argument, command and flag, each as one line."""
+    lines = set()
+
+    def add_arguments(name, function):
+        for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+            positional = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+            if not parameter.name.startswith("_"):
+                lines.add(f"{name}({parameter.name}{f' at {place}' * positional})")
+
+    for name in gd.__all__:
+        thing = getattr(gd, name)
+        lines.add(name)
+        if inspect.isfunction(thing):
+            add_arguments(name, thing)
+        elif is_dataclass(thing):
+            if issubclass(thing, gd.GMRF | gd.Covariance | gd.BlockCirculant):
+                add_arguments(name, thing)
+            for member in {*dir(thing), *(field.name for field in fields(thing))}:
+                if not member.startswith("_"):
+                    lines.add(f"{name}.{member}")
+                    if inspect.isfunction(method := getattr(thing, member, None)):
+                        add_arguments(f"{name}.{member}", method)
+    for name in commands.list_commands(None):
+        for option in commands.get_command(None, name).params:
+            lines.update(f"gmrfdask {name} {flag}" for flag in option.opts + option.secondary_opts)
+    return lines
+
+
+def results(folder):
+    rng = np.random.default_rng(0)
+    cov = gd.Exponential(2)
+    coords = {"time": pd.date_range("2020-01-29", periods=8), "y": np.arange(24.0)[::-1]}
+    values = gd.simulate(cov, shape=(24, 24), samples=8, seed=0).to_numpy()
+    x = xr.DataArray(values, coords, ("time", "y", "x"), name="field")
+    gd.write_lattice(x, folder / "field.zarr")
+    model, classes = gd.fit_gmrf(x, 1), gd.clip_field(x, [0.0, 1.0])
+    clipped = gd.fit_clipped(classes[0], gd.Exponential, steps=20, seed=0)
+    chain = rng.standard_normal((60, 6)).cumsum(axis=1)
+    steps = rng.standard_normal((40, 3, 3)) + 4.0 * (np.arange(40) >= 25)[:, None, None]
+    inspection = replace(
+        gd.inspect_lattice("field.zarr"), first_file="field.zarr", last_file="field.zarr"
+    )
+    shutil.rmtree(folder / "field.zarr")
+    return [
+        *(family(2.0) for family in gd.Covariance.__subclasses__()),
+        model,
+        inspection,
+        gd.lattice_stats(x, 2, mean="sample"),
+        gd.select_neighbourhood(x, 2),
+        gd.select_neighbourhood(x, 2, by="month"),
+        gd.validate_fill(x, model, holes=(1,), seed=0),
+        gd.find_outliers(x, model, threshold=3),
+        gd.power_spectrum(x, segment=16).with_model(model),
+        gd.variogram(x, max_lag=5),
+        gd.fit_covariance(x[0], gd.Exponential),
+        clipped,
+        gd.compare_clipped(classes, [gd.Exponential, gd.Spherical], radius=4),
+        gd.area_average(classes, clipped, by="month", replicates=100, seed=0),
+        gd.approximate(cov, mask=np.tri(10, dtype=bool), size=3),
+        gd.select_graph(pd.DataFrame(chain, columns=list("abcdef")), seed=0),
+        gd.change_points(steps[:, 0, 0], seed=0),
+        gd.change_points(steps, seed=0),
+        gd.best_subtrees([-1, 0, 0, 2], [1, 3, 0, 9]),
+    ]
+
+
+def record(name):
+    here = Path(__file__).resolve().parent
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        contents = {}
+        for result in results(Path(scratch)):
+            kind = type(result).__name__
+            result.save(f"{kind}.zarr")
+            contents[kind] = result.to_dict()
+            if isinstance(result, gd.LatticeStats):
+                contents["fit of LatticeStats"] = gd.fit_gmrf(result, 2).stencil.values.tolist()
+        Path("contents.json").write_text(json.dumps(contents))
+        shutil.make_archive(str(here / name), "zip")
+    (here / f"{name}-interface.txt").write_text("\n".join(sorted(interface())) + "\n")
+
+
+if __name__ == "__main__":
+    with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+        record(sys.argv[1])
