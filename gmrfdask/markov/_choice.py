@@ -15,6 +15,7 @@ CRITERIA = ("auto", "slope", "cv", "aic", "bic")
 _LEAST_SHARE = 0.2  # of the observed cells, that a radius should leave as nodes
 _NODES_PER_PARAMETER = 10  # that a default radius should leave
 _PENALTY_CAP = 8  # times the contrast
+_LARGE_NODES = 50_000
 _GUARD = 1.005  # how far "auto" may be from the best held-out error ...
 _GUARD_NODES = 2000  # ... given enough nodes for that error to be so precise
 _ADEQUATE = 1.01
@@ -102,7 +103,7 @@ def _auto(fits: Fits, dimensions: np.ndarray, nodes: int, jump: float) -> tuple[
         large = slice(len(dimensions) // 4, None)
         cost = nodes * np.polyfit(dimensions[large], (errors - fits.contrasts)[large], 1)[0]
         # A floor that grows like BIC's penalty finds the true disc in a large Markov field.
-        floor = 1.5 * np.log(nodes / _GUARD_NODES) * fits.contrasts.min()
+        floor = 3 * np.log(nodes / _LARGE_NODES) * fits.contrasts.min()
         penalty, allowed = max(penalty, cost, floor), errors <= _GUARD * errors.min()
     scores = np.where(allowed, fits.contrasts + penalty * dimensions / nodes, np.inf)
     return int(np.argmin(scores)), penalty
