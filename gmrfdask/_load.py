@@ -40,7 +40,7 @@ def _find_class(kind: str) -> type:
     raise InputError(f"The store holds a {kind!r}, which is unknown here. Upgrade gmrfdask.")
 
 
-def _descendants(base: type) -> Iterator[type]:
+def _descendants(base: type[Storable]) -> Iterator[type]:
     for child in base.__subclasses__():
         yield child
         yield from _descendants(child)

@@ -38,7 +38,7 @@ def command(out: str | None, overwrite: bool, as_json: bool, report: str | None,
     for path in archive, saved, picture, page:
         check_target(path, overwrite)
 
-    truth = gd.GMRF(_TRUTH, mean=10.0)  # type: ignore[arg-type]
+    truth = gd.GMRF(_TRUTH, mean=10.0)
     field = gd.simulate(truth, shape=(_SIDE, _SIDE), samples=_FRAMES, seed=seed)
     gd.write_lattice(field.where(_coverage()).rename("field"), archive, overwrite=overwrite)
     x = gd.open_lattice(archive)

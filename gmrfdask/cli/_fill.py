@@ -83,7 +83,7 @@ def command(
         raise gd.InputError("--uncertainty, --draws, --domain and --max-distance need --out.")
     shared["minimum"] = None if shared["minimum"] == "none" else shared["minimum"]
     x = source.open()
-    options = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
+    options: dict[str, Any] = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
     model = choice.get(x)
     if not output.out:
         return gd.validate_fill(x, model, level=level, seed=seed, **shared)
@@ -107,7 +107,7 @@ def command(
 
 def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
     if given == "observed":
-        return x.notnull().any(x.dims[0]).compute()
+        return x.notnull().any(x.dims[:1]).compute()
     return None if given is None else gd.open_lattice(given)
 
 

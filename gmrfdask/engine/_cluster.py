@@ -217,7 +217,9 @@ def _address(scheduler: FilePath, security: "Security", timeout: float) -> str:
         )
     protocol = parts["protocol"] or ("tls" if security.require_encryption else "tcp")
     encrypted = protocol in ("tls", "wss")
-    if encrypted and not (security.tls_ca_file and security.tls_client_cert):
+    if encrypted and not all(
+        security.get_tls_config_for_role("client")[k] for k in ("ca_file", "cert")
+    ):
         raise InputError(f"The scheduler at {address} uses TLS; give tls_ca, tls_cert and tls_key.")
     if security.require_encryption and not encrypted:
         raise InputError(
@@ -276,7 +278,7 @@ def _reason(error: BaseException) -> str:
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
         chain.append(cause)
     for link in reversed(chain):
-        system_error = getattr(link, "real_error", None) or link
+        system_error: Any = getattr(link, "real_error", None) or link
         if getattr(system_error, "strerror", None):
             return str(getattr(system_error, "reason", None) or system_error.strerror)
     if any(isinstance(link, TimeoutError) for link in chain):

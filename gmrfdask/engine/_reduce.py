@@ -35,7 +35,7 @@ def add_sums(parts: Iterable[Sums]) -> Sums:
 def as_halo(halo: int | Sequence[Any]) -> Halo:
     """Spell out a halo given as one number, or for y and x as a number or (before, after)."""
     pair = (halo, halo) if isinstance(halo, int) else halo
-    rows, columns = ((each, each) if np.ndim(each) == 0 else each for each in pair)
+    rows, columns = (np.broadcast_to(each, 2) for each in pair)
     return (int(rows[0]), int(rows[1])), (int(columns[0]), int(columns[1]))
 
 
@@ -177,9 +177,8 @@ def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> 
     needs = {index: plan.neighbours(index) for index in wave}
     bordered = {other for others in needs.values() for other in others}
     inputs = _block_inputs(source, plan, sorted({*wave, *bordered}))
-    border, interior, both, seams, merge = map(
-        task, (_border, work.interior, work.interior_and_border, work.seams, work.merge)
-    )
+    border, interior, both = task(_border), task(work.interior), task(work.interior_and_border)
+    seams, merge = task(work.seams), task(work.merge)
     borders, sums = {}, {}
     for index, chunks in inputs.items():
         edge = plan.box(index), plan.border
@@ -187,7 +186,7 @@ def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> 
             borders[index] = border(*edge, *chunks)
         elif index in bordered:
             # One task uses the chunks, so that a scheduler has no reason to send them elsewhere.
-            pair = both(plan.interior(index), *edge, *chunks)
+            pair: Any = both(plan.interior(index), *edge, *chunks)
             sums[index], borders[index] = pair[0], pair[1]
         else:
             sums[index] = interior(plan.interior(index), *chunks)

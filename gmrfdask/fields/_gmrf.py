@@ -71,6 +71,17 @@ class GMRF(Result):
     torus: tuple[int, int] | None = None
     nodes: int | None = None
 
+    if TYPE_CHECKING:  # the constructor takes any array, and the attribute is always labelled
+
+        def __init__(
+            self,
+            stencil: Any,
+            conditional_variance: float = 1.0,
+            mean: Any = 0.0,
+            transform: str | None = None,
+            **others: Any,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         given = self.stencil
         if isinstance(given, xr.DataArray) and set(given.dims) == {"dy", "dx"}:

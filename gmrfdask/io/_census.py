@@ -53,7 +53,9 @@ def take_census(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Cens
         return Census(low, high, 0, 0, low, high)
     at_low, at_high = (values == value if value in odd else False for value in (low, high))
     ordinary = _extremes(values[~np.logical_or(at_low, at_high)])
-    return Census(low, high, np.count_nonzero(at_low), np.count_nonzero(at_high), *ordinary)
+    return Census(
+        low, high, int(np.count_nonzero(at_low)), int(np.count_nonzero(at_high)), *ordinary
+    )
 
 
 def merge_censuses(parts: Iterable[Census]) -> Census:

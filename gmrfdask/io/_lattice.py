@@ -134,10 +134,10 @@ class Lattice:
             last = np.array(self.raw.numblocks) - 1
             probes = [self.raw.blocks[tuple((last * half // 2).tolist())] for half in range(3)]
             for probe in probes:
-                digest.update(np.ascontiguousarray(compute(probe)[0]))
+                digest.update(np.ascontiguousarray(compute(probe)[0]).data)
         else:
             for frame in self.array.data:
-                digest.update(np.ascontiguousarray(frame))
+                digest.update(np.ascontiguousarray(frame).data)
         transform = self.transform and self.transform.name
         return {"transform": transform, "shape": self.shape, "data": digest.hexdigest()[:16]}
 

@@ -167,7 +167,7 @@ class TileGraph:
         return [Delayed(key, graph, layer=name) for key in keys]
 
     def _graph(self, name: str) -> HighLevelGraph:
-        inputs = list(self._arrays.values()) if self.whole else []
+        inputs: list[Any] = list(self._arrays.values()) if self.whole else []
         return HighLevelGraph.from_collections(name, self._tasks, dependencies=inputs)
 
     def _region(self, group: Span, tile: tuple[Span, ...], halo: int) -> Box:
@@ -192,7 +192,7 @@ class TileGraph:
         }
 
     def _block_of(self, rows: Span, columns: Span) -> tuple[int, int]:
-        return rows[0] // self._block_sides[0], columns[0] // self._block_sides[1]
+        return int(rows[0] // self._block_sides[0]), int(columns[0] // self._block_sides[1])
 
     def _find_shared(self) -> set[Key]:
         """Return the source tasks behind chunks of several blocks: copies would repeat them."""
@@ -266,7 +266,7 @@ def _stack_samples(results: list[np.ndarray]) -> np.ndarray:
 
 def _on_windows(
     function: Callable[..., Any],
-    tile: tuple[Span, Span],
+    tile: tuple[Span, ...],
     region: Box,
     names: list[str],
     pieces: list[list[Piece]],
@@ -278,7 +278,13 @@ def _on_windows(
         for name, parts in zip(names, pieces, strict=True)
     }
     windows = (
-        Window(sample, *tile, (rows[0], columns[0]), {name: v[i] for name, v in values.items()})
+        Window(
+            sample,
+            tile[0],
+            tile[1],
+            (rows[0], columns[0]),
+            {name: v[i] for name, v in values.items()},
+        )
         for i, sample in enumerate(range(*group))
     )
     return list(map(function, windows, *given))

@@ -205,7 +205,7 @@ def _read_patches(
         ]
         read = compute(*({name: array[box] for name, array in arrays.items()} for box in boxes))
         for place, box, values in zip(places, boxes, read, strict=True):
-            patch = Window(*place, (box[1].start, box[2].start), values)
+            patch = Window(place[0], place[1], place[2], (box[1].start, box[2].start), values)
             observed = ~np.isnan(values["raw"][patch.core])
             if cells > 0 and (observed & (_marked(patch) if "mask" in values else True)).any():
                 patches.append(patch)

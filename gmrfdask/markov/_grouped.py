@@ -77,7 +77,7 @@ class GroupedSelection(Result):
         if status != "fitted":
             raise InputError(f"The group {labels} has no model: its status is {status!r}.")
         stencil = group["stencil"].squeeze([dim for dim in self.order.dims if dim in group.dims])
-        reach = int(np.abs(stencil["dy"][stencil.any("dx")]).to_numpy().max(initial=0))
+        reach = int(stencil["dy"][stencil.any("dx")].to_numpy().max(initial=0))
         near = {"dy": slice(-reach, reach), "dx": slice(-reach, reach)}
         return GMRF(
             stencil.sel(near),

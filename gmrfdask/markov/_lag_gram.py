@@ -158,7 +158,7 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
     for i in range(len(runs)):
         start, stop = np.int64(runs[i, 0]), np.int64(runs[i, 1])
         while start < stop:
-            length = min(stop - start, _BATCH - filled)
+            length = min(int(stop - start), _BATCH - filled)
             for dy in range(side):
                 source, into = x[start + top + dy * stride :], packed[dy, filled:]
                 for j in range(length + side - 1):

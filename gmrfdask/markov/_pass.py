@@ -77,10 +77,10 @@ class _Tallying:
         for key, values in gathered.items():
             if len(values) == 1:
                 total[key] = values[0]
+            elif key.endswith("cells"):
+                total[key] = np.sum(values)
             else:
-                total[key] = (
-                    sum(values) if key.endswith("cells") else add_tallies(values, self.discs)
-                )
+                total[key] = add_tallies(values, self.discs)
         if self.finish is not None:
             for group in [int(key.partition("/")[0]) for key in total if key.endswith("cells")]:
                 if total[f"{group}/cells"] == self.group_cells[group]:

@@ -151,7 +151,7 @@ def add_tallies(
     total = np.zeros(len(tallies[0]))
     total[0] = count_and_mean(tallies, discs)[1] if shift is None else shift
     for part in tallies:
-        _add_shifted(total, np.require(part, requirements="CW"), discs.pairs)
+        _add_shifted(total, np.require(part, requirements=["C", "W"]), discs.pairs)
     return total
 
 
