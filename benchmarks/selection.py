@@ -25,6 +25,11 @@ def select(store):
     return gd.select_neighbourhood(gd.open_lattice(store), radius=RADIUS)
 
 
+def select_from_dask(store):
+    """Read as the floor does, and not through ``open_lattice``, whose reader is quicker."""
+    return gd.select_neighbourhood(da.from_zarr(str(store), component="field"), radius=RADIUS)
+
+
 def block_gram(block):
     """Form a block's whole design matrix, and multiply it by itself."""
     frame = block[0].astype(float)
@@ -57,9 +62,11 @@ def main():
     for name, masked, target in ("complete", False, 2), ("radar mask", True, 3):
         with tempfile.TemporaryDirectory() as folder:
             store = standard_store(Path(folder) / "field.zarr", masked=masked)
-            floor, ours = best_times(partial(read_floor, store), partial(select, store), repeat=9)
+            jobs = (partial(job, store) for job in (read_floor, select, select_from_dask))
+            floor, ours, from_dask = best_times(*jobs, repeat=7)
             note = f"{ours:.2f} s against {floor:.2f} s; order {select(store).order}"
             row(f"Selection / read floor, {name}", ours / floor, at_most=target, note=note)
+            row("  the same, reading with dask.array.from_zarr", from_dask / floor)
             peer = seconds(partial(design_matrix_fit, store))
             note = f"{peer:.1f} s"
             row(f"Design matrices / selection, {name}", peer / ours, at_least=20, note=note)

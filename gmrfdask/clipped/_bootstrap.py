@@ -139,7 +139,7 @@ def area_average(
         persistence = number("persistence", persistence, least=0, most=1)
     if isinstance(by, str) and by.startswith("tile"):
         raise InputError(f"by is {by!r}, but here it groups samples; use --box (box=) for squares.")
-    lattice, doubts = as_lattice(classes, dims), Doubts()
+    lattice, doubts = as_lattice(classes, dims), Doubts(fit.warnings)
     groups = None if by is None else grouping(lattice, by)
     tiles = None if box is None else grouping(lattice, f"tile:{whole_number('box', box, 1)}")
     frame = lattice.shape[1:]

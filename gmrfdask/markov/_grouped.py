@@ -117,7 +117,7 @@ class GroupedSelection(Result):
             f"Of {len(table):,} groups by {self.options['by']}, {len(orders):,} have a fit; their "
             f"orders run from {orders.min()} to {orders.max()}, with median {orders.median():g}.",
             {str(status): f"{count:,}" for status, count in table["status"].value_counts().items()},
-            {"Groups": table},
+            {"Fitted groups": table[table["order"] >= 0].drop(columns="status")},
         )
 
 

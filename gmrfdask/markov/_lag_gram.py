@@ -21,6 +21,7 @@ from gmrfdask.markov._runs import cell_count, cells_of, without
 STRIP_ROWS = 32
 _BATCH = 512
 _TILE = 72  # columns; not a power of two, so that rows do not compete for the cache
+_ONE, _TWO, _THREE = (np.uint64(rows * _TILE) for rows in (1, 2, 3))
 
 
 def lag_gram_cost(cells: int, centres: np.ndarray, stride: int, reach: int) -> float:
@@ -80,20 +81,21 @@ def _lag_products(x: np.ndarray, used: np.ndarray, side: int) -> tuple[np.ndarra
     """
     width = x.shape[1] + 2
     tiles = -(-width // _TILE)
-    sums, total = np.zeros((tiles, side + 1, 2, _TILE)), 0.0
+    sums, total = _aligned_zeros(tiles * (side + 1) * 2 * _TILE).reshape(tiles, -1), 0.0
     above, previous = np.zeros((STRIP_ROWS, width)), -1
     for strip in np.unique(used // STRIP_ROWS):
         if strip != previous + 1:
             above[:] = 0
         spectra = scipy.fft.rfft(x[strip * STRIP_ROWS : (strip + 1) * STRIP_ROWS]).view(float)
-        _add_cross_spectra(spectra, above, sums.reshape(tiles, -1), side)
+        _add_cross_spectra(spectra, above, sums, side)
         total, above, previous = total + spectra[:, 0].sum(), spectra, strip
-    same, crossed = sums.transpose(2, 1, 0, 3).reshape(2, side + 1, -1)[:, :side, :width]
+    by_lag = sums.reshape(tiles, side + 1, 2, _TILE).transpose(2, 1, 0, 3)
+    same, crossed = by_lag.reshape(2, side + 1, -1)[:, :side, :width]
     cross = same[:, ::2] + same[:, 1::2] + 1j * (crossed[:, ::2] - crossed[:, 1::2])
     return scipy.fft.irfft(cross, x.shape[1]), total
 
 
-@kernel(fastmath=True)
+@kernel()
 def _add_cross_spectra(spectra: np.ndarray, above: np.ndarray, sums: np.ndarray, side: int) -> None:
     """Multiply each row's spectrum with those of the rows above it, a tile of columns at a time.
 
@@ -113,37 +115,39 @@ def _add_cross_spectra(spectra: np.ndarray, above: np.ndarray, sums: np.ndarray,
                 own[np.uint64(row * _TILE) + j] = spectra[row, left + j]
         for j in range(len(swapped) // 2):
             swapped[2 * j], swapped[2 * j + 1] = own[2 * j + 1], own[2 * j]
-        for row in range(0, STRIP_ROWS, 8):
-            eight, mirrored = own[row * _TILE :], swapped[row * _TILE :]
+        for row in range(0, STRIP_ROWS, 4):
+            four, mirrored = own[row * _TILE :], swapped[row * _TILE :]
             for dy in range(0, side, 2):
                 higher = rows[(side + row - dy - 1) * _TILE :]
-                _add_two_lags(eight, mirrored, higher, sums[tile, 2 * dy * _TILE :], used)
+                _add_two_lags(four, mirrored, higher, sums[tile, 2 * dy * _TILE :], used)
 
 
-@kernel(fastmath=True)
+@kernel(fastmath={"contract"})
 def _add_two_lags(
     own: np.ndarray, swapped: np.ndarray, higher: np.ndarray, into: np.ndarray, used: int
 ) -> None:
     """The hot loop. Constant, unsigned offsets let the compiler turn it into vector arithmetic."""
     for j in range(used):
-        lower = j + np.uint64(_TILE)
-        near, near_swapped = _dot8(own, j, higher, lower), _dot8(swapped, j, higher, lower)
-        far, far_swapped = _dot8(own, j, higher, j), _dot8(swapped, j, higher, j)
-        into[j] += near
-        into[lower] += near_swapped
-        into[j + np.uint64(2 * _TILE)] += far
-        into[j + np.uint64(3 * _TILE)] += far_swapped
+        second, third, fourth = j + _ONE, j + _TWO, j + _THREE
+        into[j], into[second], into[third], into[fourth] = (
+            _add_four(into[j], own, j, higher, second),
+            _add_four(into[second], swapped, j, higher, second),
+            _add_four(into[third], own, j, higher, j),
+            _add_four(into[fourth], swapped, j, higher, j),
+        )
 
 
 @kernel(inline="always")
-def _dot8(a: np.ndarray, i: Any, b: np.ndarray, j: Any) -> float:
-    """Multiply eight rows of a column of ``a``, from index i down, with those of ``b``."""
-    one, two, three = np.uint64(_TILE), np.uint64(2 * _TILE), np.uint64(3 * _TILE)
-    upper = a[i] * b[j] + a[i + one] * b[j + one] + a[i + two] * b[j + two]
-    upper += a[i + three] * b[j + three]
-    k, m = i + two + two, j + two + two
-    lower = a[k] * b[m] + a[k + one] * b[m + one] + a[k + two] * b[m + two]
-    return upper + lower + a[k + three] * b[m + three]
+def _add_four(total: float, a: np.ndarray, i: Any, b: np.ndarray, j: Any) -> float:
+    """Add the products of four rows of ``a``, from index i down, with those of ``b``."""
+    total = total + a[i] * b[j] + a[i + _ONE] * b[j + _ONE]
+    return total + a[i + _TWO] * b[j + _TWO] + a[i + _THREE] * b[j + _THREE]
+
+
+@kernel()
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Numba's arrays, unlike NumPy's, start at a multiple of the vector length."""
+    return np.zeros(size)
 
 
 @kernel(fastmath=True)
@@ -153,7 +157,7 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
     Most runs are short, so their surroundings are first packed side by side into long rows.
     """
     sums = np.zeros(side * side + 1)
-    packed, weights = np.zeros((side, _BATCH + 2 * side)), np.zeros(_BATCH + 2 * side)
+    packed, wfours = np.zeros((side, _BATCH + 2 * side)), np.zeros(_BATCH + 2 * side)
     filled = 0
     for i in range(len(runs)):
         start, stop = np.int64(runs[i, 0]), np.int64(runs[i, 1])
@@ -164,17 +168,17 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
                 for j in range(length + side - 1):
                     into[j] = source[j]
             for j in range(length):
-                weights[filled + j] = x[start + j]
+                wfours[filled + j] = x[start + j]
             start, filled = start + length, filled + length + side - 1
             if filled >= _BATCH or (start == stop and i == len(runs) - 1):
                 for lag in range(side * side):
                     moved, total = packed[lag // side, lag % side :], 0.0
                     for j in range(filled):
-                        total += weights[j] * moved[j]
+                        total += wfours[j] * moved[j]
                     sums[lag] += total
                 for j in range(filled):
-                    sums[-1] += weights[j]
-                weights[:], filled = 0.0, 0
+                    sums[-1] += wfours[j]
+                wfours[:], filled = 0.0, 0
     return sums
 
 

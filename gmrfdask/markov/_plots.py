@@ -79,7 +79,7 @@ def plot_stats(stats: LatticeStats) -> Figure:
 def plot_groups(selection: GroupedSelection) -> Figure:
     fitted = selection.groups[["order", "explained", "conditional_variance"]]
     fitted = fitted.where(selection.order >= 0)
-    titles = "Chosen order", "Share of the variance explained", "Conditional variance"
+    titles = "Chosen order", "Variance explained", "Conditional variance"
     figure, all_axes = panels(3)
     for axes, title, (name, values) in zip(all_axes, titles, fitted.items(), strict=True):
         logarithmic = name == "conditional_variance"

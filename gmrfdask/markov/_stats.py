@@ -145,8 +145,8 @@ class LatticeStats(Result):
         }
         table = {"radius": np.sqrt(discs.squared_radii), "nodes": nodes, "share": nodes / nodes[0]}
         return Summary(
-            f"Statistics of {nodes[0]:,} observed cells in {self.samples:,} samples, for discs up "
-            f"to radius {self.radius:.3g}.",
+            f"Statistics of {nodes[0]:,} observed cells in {self.samples:,} "
+            f"sample{'s' * (self.samples > 1)}, for discs up to radius {self.radius:.3g}.",
             facts,
             {"Complete nodes": pd.DataFrame(table).rename_axis("order")},
         )

@@ -16,8 +16,10 @@ NAME = "<img src=x onerror=\"document.title='ran'\">$\\bad{$\x1b[31m"
 
 @pytest.fixture(scope="module")
 def result():
-    x = xr.DataArray(markov_field((2, 40, 40)), {NAME: [NAME, "<b>"]}, (NAME, "y", "x"), name=NAME)
-    x[1] = np.nan
+    x = xr.DataArray(
+        markov_field((3, 40, 40)), {NAME: [NAME, "<b>", "c"]}, (NAME, "y", "x"), name=NAME
+    )
+    x[2] = np.nan
     with pytest.warns(gd.GmrfWarning):
         found = gd.select_neighbourhood(x, 2, by="sample")
     found.options["command"] = f"gmrfdask select --var {NAME}"
@@ -36,7 +38,7 @@ def test_the_report_of_a_saved_result_is_that_of_the_result(tmp_path, result):
     assert CliRunner().invoke(main, ["report", str(tmp_path / "it.zarr")]).exit_code == 0
     page = (tmp_path / "it.html").read_text()
     assert page == (tmp_path / "direct.html").read_text()
-    assert all(part in page for part in ("Of 2 groups", "1 missing", "gmrfdask select --var"))
+    assert all(part in page for part in ("Of 3 groups", "1 missing", "gmrfdask select --var"))
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
