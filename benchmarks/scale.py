@@ -16,12 +16,13 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import zarr
-from harness import GIB, row, seconds, standard_store
+from harness import GIB, best_times, row, seconds, standard_store
 
 import gmrfdask as gd
 
@@ -142,8 +143,16 @@ def report_threads(cases, full):
         run = runs[layout] = cases.run(on_threads, layout)
         row(f"{layout}: peak memory, GiB", run.memory / GIB, at_most=1.5, note=run.note)
     small, large = runs["64 chunks"], runs["640 chunks"]
-    row("ten times the data: time, ratio", large.wall / small.wall, at_most=11)
+    report_growth(cases)
     row("ten times the data: peak memory, ratio", large.memory / small.memory, at_most=1.3)
+
+
+def report_growth(cases):
+    """One short run is too noisy for a ratio, so each size gets the best of three."""
+    stores = cases.store("64 chunks"), cases.store("640 chunks")
+    small, large = best_times(*(partial(select, store) for store in stores), repeat=3)
+    note = f"{large:.1f} s against {small:.2f} s"
+    row("ten times the data: time, ratio", large / small, at_most=11, note=note)
 
 
 def report_workers(cases):

@@ -70,13 +70,15 @@ def fit_em(
         torus, start.vector, effort.copies, effort.sweeps, estimated, estimated and present > 2
     )
     starts = _starts(parameters, start, effort)
-    paths, rhat = _run_chains(scheme, batches, weights, starts, effort)
+    paths, perturbed, rhat = _run_chains(scheme, batches, weights, starts, effort)
     if not _stayed_valid(torus, paths):
         torus = tapered_torus(parameters, tile, boundary)
-        paths, rhat = _run_chains(replace(scheme, torus=torus), batches, weights, starts, effort)
+        paths, perturbed, rhat = _run_chains(
+            replace(scheme, torus=torus), batches, weights, starts, effort
+        )
 
     steps = paths.shape[2]
-    vector, scatter = _combine(paths[:, :, burn_in(steps) :], weights, effort.copies)
+    vector, scatter = _combine(paths[:, :, burn_in(steps) :], perturbed, weights, effort.copies)
     if rhat.max() > _GOOD_RHAT:
         doubts.add(
             f"The EM chains have not converged after {steps} steps: R-hat of "
@@ -99,8 +101,8 @@ def _run_chains(
     weights: np.ndarray,
     starts: np.ndarray,
     effort: Effort,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return paths (batch, chain, step, entry) and their R-hat."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return paths (batch, chain, step, entry), their perturbed sequels, and the paths' R-hat."""
     states = [
         (Chain(generator(effort.seed, 1, number, index), vector), batch)
         for index, batch in enumerate(batches)
@@ -116,7 +118,15 @@ def _run_chains(
         steps = paths.shape[2]
         rhat = split_rhat(np.tensordot(weights, paths[:, :, burn_in(steps) :], 1))
         if effort.steps or rhat.max() <= _GOOD_RHAT or steps >= _MOST_STEPS:
-            return paths, rhat
+            break
+    scheme = replace(scheme, perturbed=True)
+    jobs = [_Job(scheme, *state, steps - burn_in(steps)) for state in states]
+    ran = run([task(_advance)(job) for job in jobs], "Standard errors")
+    return (
+        paths,
+        np.reshape([path for _, path in ran], (*paths.shape[:2], -1, starts.shape[1])),
+        rhat,
+    )
 
 
 def _stayed_valid(torus: Torus, paths: np.ndarray) -> bool:
@@ -147,10 +157,12 @@ def _starts(parameters: Parameters, start: PairwiseFit, effort: Effort) -> np.nd
     return np.clip(start.vector + offsets * errors, *parameters.bounds)
 
 
-def _combine(paths: np.ndarray, weights: np.ndarray, copies: int) -> tuple[np.ndarray, np.ndarray]:
+def _combine(
+    paths: np.ndarray, perturbed: np.ndarray, weights: np.ndarray, copies: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Average the batches' paths (batch, chain, step, entry), and add up their variances."""
-    draws = paths.reshape(len(paths), -1, paths.shape[-1])
-    means = draws.mean(axis=1)
+    means = paths.mean(axis=(1, 2))
+    draws = perturbed.reshape(len(paths), -1, paths.shape[-1])
     centred = draws - means[:, None]
     scatter = np.einsum("b,bni,bnj->ij", weights**2, centred, centred) * copies / draws.shape[1]
     vector = weights @ means

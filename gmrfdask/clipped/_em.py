@@ -1,10 +1,12 @@
 """Stochastic and Monte Carlo EM for tiles of classes.
 
 The E-step draws the hidden field on the whole torus, where its likelihood is diagonal in Fourier
-space. The M-step is one Fisher scoring step, perturbed by the complete data's standard error.
-With that perturbation the path settles into the normal law that the likelihood of the *classes*
-implies, however slowly the sampler mixes: its mean is the estimate, and its variance, times the
-number of hidden copies, is the estimate's.
+space. The M-step is one Fisher scoring step, and the path's mean is the estimate.
+
+For standard errors the chains run on with each step perturbed by the complete data's standard
+error. The path then spreads as the likelihood of the *classes* implies, however slowly the sampler
+mixes: its variance, times the number of hidden copies, is the estimate's. Its mean is not used,
+because a skewed likelihood biases it.
 """
 
 import math
@@ -43,6 +45,7 @@ class Scheme:
     sweeps: int
     free_mean: bool
     free_spread: bool
+    perturbed: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,8 @@ class _Point:
         power = np.square(np.abs(fft.rfft2(field))).sum(axis=0) / field.size
         offset = np.append(self.vector - self._scheme.centre, log_spread)[: len(self._root)]
         score = self._weighted @ (power / self.eigenvalues - 1).ravel() - self._stiffness * offset
-        change = self._root.T @ (self._root @ score + rng.standard_normal(len(score)))
+        noise = rng.standard_normal(len(score)) * self._scheme.perturbed
+        change = self._root.T @ (self._root @ score + noise)
         return change / max(1.0, np.abs(change).max() / _LONGEST_STEP)
 
 

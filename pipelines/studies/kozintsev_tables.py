@@ -57,7 +57,7 @@ def gaussian_likelihood(truth, side):
     return scales[valid], np.log(spectra[valid]).sum(axis=1), 1 / spectra[valid]
 
 
-def one_run(rng, truth, root, likelihood, steps):
+def one_run(rng, truth, root, likelihood, effort, classes):
     """Return the Gaussian estimate of the scale, then EM's for each number of classes."""
     # One short chain often fails the convergence check; its noise is counted in the ratios.
     warnings.filterwarnings("ignore", "The EM chains have not converged")
@@ -66,7 +66,7 @@ def one_run(rng, truth, root, likelihood, steps):
     scales, log_determinants, precisions = likelihood
     deviances = log_determinants + precisions @ np.abs(spectrum.ravel()) ** 2 / field.size
     estimates = [scales[deviances.argmin()]]
-    for count in CLASSES:
+    for count in classes:
         thresholds = special.ndtri(np.arange(1, count) / count)
         fit = gd.fit_clipped(
             np.digitize(field, thresholds),
@@ -76,17 +76,23 @@ def one_run(rng, truth, root, likelihood, steps):
             fixed={"smoothness": truth.smoothness} if isinstance(truth, gd.Matern) else None,
             boundary="torus",
             chains=1,
-            steps=steps,
-            sweeps=1,
             seed=int(rng.integers(2**32)),
+            **effort,
         )
         estimates.append(fit.covariance.scale)
     return estimates
 
 
-def rows(table, side, runs, steps, seed):
-    truth = TRUTHS[table]
-    args = truth, np.sqrt(eigenvalues(truth, side)), gaussian_likelihood(truth, side), steps
+def rows(table, side, runs, options):
+    truth, seed, classes = TRUTHS[table], options.seed, options.classes
+    effort = {"steps": options.steps, "sweeps": options.sweeps}
+    args = (
+        truth,
+        np.sqrt(eigenvalues(truth, side)),
+        gaussian_likelihood(truth, side),
+        effort,
+        classes,
+    )
     stream = 100 * list(TRUTHS).index(table) + side
     estimates = np.array(gd.replicate(one_run, runs, seed=seed, args=args, stream=stream))
     variances = estimates.var(axis=0)
@@ -94,7 +100,7 @@ def rows(table, side, runs, steps, seed):
     with np.errstate(divide="ignore", invalid="ignore"):
         low, high = np.nanquantile(resampled / resampled[:, :1], [0.025, 0.975], axis=0)
     errors = 100 * (estimates / truth.scale - 1)
-    for column, count in enumerate(CLASSES, 1):
+    for column, count in enumerate(classes, 1):
         yield {
             "table": table,
             "points": side**2,
@@ -103,7 +109,7 @@ def rows(table, side, runs, steps, seed):
             "ratio": variances[column] / variances[0],
             "low": low[column],
             "high": high[column],
-            "published": PUBLISHED[table][SIDES.index(side)][column - 1],
+            "published": PUBLISHED[table][SIDES.index(side)][CLASSES.index(count)],
             "bias %": errors[:, column].mean(),
             "bias error %": errors[:, column].std(ddof=1) / np.sqrt(runs),
             "Gaussian bias %": errors[:, 0].mean(),
@@ -117,6 +123,8 @@ def main(argv=None):
     parser.add_argument("--runs", type=int, default=250, help="runs at 32 x 32")
     parser.add_argument("--other-runs", type=int, default=20, help="runs at each other size")
     parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--sweeps", type=int, default=3, help="a step; the thesis has 15")
+    parser.add_argument("--classes", nargs="+", type=int, choices=CLASSES, default=CLASSES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, help="local worker processes")
     parser.add_argument("--out", help="write the table as CSV")
@@ -126,7 +134,7 @@ def main(argv=None):
         for table in options.tables:
             for side in options.sides:
                 runs = options.runs if side == MAIN_SIDE else options.other_runs
-                found += rows(table, side, runs, options.steps, options.seed)
+                found += rows(table, side, runs, options)
     frame = pd.DataFrame(found)
     print(frame.round(2).to_string(index=False))
     if options.out:
