@@ -7,10 +7,13 @@ between workers. Blocks run in waves, which bounds the graph and gives points to
 """
 
 import math
+import uuid
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, product
+from itertools import accumulate, pairwise, product
+from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 
 from gmrfdask.engine._blocks import Box, Halo, Span
@@ -58,6 +61,16 @@ def _merge(sizes: Sequence[int], most: int) -> tuple[int, ...]:
 def edges(sizes: Sequence[int]) -> np.ndarray:
     """Return where chunks of these sizes start, and where the last one ends."""
     return np.array([0, *accumulate(sizes)])
+
+
+def chunked(array: np.ndarray, chunks: Any) -> da.Array:
+    """Return a Dask array of views. ``dask.array.from_array`` would copy even a memory map."""
+    chunks = da.core.normalize_chunks(chunks, array.shape, dtype=array.dtype)
+    name, array = f"view-{uuid.uuid4().hex}", np.asarray(array)
+    cuts = [[slice(*span) for span in pairwise(edges(sizes).tolist())] for sizes in chunks]
+    indices = product(*(range(len(sizes)) for sizes in chunks))
+    graph = {(name, *i): array[box] for i, box in zip(indices, product(*cuts), strict=True)}
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
 class Plan:

@@ -15,7 +15,7 @@ import xarray as xr
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._cluster import require_on_workers
-from gmrfdask.engine._plan import block_cells, merged_chunks
+from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
 from gmrfdask.engine._reduce import Combine, Step, Sums, add_sums, reduce_blocks
 from gmrfdask.engine._tasks import compute
 from gmrfdask.io._census import (
@@ -66,10 +66,9 @@ class Lattice:
             return self.array.data
         _, rows, columns = self.shape
         seeds = da.core.normalize_chunks((1, 512, 512), self.shape)
-        if rows * columns <= 512**2:
+        if rows * columns <= 512**2 or rows == 1:  # the rows of a table stay whole
             seeds = da.core.normalize_chunks((2**16 // (rows * columns) or 1, -1, -1), self.shape)
-        # A random name spares hashing the whole array.
-        return da.from_array(self.array.data, chunks=merged_chunks(seeds), name=False)
+        return chunked(self.array.data, merged_chunks(seeds))
 
     @property
     def values(self) -> da.Array:
@@ -129,14 +128,14 @@ class Lattice:
             for file in [Path(source)] if os.path.isfile(source) else sorted(inside):
                 status = file.stat()
                 digest.update(f"{file.name} {status.st_size} {status.st_mtime_ns}".encode())
-        if isinstance(self.array.data, da.Array):
+        if isinstance(self.given.data, da.Array):
             digest.update(self.raw.name.encode())
             last = np.array(self.raw.numblocks) - 1
             probes = [self.raw.blocks[tuple((last * half // 2).tolist())] for half in range(3)]
             for probe in probes:
                 digest.update(np.ascontiguousarray(compute(probe)[0]).data)
         else:
-            for frame in self.array.data:
+            for frame in self.given.data:
                 digest.update(np.ascontiguousarray(frame).data)
         transform = self.transform and self.transform.name
         return {"transform": transform, "shape": self.shape, "data": digest.hexdigest()[:16]}

@@ -21,7 +21,7 @@ from zarr.codecs import BloscCodec
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
 from gmrfdask.engine._cluster import require_on_workers
-from gmrfdask.engine._plan import block_cells, merged_chunks
+from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import run, task
 from gmrfdask.io._format_zarr import WRITE_STATE
@@ -151,7 +151,7 @@ def _blocks(variable: xr.Variable) -> da.Array:
     data = variable.data
     if not isinstance(data, da.Array):
         seed = _fitted((_CHUNK_SIDE, _CHUNK_SIDE), data.ndim)
-        data = da.from_array(data, chunks=seed, name=False)
+        data = chunked(data, seed)
     if data.ndim > 3:
         return data
     merged = merged_chunks(((1,), *data.chunks)[-3:])

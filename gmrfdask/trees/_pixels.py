@@ -22,7 +22,7 @@ from dask.delayed import Delayed
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._checkpoint import Sums, next_ledger
 from gmrfdask.engine._cluster import require_on_workers
-from gmrfdask.engine._plan import block_cells, edges, merged_chunks
+from gmrfdask.engine._plan import block_cells, chunked, edges, merged_chunks
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import active_client, compute, task, thread_count
 from gmrfdask.io._census import (
@@ -126,7 +126,7 @@ def _chunked(lattice: Lattice) -> da.Array:
     times, _, width = lattice.shape
     pixels = max(1, block_cells() // times)
     chunks = (times, max(1, pixels // width), min(pixels, width))
-    return da.from_array(lattice.array.data, chunks=chunks, name=False)
+    return chunked(lattice.array.data, chunks)
 
 
 def _plan(array: da.Array) -> list[_Column]:

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gmrfdask.engine import _reduce
-from gmrfdask.engine._plan import Plan, merged_chunks
+from gmrfdask.engine._plan import Plan, chunked, merged_chunks
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.io._lattice import as_lattice
 from tests.engine.chunkings import ragged
 
 reach = st.tuples(st.integers(0, 4), st.integers(0, 4))
@@ -122,3 +123,11 @@ def test_steps_run_with_one_blas_thread_which_is_then_given_back():
         reduce_blocks(da.ones((4, 4, 4), chunks=(1, 4, 4)), step, label="")
         assert blas_threads() == {2}
     assert seen == {(False, 1)}
+
+
+def test_an_array_in_memory_or_on_a_map_is_chunked_without_a_copy(tmp_path):
+    mapped = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float32, (3, 700, 600))
+    mapped[:] = np.arange(600)
+    for lazy in chunked(mapped, (2, 300, 256)), as_lattice(mapped).raw:
+        assert np.shares_memory(lazy.to_delayed()[-1, -1, -1].compute(scheduler="sync"), mapped)
+        np.testing.assert_array_equal(lazy.compute(), mapped)
