@@ -7,12 +7,16 @@ Finance, from the R package huge).
 
 import argparse
 import re
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import gmrfdask as gd
+
+# The file has the cells of nine experimental conditions one after another, without labels.
+SACHS_CELLS = (853, 902, 911, 723, 810, 799, 848, 913, 707)
 
 
 def sachs(folder, criteria, seed):
@@ -21,13 +25,19 @@ def sachs(folder, criteria, seed):
         r"(\w+) --> (\w+)", (folder / "sachs.2005.ground.truth.graph.txt").read_text()
     )
     accepted = set(map(frozenset, arrows))
-    table = gd.open_table(folder / "sachs.2005.continuous.txt")
-    pairs = table.shape[1] * (table.shape[1] - 1) / 2
-    for criterion in criteria:
-        graph = gd.select_graph(table, criterion=criterion, transform="log", seed=seed)
+    logs = np.log(gd.open_table(folder / "sachs.2005.continuous.txt"))
+    condition = np.repeat(range(len(SACHS_CELLS)), SACHS_CELLS)
+    tables = {
+        "Sachs, within conditions": logs - logs.groupby(condition).transform("mean"),
+        "Sachs, baseline only": logs[condition == 0],
+        "Sachs, pooled": logs,
+    }
+    pairs = logs.shape[1] * (logs.shape[1] - 1) / 2
+    for (name, table), criterion in product(tables.items(), criteria):
+        graph = gd.select_graph(table, criterion=criterion, seed=seed)
         ends = zip(graph.edges["source"], graph.edges["target"], strict=True)
         agree = np.array([frozenset(pair) in accepted for pair in ends])
-        yield _row("Sachs", graph, agree, len(accepted) / pairs)
+        yield _row(name, graph, agree, len(accepted) / pairs)
 
 
 def stocks(folder, criteria, seed, count):
@@ -53,7 +63,6 @@ def _row(data, graph, agree, chance):
         "share": agree.mean(),
         "by chance": chance,
         "of the strongest 5": agree[:5].sum(),
-        "of the strongest 20": agree[:20].sum(),
     }
 
 

@@ -45,6 +45,8 @@ def test_real_graphs_agree_with_what_is_known(real_data):
     table = run(
         "studies/graphs_real.py", real_data / "tables", "--stocks", 150, "--criteria", "mirror"
     )
-    sachs, stocks = table.to_dict("records")
-    assert sachs["of the strongest 5"] == 5
+    within, baseline, pooled, stocks = table.to_dict("records")
+    assert within["agree"] >= 9
+    assert min(within["share"], baseline["share"]) > 0.75
+    assert pooled["of the strongest 5"] == 5
     assert stocks["share"] > 5 * stocks["by chance"]
