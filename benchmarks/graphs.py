@@ -7,11 +7,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.signal
 import zarr
 from harness import GIB, best_times, peak_memory, row, seconds
 
@@ -107,23 +109,47 @@ def paper_size(samples=97, variables=17_827, timed_nodes=100):
     row("97 x 17,827: peak memory, GiB", peak.bytes / GIB, at_most=2)
 
 
-def tall(rows=(200_000, 2_000_000), variables=200, chunk=10_000):
-    """The peak memory of a fresh process on a Zarr table, and on one ten times as long."""
-    peaks = []
+def zarr_table(path, rows, variables, chunks):
+    """Write chains of variables in which each follows the one before it."""
+    shape = {"shape": (rows, variables), "chunks": chunks}
+    array, rng = (
+        zarr.create_array(path, **shape, dtype="f4", fill_value=np.nan),
+        np.random.default_rng(0),
+    )
+    for start in range(0, rows, chunks[0]):
+        noise = rng.standard_normal((min(chunks[0], rows - start), variables), np.float32)
+        array[start : start + chunks[0]] = scipy.signal.lfilter([0.8], [1, -0.6], noise)
+    return path
+
+
+def fresh_run(rows, variables, chunks, options=""):
+    """The peak memory in GiB and the time of a new process, and the F1 of its graph."""
     with tempfile.TemporaryDirectory() as folder:
-        block = STUDY["draw_table"](np.random.default_rng(0), chunk, variables)[0]
-        for count in rows:
-            path = Path(folder, f"{count}.zarr")
-            shape = {"shape": (count, variables), "chunks": (chunk, variables)}
-            array = zarr.create_array(path, **shape, dtype="f4", fill_value=np.nan)
-            for start in range(0, count, chunk):
-                array[start : start + chunk] = block
-            code = f"import gmrfdask as gd; gd.select_graph({str(path)!r}, seed=0)"
-            with peak_memory() as peak:
-                subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)
-            peaks.append((peak.bytes - psutil.Process().memory_info().rss) / GIB)
-    note = f"{peaks[0]:.2f} and {peaks[1]:.2f} GiB"
-    row("Tall Zarr: memory for ten times the rows / before", peaks[1] / peaks[0], note=note)
+        path = zarr_table(Path(folder, "table.zarr"), rows, variables, chunks)
+        code = (
+            f"import gmrfdask as gd; e = gd.select_graph({str(path)!r}, seed=0, {options}).edges; "
+            f"print(2 * (e.target - e.source == 1).sum() / (len(e) + {variables - 1}))"
+        )
+        with peak_memory() as peak:
+            start = time.perf_counter()
+            score = float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
+            took = time.perf_counter() - start
+    return (peak.bytes - psutil.Process().memory_info().rss) / GIB, took, score
+
+
+def out_of_core():
+    """Tables in Zarr whose values, or whose correlations, are several times the memory used."""
+    before, after = (fresh_run(rows, 200, (10_000, 200))[0] for rows in (200_000, 2_000_000))
+    note = f"{before:.2f} and {after:.2f} GiB"
+    row("Tall Zarr: memory for ten times the rows / before", after / before, note=note)
+    for name, rows, variables, chunks, options, held in [
+        ("correlations", 20_100, 20_000, (250, 20_000), "", 20_000**2),
+        ("ranks", 1_000_000, 400, (10_000, 400), "transform='rank'", 1_000_000 * 400),
+    ]:
+        memory, took, score = fresh_run(rows, variables, chunks, options)
+        size = 8 * held / GIB
+        note = f"{memory:.2f} of {size:.1f} GiB, {took:.0f} s, F1 {score:.3f}"
+        row(f"{rows:,} x {variables:,}: memory / size of the {name}", memory / size, note=note)
 
 
 def main():
@@ -137,7 +163,7 @@ def main():
     against_huge(table, truth, ours)
     paper_size()
     if args.full:
-        tall()
+        out_of_core()
         against_graphical_lasso(table, truth, ours, our_f1, args.limit)
 
 

@@ -54,6 +54,9 @@ from gmrfdask.cli._options import (
     help="Write the edges as .csv, .tsv, .graphml or .npz; repeatable.",
 )
 @click.option("--precision", metavar="FILE.npz", help="Fit and write the sparse precision matrix.")
+@click.option(
+    "--scratch", metavar="DIR", help="For what is too large for memory; workers must see it."
+)
 @seed_option
 @lattice_input
 @compute_options

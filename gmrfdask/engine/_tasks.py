@@ -24,6 +24,8 @@ from gmrfdask.engine._progress import progress
 if TYPE_CHECKING:
     from distributed import Client
 
+_AT_ONCE = 4
+
 
 @cache
 def _blas() -> ThreadpoolController:
@@ -132,6 +134,15 @@ def run(tasks: Sequence[Delayed], label: str) -> list[Any]:
                 future.result()  # raises now, without waiting for the rest
             advance(1)
         return list(client.gather(futures))
+
+
+def stream(tasks: Sequence[Delayed], label: str) -> Iterator[Any]:
+    """Yield the results of tasks in order, holding only a few at a time."""
+    with progress(label, len(tasks)) as advance:
+        for start in range(0, len(tasks), _AT_ONCE):
+            for result in compute(*tasks[start : start + _AT_ONCE]):
+                advance(1)
+                yield result
 
 
 def map_tasks(

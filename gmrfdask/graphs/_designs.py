@@ -4,89 +4,108 @@ A design poses the regression of any variable on its candidates, and the same re
 noise in place of that variable.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from gmrfdask.engine._replicates import generator
 from gmrfdask.graphs._lasso import Regressions
+from gmrfdask.graphs._scratch import DiskMatrix, Matrix, dot_rows
 
 # Correlations this close to 1 or -1 mark a copy.
 _COPY = 1 - 1e-11
-# Up to this many variables, keeping all correlations (32 MiB) makes the paths faster.
-_CACHED_VARIABLES = 2048
+# Up to this many variables, all correlations (32 MiB) are kept in memory, for speed.
+CACHED_VARIABLES = 2048
 _TILE = 8
+
+
+class Noise(NamedTuple):
+    """The correlations of some series of white noise with the variables, and their squares."""
+
+    correlations: Matrix
+    totals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class DenseDesign:
     """Every variable is a candidate for every other.
 
-    The correlation matrix is ``root @ root.T``, and is kept as ``gram`` only if it is small or
-    smaller than the data. ``freedom`` is the number of samples less one.
+    The lasso reads ``matrix``: the correlations if ``is_gram``, or else a root of them. ``null``
+    is a root too (the correlations are ``root @ root.T``), or noise already correlated with the
+    variables. ``freedom`` is the number of samples less one.
     """
 
-    root: np.ndarray
-    gram: np.ndarray | None
+    matrix: Matrix
+    is_gram: bool
+    null: Matrix | Noise
     freedom: int
 
     @classmethod
-    def from_samples(cls, rows: np.ndarray) -> "DenseDesign":
-        """From a row of samples, of mean 0 and length 1, for each variable."""
-        samples = rows.shape[1]
-        # A reflection that removes the dimension which centring has emptied.
-        root = rows[:, 1:] - rows[:, :1] / (np.sqrt(samples) + 1)
-        return cls(root, root @ root.T if len(root) <= _CACHED_VARIABLES else None, samples - 1)
+    def from_root(cls, root: Matrix) -> "DenseDesign":
+        """From a unit vector for each variable, with a coordinate for each degree of freedom."""
+        if len(root) > CACHED_VARIABLES:
+            return cls(root, False, root, root.shape[1])
+        whole = root[:]
+        return cls(whole @ whole.T, True, whole, root.shape[1])
 
     @classmethod
     def from_gram(cls, gram: np.ndarray, samples: int) -> "DenseDesign":
-        return cls(_root(gram, samples - 1), gram, samples - 1)
+        return cls(gram, True, _root(gram, samples - 1), samples - 1)
 
     @property
     def candidates(self) -> np.ndarray:
         """How many variables each may choose from."""
-        return np.full(len(self.root), len(self.root) - 1)
+        return np.full(len(self.matrix), len(self.matrix) - 1)
 
     @property
     def batch_size(self) -> int:
-        return int(np.clip(2**21 // len(self.root), 8, 128))
+        count = len(self.matrix)
+        if isinstance(self.matrix, np.ndarray):
+            return int(np.clip(2**21 // count, 8, 128))
+        # On disk, a path maps a row of correlations for each neighbour, but all share a root.
+        return int(np.clip((2**19 if self.is_gram else 2**22) // count, 1, 128))
 
     def batches(self) -> list[np.ndarray]:
-        nodes = np.arange(len(self.root))
+        nodes = np.arange(len(self.matrix))
         return np.split(nodes, nodes[self.batch_size :: self.batch_size])
 
     def random_pairs(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Random variables, and a random candidate of each."""
-        first = rng.integers(len(self.root), size=count)
-        return first, (first + rng.integers(1, len(self.root), size=count)) % len(self.root)
+        size = len(self.matrix)
+        first = rng.integers(size, size=count)
+        return first, (first + rng.integers(1, size, size=count)) % size
 
     def among(self, sets: np.ndarray) -> np.ndarray:
         """The correlation matrix of each row of variables."""
-        if self.gram is not None:
-            return self.gram[sets[:, :, None], sets[:, None, :]]
-        rows = self.root[sets]
+        if isinstance(self.matrix, DiskMatrix) and len(sets) > 1:
+            return np.concatenate([self.among(each[None]) for each in sets])
+        if self.is_gram:
+            return self.matrix[sets[:, :, None], sets[:, None, :]]
+        rows = self.matrix[sets]
         return rows @ rows.transpose(0, 2, 1)
 
     def regressions(self, nodes: np.ndarray) -> Regressions:
-        products = self.root[nodes] @ self.root.T if self.gram is None else self.gram[nodes]
-        return self._pose(nodes, products)
+        rows = self.matrix[nodes]
+        return self._pose(nodes, rows if self.is_gram else dot_rows(rows, self.matrix))
 
-    def null_regressions(
-        self, generators: Sequence[np.random.Generator]
-    ) -> tuple[Regressions, np.ndarray]:
-        """Noise in place of a random variable, once for each generator; and its sums of squares."""
-        nodes = np.array([rng.integers(len(self.root)) for rng in generators])
+    def null_regressions(self, seed: int, numbers: range) -> tuple[Regressions, np.ndarray]:
+        """Noise in place of a random variable, once for each number; and its sums of squares."""
+        generators = [generator(seed, 0, number) for number in numbers]
+        nodes = np.array([rng.integers(len(self.matrix)) for rng in generators])
+        if isinstance(self.null, Noise):
+            which = np.array(numbers)
+            return self._pose(nodes, self.null.correlations[which]), self.null.totals[which]
         noise, totals = zip(
-            *(_noise(rng, self.root.shape[1], self.freedom) for rng in generators), strict=True
+            *(_noise(rng, self.null.shape[1], self.freedom) for rng in generators), strict=True
         )
-        return self._pose(nodes, np.array(noise) @ self.root.T), np.array(totals)
+        return self._pose(nodes, dot_rows(np.array(noise), self.null)), np.array(totals)
 
     def _pose(self, nodes: np.ndarray, products: np.ndarray) -> Regressions:
         products[np.arange(len(nodes)), nodes] = np.nan
-        matrix = self.root if self.gram is None else self.gram
-        return Regressions(matrix, self.gram is not None, products, np.arange(len(matrix)))
+        return Regressions(self.matrix, self.is_gram, products, np.arange(len(self.matrix)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +158,9 @@ class BandDesign:
         products = np.where(allowed, gram[np.searchsorted(labels, nodes)], np.nan)
         return Regressions(gram, True, products, labels)
 
-    def null_regressions(
-        self, generators: Sequence[np.random.Generator]
-    ) -> tuple[Regressions, np.ndarray]:
-        """Noise in place of a random variable, once for each generator; and its sums of squares."""
+    def null_regressions(self, seed: int, numbers: range) -> tuple[Regressions, np.ndarray]:
+        """Noise in place of a random variable, once for each number; and its sums of squares."""
+        generators = [generator(seed, 0, number) for number in numbers]
         pool = np.flatnonzero(self.candidates)
         labels, gram, allowed = self._patch(np.array([rng.choice(pool) for rng in generators]))
         products, totals = np.full(allowed.shape, np.nan), np.empty(len(generators))
@@ -195,10 +213,10 @@ def band_offsets(shape: tuple[int, int], within: float) -> np.ndarray:
     return np.union1d(0, np.abs(_disc(shape, 2 * within) @ (shape[1], 1)))
 
 
-def copies_in_samples(rows: np.ndarray) -> np.ndarray:
+def copies_in_root(rows: Matrix) -> np.ndarray:
     """For each row of length 1, the first that it equals up to sign (itself, if there is none)."""
     probe = np.random.default_rng(0).standard_normal((rows.shape[1], 4))
-    marks = np.abs(rows @ (probe / np.linalg.norm(probe, axis=0)))
+    marks = np.abs(dot_rows((probe / np.linalg.norm(probe, axis=0)).T, rows)).T
     tolerance = np.sqrt(2 * (1 - _COPY))
     order = np.argsort(marks[:, 0])
     ordered = marks[order, 0]
@@ -215,7 +233,7 @@ def copies_in_samples(rows: np.ndarray) -> np.ndarray:
 
 
 def copies_in_gram(gram: np.ndarray) -> np.ndarray:
-    """For each variable, the first with which its correlation is 1 or -1."""
+    """For each row of correlations, the first variable at which it is 1 or -1."""
     return np.argmax((gram >= _COPY) | (gram <= -_COPY), axis=1)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrfdask._kernels import kernel
+from gmrfdask.graphs._scratch import Matrix, dot_rows, view
 
 # A variable whose squared distance from the span of the active ones is below this cannot join.
 _COLLINEAR = 1e-10
@@ -25,7 +26,7 @@ class Regressions(NamedTuple):
     may not use. ``labels`` are the numbers by which the caller knows the variables.
     """
 
-    matrix: np.ndarray
+    matrix: Matrix
     is_gram: bool
     correlations: np.ndarray
     labels: np.ndarray
@@ -53,7 +54,7 @@ class Homotopy:
     """
 
     def __init__(self, regressions: Regressions, max_size: int) -> None:
-        self._matrix = np.ascontiguousarray(regressions.matrix, dtype=np.float64)
+        self._matrix = regressions.matrix
         self._is_gram = regressions.is_gram
         self._correlations = regressions.correlations
         count = len(self._correlations)
@@ -83,13 +84,13 @@ class Homotopy:
             slopes, rows = self._slopes, live
         elif self.size.any():
             slopes, rows = self._slopes[: len(live)], np.arange(len(live))
-            np.matmul(self._directions[live], self._matrix.T, out=slopes)
+            dot_rows(self._directions[live], self._matrix, out=slopes)
         else:
             slopes, rows = np.zeros((1, len(self._matrix))), np.zeros_like(live)
         _advance(
-            self._matrix, self._is_gram, live, slopes, rows, self._correlations, self.penalty,
-            self.size, self.active, self._state, self._cholesky, self._directions, self.running,
-            *self.paths,
+            view(self._matrix), self._is_gram, live, slopes, rows, self._correlations,
+            self.penalty, self.size, self.active, self._state, self._cholesky, self._directions,
+            self.running, *self.paths,
         )  # fmt: skip
 
 

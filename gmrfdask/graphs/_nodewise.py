@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from gmrfdask.criteria._mallows import summarise_curves
-from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.graphs._criteria import Arcs, Criterion, Null, arcs_at, join, scored_arcs
 from gmrfdask.graphs._designs import Design
@@ -43,7 +42,7 @@ def choose_neighbours(design: Design, criterion: Criterion, max_size: int) -> Ar
 def _null_batch(
     max_size: int, seed: int, numbers: range, design: Design
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    regressions, totals = design.null_regressions([generator(seed, 0, i) for i in numbers])
+    regressions, totals = design.null_regressions(seed, numbers)
     paths = trace(regressions, max_size)
     return totals, paths.rss, scored_arcs(paths, design.freedom).score
 

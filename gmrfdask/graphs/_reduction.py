@@ -1,35 +1,26 @@
-"""From a table to a design: missing values, odd columns, and the passes over a large table."""
+"""From a table to a design: the route it takes, its missing values and its odd columns."""
 
-import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
-import xarray as xr
 
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells
-from gmrfdask.engine._tasks import compute, thread_count
-from gmrfdask.graphs import _designs, _sums
+from gmrfdask.graphs import _designs, _tall, _wide
 from gmrfdask.graphs._designs import BandDesign, DenseDesign, Design
+from gmrfdask.graphs._held import MOST_SAMPLES, hold
+from gmrfdask.graphs._scratch import Scratch, keep
 from gmrfdask.graphs._sums import Scaling, Spread, Sums
 from gmrfdask.graphs._table import Table
-from gmrfdask.io._census import sentinel_messages, take_census
-from gmrfdask.io._lattice import as_lattice
 from gmrfdask.io._tables import listing
-from gmrfdask.io._transforms import find_transform
 
 FEWEST_SAMPLES = 5
-_MOST_CELLS_HELD = 2**27
-_MOST_TALL_VARIABLES = 8192
 _MOST_VARIABLES = 500_000
 _MOST_BAND_CELLS = 2**26
-_SUMS_IN_FLIGHT = 2**26
+_MOST_CELLS_IN_A_ROW_OF_CHUNKS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +35,10 @@ class Reduced:
 
 
 def reduce_table(
-    table: Table, transform: str | None, missing: str, within: float | None, doubts: Doubts
+    table: Table, options: dict[str, Any], scratch: Scratch, doubts: Doubts
 ) -> Reduced:
-    """Reduce a table to what the nodewise regressions need."""
+    """Reduce a table to what the nodewise regressions need, by the options of `select_graph`."""
+    transform, missing, within = options["transform"], options["missing"], options["within"]
     samples, count = table.values.shape
     if samples < FEWEST_SAMPLES or count < 2:
         raise InputError(
@@ -54,15 +46,14 @@ def reduce_table(
             f"needs at least {FEWEST_SAMPLES} of 2. If the variables are in rows, use --transpose."
         )
     offsets = _offsets(table, within)
-    is_wide = offsets is None and (count >= samples or count > _MOST_TALL_VARIABLES)
-    if is_wide or transform == "rank" or samples * count <= block_cells():
-        table, transform = _load(table, transform, is_wide, doubts), None
-        read = partial(_read_at_once, table)
-    else:
-        read = partial(_read_in_blocks, table, transform, doubts)
+    is_wide = offsets is None and count >= samples
+    held = None
+    if is_wide or transform == "rank" or not _reads_well_by_rows(table):
+        held = hold(table, transform, scratch, doubts)
+    wide, read = held if is_wide else None, _tall.Reader(table, transform, held, doubts)
 
     status = np.full(count, "used", object)
-    seen = read(_sums.survey, 4 * count, "Surveying columns", "")
+    seen = _wide.survey(wide) if wide else read.survey()
     status[seen["low"] >= seen["high"]] = "constant"
     status[2 * seen["count"] < max(seen["rows"], 1)] = "missing"
     columns = _usable(status)
@@ -70,35 +61,40 @@ def reduce_table(
     width = seen["high"][columns].astype(np.float64) - seen["low"][columns]
     scaling = Scaling(columns, centre[columns], width, impute=missing == "mean")
 
-    recipe = f"{missing} {within} {hashlib.sha256(columns.tobytes()).hexdigest()[:16]}"
-    if is_wide:
-        scaled = scaling(np.asarray(table.values))
-        sums = _sums.moments(scaled) | {"scaled": scaled}
-    elif offsets is None:
-        sums = read(partial(_sums.all_products, scaling), count**2, "Correlating", recipe)
+    if wide:
+        usable = _wide.usable_rows(wide, scaling)
+        _report_missing(samples, int(usable.sum()), seen, columns, missing, doubts)
+        sums, matrix = _wide.unit_vectors(wide, scaling, usable)
     else:
-        step = partial(_sums.lag_products, scaling, offsets)
-        sums = read(step, count * len(offsets), "Correlating", recipe)
-    _report_missing(samples, int(sums["rows"]), seen, columns, missing, doubts)
+        if offsets is None:
+            sums, matrix = _tall.all_products(read, scaling, scratch)
+        else:
+            sums = read.lag_products(scaling, offsets)
+        _report_missing(samples, int(sums["rows"]), seen, columns, missing, doubts)
 
     spread = Spread.of(sums)
     status[columns[spread.squares == 0]] = "constant"  # dropping rows can leave them so
     without_copies = partial(_without_copies, table, status, columns, doubts)
     design: Design
-    if is_wide:
-        rows = spread.unit_rows(sums.pop("scaled"))
-        kept = without_copies(columns[_designs.copies_in_samples(rows)])
-        design = DenseDesign.from_samples(rows if kept.all() else rows[kept])
-    elif table.frame is None or within is None or offsets is None:
-        gram = spread.gram(sums.pop("products"))
-        kept = without_copies(columns[_designs.copies_in_gram(gram)])
-        design = DenseDesign.from_gram(gram if kept.all() else gram[kept][:, kept], spread.rows)
+    if wide:
+        kept = without_copies(columns[_designs.copies_in_root(matrix)])
+        design = DenseDesign.from_root(keep(matrix, kept))
+    elif table.frame is None or offsets is None:
+        kept = without_copies(columns[_tall.correlate(matrix, spread)])
+        gram = keep(matrix, kept, kept)
+        if len(gram) <= _designs.CACHED_VARIABLES:
+            design = DenseDesign.from_gram(gram[:], spread.rows)
+        else:
+            draws = options["replicates"], options["seed"]
+            noise = _tall.correlate_noise(read, scaling, spread, kept, *draws, scratch)
+            design = DenseDesign(gram, True, noise, spread.rows - 1)
     else:
         band = spread.band(sums.pop("products"), offsets, columns)
         kept = without_copies(_designs.copies_in_band(band, offsets)[columns])
         design = BandDesign(band, columns[kept], table.frame, within, spread.rows - 1)
         if not design.candidates.any():
             raise InputError(f"No two usable pixels are within {within:g} cells; raise within.")
+    scratch.publish()
 
     # Pixels that are never observed are a coast or the edge of coverage, and no surprise.
     masked = (seen["count"] == 0) & (table.frame is not None)
@@ -133,70 +129,14 @@ def _offsets(table: Table, within: float | None) -> np.ndarray | None:
     return offsets
 
 
-def _load(table: Table, transform: str | None, is_wide: bool, doubts: Doubts) -> Table:
-    samples, count = table.values.shape
-    if samples * count > _MOST_CELLS_HELD:
-        why = "a table this wide" if is_wide else "the rank transform"
-        raise InputError(
-            f"The table has {samples:,} x {count:,} values, and {why} needs them all in memory; "
-            f"the limit is {_MOST_CELLS_HELD:,}. Use fewer samples or variables, "
-            + ("or --within for pixels." if is_wide else "or another transform.")
-        )
+def _reads_well_by_rows(table: Table) -> bool:
+    """Say whether a table is large enough for blocks, and a row of its chunks fits in memory."""
     values = table.values
-    if isinstance(values, da.Array):
-        require_on_workers(table.sources)
-        (values,) = compute(values)
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
-        raise InputError(
-            f"Variable {listing(table.names([column]))} is infinite in sample {row}. "
-            "Set such values to NaN, or drop the variable."
-        )
-    doubts.add(*sentinel_messages(take_census(values), values.size))
-    if transform == "rank":
-        values = _sums.normal_scores(values)
-    elif function := find_transform(transform):
-        values = function(values)
-    return replace(table, values=values)
-
-
-def _read_at_once(table: Table, step: Callable[[np.ndarray], Sums], *_: object) -> Sums:
-    return step(np.asarray(table.values))
-
-
-def _read_in_blocks(
-    table: Table,
-    transform: str | None,
-    doubts: Doubts,
-    step: Callable[[np.ndarray], Sums],
-    size: int,
-    label: str,
-    recipe: str,
-) -> Sums:
-    """Make one pass over whole rows, keeping few sums of this ``size`` in memory at a time."""
-    count = table.values.shape[1]
-    cells = max(block_cells(), count, min(size, 2**24))
-    if isinstance(table.values, da.Array):
-        values = table.values.rechunk({1: -1})
-    else:
-        values = da.from_array(table.values, chunks=(cells // count, -1), name=False)
-    strips = xr.DataArray(values[:, None, :], dims=("sample", "y", "x"))
-    strips.encoding["sources"] = table.sources
-    settings = {"gmrfdask.block-cells": cells}
-    if size > 2**20:
-        settings["gmrfdask.wave-blocks"] = max(thread_count(), _SUMS_IN_FLIGHT // size)
-    with dask.config.set(settings):
-        return as_lattice(strips, transform=transform).reduce(
-            partial(_on_rows, step),
-            combine=_sums.merge,
-            label=label,
-            options={"recipe": recipe},
-            doubts=doubts,
-        )
-
-
-def _on_rows(step: Callable[[np.ndarray], Sums], block: Block) -> Sums:
-    return step(block.values[:, 0])
+    if values.size <= min(block_cells(), MOST_SAMPLES):
+        return False
+    if not isinstance(values, da.Array) or values.numblocks[1] == 1 or len(values) > MOST_SAMPLES:
+        return True
+    return max(values.chunks[0]) * values.shape[1] <= _MOST_CELLS_IN_A_ROW_OF_CHUNKS
 
 
 def _usable(status: np.ndarray) -> np.ndarray:
@@ -276,5 +216,6 @@ def _report_order(
     if serial > max(0.3, 3 / np.sqrt(rows)):
         doubts.add(
             "Successive samples are correlated, so more edges are false than the estimate says. "
-            "For a time series, use its changes or anomalies, or samples further apart."
+            "For a time series, use its changes or anomalies, or samples further apart. If the "
+            "rows are in groups, such as batches, subtract each group's mean."
         )

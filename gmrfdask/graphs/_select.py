@@ -1,5 +1,6 @@
 """Choose a Gaussian graphical model for a table."""
 
+import os
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
 from gmrfdask.graphs._reduction import Reduced, reduce_table
 from gmrfdask.graphs._refits import pair_table, refit
 from gmrfdask.graphs._result import Graph
+from gmrfdask.graphs._scratch import Scratch
 from gmrfdask.graphs._table import Table, as_table
 from gmrfdask.io._tables import as_names, listing
 from gmrfdask.io._transforms import TRANSFORMS
@@ -41,6 +43,7 @@ def select_graph(
     missing: str = "drop",
     drop: Hashable | Iterable[Hashable] = (),
     dims: Sequence[Hashable] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
     seed: int | None = None,
 ) -> Graph:
     """Find which variables depend on each other, given all the rest.
@@ -81,6 +84,9 @@ def select_graph(
         Columns to leave out.
     dims : pair of names, optional
         The two lattice axes of a stack, if they are not the last two.
+    scratch : path, optional
+        A folder for what is too large for memory; by default the system's temporary one. On a
+        cluster, every worker must see it.
     seed : int, optional
         Fixes the simulated noise.
 
@@ -106,13 +112,17 @@ def select_graph(
     for name, given, owner in ("level", level, "fdr"), ("gamma", gamma, "ebic"):
         if given is not None and criterion != owner:
             doubts.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
-    data = as_table(table, options["drop"], dims, doubts)
-    reduced = reduce_table(data, options["transform"], missing, options["within"], doubts)
-    design, nodes = reduced.design, len(reduced.used)
-    least = 1000 if criterion == "fdr" else 300
-    options["replicates"] = replicates or int(np.clip(nodes // 16, least, 4000))
+    with Scratch(scratch) as folder:
+        data = as_table(table, options["drop"], dims, doubts)
+        least = 1000 if criterion == "fdr" else 300
+        options["replicates"] = replicates or int(np.clip(data.values.shape[1] // 16, least, 4000))
+        return _select(data, reduce_table(data, options, folder, doubts), options, doubts)
 
-    max_size = int(min(max_degree, design.candidates.max(), design.freedom // 2))
+
+def _select(data: Table, reduced: Reduced, options: dict[str, Any], doubts: Doubts) -> Graph:
+    design, nodes = reduced.design, len(reduced.used)
+    criterion, rule = options["criterion"], options["rule"]
+    max_size = int(min(options["max_degree"], design.candidates.max(), design.freedom // 2))
     null = simulate_null(design, max_size, options["replicates"], options["seed"])
     # No useful level admits more than one false choice a node, so "fdr" looks no further.
     judge = Criterion(criterion, null, options["gamma"], null.threshold(passing=1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -33,16 +34,31 @@ class Scaling:
     width: np.ndarray
     impute: bool
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Return the usable rows of the wanted columns, scaled."""
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What sums of the scaled values depend on, besides the table."""
+        return {"columns": self.columns, "missing": "mean" if self.impute else "drop"}
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the usable rows of the wanted columns, scaled; and which rows those are."""
+        scaled, gaps = self.fill(values)
+        usable = self.keeps(gaps)
+        return (scaled if usable.all() else scaled[usable]), usable
+
+    def fill(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wanted columns, scaled and with 0 in each gap; and the gaps of each row."""
         whole = len(self.columns) == values.shape[1]
         scaled = np.subtract(values if whole else values[:, self.columns], self.centre, order="C")
         scaled /= self.width
         missing = np.isnan(scaled)
         if not missing.any():
-            return scaled
+            return scaled, np.zeros(len(scaled), np.int64)
         scaled[missing] = 0.0
-        return scaled[~(missing.all(axis=1) if self.impute else missing.any(axis=1))]
+        return scaled, missing.sum(axis=1)
+
+    def keeps(self, gaps: np.ndarray) -> np.ndarray:
+        """Return which rows are usable, given how many gaps each has."""
+        return gaps < (len(self.columns) if self.impute else 1)
 
 
 def moments(scaled: np.ndarray) -> Sums:
@@ -59,14 +75,9 @@ def moments(scaled: np.ndarray) -> Sums:
     }
 
 
-def all_products(scaling: Scaling, values: np.ndarray) -> Sums:
-    scaled = scaling(values)
-    return moments(scaled) | {"products": scaled.T @ scaled}
-
-
 def lag_products(scaling: Scaling, offsets: np.ndarray, values: np.ndarray) -> Sums:
     """Multiply each column by those that lie the given numbers of places to its right."""
-    scaled, width = scaling(values), values.shape[1]
+    (scaled, _), width = scaling(values), values.shape[1]
     spread = np.zeros((len(scaled), width))
     spread[:, scaling.columns] = scaled
     products = np.zeros((len(offsets), width))
@@ -98,13 +109,14 @@ class Spread:
         rows *= self._factors()[0, :, None]
         return rows
 
-    def gram(self, products: np.ndarray) -> np.ndarray:
+    def gram(self, products: np.ndarray, rows: slice) -> np.ndarray:
+        """Return these rows of the correlation matrix, given the same rows of the products."""
         inverse, shift = self._factors()
         gram = products * inverse
-        for row, own_inverse, own_shift in zip(gram, inverse, shift, strict=True):
+        for row, own_inverse, own_shift in zip(gram, inverse[rows], shift[rows], strict=True):
             row *= own_inverse
             row -= own_shift * shift
-        np.fill_diagonal(gram, 1.0)
+        np.fill_diagonal(gram[:, rows], 1.0)
         return gram
 
     def band(self, products: np.ndarray, offsets: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -122,6 +134,11 @@ class Spread:
         """One over each length, and the mean's part in a correlation; 0 for a constant column."""
         inverse = 1 / np.sqrt(np.where(self.squares > 0, self.squares, np.inf))
         return np.array([inverse, np.sqrt(self.rows) * self.mean * inverse])
+
+
+def without_mean(rows: np.ndarray) -> np.ndarray:
+    """Reflect rows of mean 0 into one dimension fewer, which keeps their inner products."""
+    return rows[:, 1:] - rows[:, :1] / (np.sqrt(rows.shape[1]) + 1)
 
 
 def merge(parts: Sequence[Sums]) -> Sums:

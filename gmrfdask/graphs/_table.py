@@ -66,7 +66,7 @@ def as_table(
             raise InputError("drop applies to columns; to leave out pixels, set them to NaN.")
         frames = array.data
         if isinstance(frames, da.Array):
-            frames = frames.rechunk({1: -1, 2: -1})
+            frames = frames.rechunk({2: -1})
         return Table(frames.reshape(samples, -1), None, (height, width), sources=sources)
     values, columns = array.data[0], column_names(array[0])
     if dropped:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import gmrfdask as gd
+
 
 def chain(samples, variables, correlation=0.6, seed=0):
     """Each variable follows the one before it."""
@@ -30,6 +32,20 @@ def unit_rows(x):
 
 def pairs(graph):
     return set(zip(graph.edges["source"], graph.edges["target"], strict=True))
+
+
+def select(table, **options):
+    return gd.select_graph(table, **{"replicates": 50, "seed": 0} | options)
+
+
+def assert_same(graph, other, atol=1e-8):
+    assert len(graph.edges) > 0
+    assert pairs(graph) == pairs(other)
+    np.testing.assert_allclose(
+        graph.edges["partial_correlation"], other.edges["partial_correlation"], atol=atol
+    )
+    degrees = (each.curves["degrees_of_freedom"] for each in (graph, other))
+    np.testing.assert_allclose(*degrees, atol=1000 * atol)
 
 
 def index_pairs(graph):

@@ -10,25 +10,21 @@ from scipy import stats
 import gmrfdask as gd
 from gmrfdask._errors import Doubts
 from gmrfdask.graphs._reduction import reduce_table
+from gmrfdask.graphs._scratch import Scratch
 from gmrfdask.graphs._sums import normal_scores
 from gmrfdask.graphs._table import as_table
-from tests.graphs.tables import chain, draw, grid_precision, index_pairs, pairs, true_pairs
+from tests.graphs.tables import (
+    assert_same,
+    chain,
+    draw,
+    grid_precision,
+    index_pairs,
+    pairs,
+    select,
+    true_pairs,
+)
 
 WIDE_AND_TALL = pytest.mark.parametrize("shape", [(50, 70), (200, 20)])
-
-
-def select(table, **options):
-    return gd.select_graph(table, **{"replicates": 50, "seed": 0} | options)
-
-
-def assert_same(graph, other, atol=1e-8):
-    assert len(graph.edges) > 0
-    assert pairs(graph) == pairs(other)
-    np.testing.assert_allclose(
-        graph.edges["partial_correlation"], other.edges["partial_correlation"], atol=atol
-    )
-    degrees = (each.curves["degrees_of_freedom"] for each in (graph, other))
-    np.testing.assert_allclose(*degrees, atol=1000 * atol)
 
 
 @WIDE_AND_TALL
@@ -117,7 +113,6 @@ def with_cell(x, value):
         (scipy.sparse.eye_array(10), "toarray"),
         (pd.DataFrame({"a": [1, 2, "3x", 4, 5], "b": 1.0}), "'3x' in row 2"),
         (pd.DataFrame(), "0 samples"),
-        (da.zeros((10**4, 10**5), chunks=10**4), "the limit is"),
         (da.zeros((5, 1000, 1000)), "--within"),
     ],
 )
@@ -201,7 +196,8 @@ def test_banded_regressions_equal_dense_ones_on_a_masked_stack(frame, within):
     doubts = Doubts(quiet=True)
     with dask.config.set({"gmrfdask.block-cells": 400}):
         table = as_table(da.from_array(stack, (7, 4, 4)), (), None, doubts)
-        reduced = reduce_table(table, None, "drop", within, doubts)
+        options = {"transform": None, "missing": "drop", "within": within}
+        reduced = reduce_table(table, options, Scratch(None), doubts)
     design, used = reduced.design, reduced.used
     correlations = np.corrcoef(np.delete(stack, 5, axis=0).reshape(39, -1)[:, used].T)
     y, x = np.divmod(used, frame[1])

@@ -5,13 +5,18 @@ from scipy import linalg, stats
 from gmrfdask.graphs._designs import DenseDesign
 from gmrfdask.graphs._false_edges import _both_above
 from gmrfdask.graphs._nodewise import simulate_null
+from gmrfdask.graphs._sums import without_mean
 from tests.graphs.tables import chain, unit_rows
+
+
+def from_samples(rows):
+    return DenseDesign.from_root(without_mean(rows))
 
 
 @pytest.mark.parametrize("form", ["samples", "gram"])
 def test_on_orthogonal_variables_the_degrees_are_the_largest_chi_squares(form):
     rows = unit_rows(linalg.hadamard(64)[:, 1:22].astype(float))
-    design = DenseDesign.from_samples(rows)
+    design = from_samples(rows)
     if form == "gram":
         design = DenseDesign.from_gram(rows @ rows.T, 64)
     null = simulate_null(design, 20, 600, seed=0)
@@ -26,21 +31,21 @@ def test_on_orthogonal_variables_the_degrees_are_the_largest_chi_squares(form):
 
 def test_noise_has_the_samples_freedom_when_dropped_rows_leave_fewer_than_the_variables():
     rows = unit_rows(chain(12, 30))
-    designs = DenseDesign.from_samples(rows), DenseDesign.from_gram(rows @ rows.T, 12)
+    designs = from_samples(rows), DenseDesign.from_gram(rows @ rows.T, 12)
     first, second = (simulate_null(design, 5, 400, seed=0).degrees for design in designs)
     np.testing.assert_allclose(first, second, rtol=0.08)
-    assert designs[1].root.shape == (30, 11)
+    assert designs[1].null.shape == (30, 11)
 
 
 def test_the_first_replicates_do_not_depend_on_how_many_follow():
-    design = DenseDesign.from_samples(unit_rows(chain(30, 50)))
+    design = from_samples(unit_rows(chain(30, 50)))
     few, many = (simulate_null(design, 5, count, seed=3).rss for count in (10, 100))
     np.testing.assert_allclose(few, many[:10], atol=1e-12)
 
 
 def test_a_design_keeps_the_correlations():
     x = chain(12, 30)
-    root = DenseDesign.from_samples(unit_rows(x)).root
+    root = without_mean(unit_rows(x))
     np.testing.assert_allclose(root @ root.T, np.corrcoef(x.T), atol=1e-14)
 
 

@@ -113,7 +113,7 @@ def test_a_wide_table_needs_no_matrix_of_all_pairs_and_its_pilot_holds():
 def test_neither_the_cache_nor_stopping_early_changes_the_graph(monkeypatch):
     x = draw(grid_precision(10, 15), 140)
     usual = gd.select_graph(x, seed=0)
-    monkeypatch.setattr(_designs, "_CACHED_VARIABLES", 0)
+    monkeypatch.setattr(_designs, "CACHED_VARIABLES", 0)
     monkeypatch.setattr(_criteria, "_PATIENCE", 1000)
     other = gd.select_graph(x, seed=0)
     assert len(usual.edges) > 50
