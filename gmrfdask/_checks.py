@@ -16,6 +16,18 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
+def is_torus(boundary: Any) -> bool:
+    """Return whether a boundary, which must be "window" or "torus", is the second."""
+    return one_of("boundary", boundary, ("window", "torus")) == "torus"
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False. A number or a word would be misread as True."""
+    if type(value).__name__ != "bool":  # NumPy's has that name too, and NumPy is slow to import
+        raise InputError(f"{name} is {value!r}; use True or False.")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """Return ``value`` as an int if it is a whole number from ``least`` to ``most``."""
     if (

@@ -31,6 +31,10 @@ class Doubts:
         self.messages = tuple(dict.fromkeys(known))
         self._quiet = quiet
 
+    def keep(self, *messages: str) -> None:
+        """Record doubts of which the user has been warned already."""
+        self.messages = tuple(dict.fromkeys(self.messages + messages))
+
     def add(self, *messages: str) -> None:
         for message in messages:
             if message not in self.messages:

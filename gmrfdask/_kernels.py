@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 _QUIET_SECONDS = 1.0
@@ -30,6 +31,13 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return compiler(function)
 
     return decorate
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Give an array one layout and flag, so that a kernel is compiled once for each type."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 class _Announcer(event.Listener):

@@ -69,11 +69,11 @@ def run(options):
 
     stage(folder, "spectrum", lambda: gd.power_spectrum(rain, transform="sqrt"))
     stage(folder, "neighbourhood", lambda: gd.select_neighbourhood(rain, transform="sqrt"))
-    radius = min(options.radius, max(rain.shape[1:]) // 2)
+    max_lag = min(options.max_lag, max(rain.shape[1:]) // 2)
     ranking = stage(
         folder,
         "families",
-        lambda: gd.compare_clipped(classes, FAMILIES, isotropic=False, radius=radius),
+        lambda: gd.compare_clipped(classes, FAMILIES, isotropic=False, max_lag=max_lag),
     )
     fit = stage(folder, "clipped", lambda: ranking.best)
 
@@ -102,7 +102,9 @@ def main(argv=None):
     )
     parser.add_argument("--crop", type=int, nargs=3, metavar=("ROW", "COLUMN", "SIDE"))
     parser.add_argument("--box", type=int, help="also average over squares of this many cells")
-    parser.add_argument("--radius", type=int, default=128, help="longest step between paired cells")
+    parser.add_argument(
+        "--max-lag", type=int, default=128, help="longest step between paired cells"
+    )
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, help="local worker processes")

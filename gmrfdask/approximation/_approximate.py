@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import fft, linalg, ndimage
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.approximation._floor import MOST_ROUNDS, Solution, Structure, minimise_above
 from gmrfdask.approximation._graph import GraphStructure
@@ -136,7 +136,7 @@ def _neighbourhood_options(
         isotropic = np.array_equal(weights, weights.T) and np.array_equal(weights, weights[::-1])
     elif isotropic is None:
         isotropic = getattr(target, "anisotropy", 1) == 1
-    return {"size": size, "order": order, "isotropic": bool(isotropic)}
+    return {"size": size, "order": order, "isotropic": flag("isotropic", isotropic)}
 
 
 def _on_torus(

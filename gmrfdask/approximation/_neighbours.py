@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._validity import Terms
 
 MAX_REACH = 7
-_SIDE = np.arange(MAX_REACH + 2)
-_SQUARES = np.unique(_SIDE[:, None] ** 2 + _SIDE**2)
 # The squared radius of the disc of each order.
-DISCS = _SQUARES[: np.searchsorted(_SQUARES, (MAX_REACH + 1) ** 2)]
+DISCS = Discs((MAX_REACH + 1) ** 2 - 1).squared_radii
 
 
 def neighbourhood(*, size: int | None, order: int | None, isotropic: bool) -> Terms:

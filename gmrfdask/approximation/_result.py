@@ -13,7 +13,7 @@ import xarray as xr
 
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.io._results import Result, Summary, _plain
+from gmrfdask.io._results import Result, Summary, as_plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +92,7 @@ class Approximation(Result):
             One entry for each field, and "kind"; for a graph, also the ``precision``.
         """
         graph = self._graph_precision
-        return super().to_dict() | ({} if graph is None else {"precision": _plain(graph)})
+        return super().to_dict() | ({} if graph is None else {"precision": as_plain(graph)})
 
     def plot(self) -> Figure:
         """Draw the target's and the fit's correlations, their difference, and the fit's structure.
@@ -101,7 +101,7 @@ class Approximation(Result):
         -------
         matplotlib.figure.Figure
         """
-        from gmrfdask.approximation._plot import plot_approximation
+        from gmrfdask.approximation._plots import plot_approximation
 
         return plot_approximation(self)
 

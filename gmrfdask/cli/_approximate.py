@@ -9,7 +9,7 @@ import click
 
 import gmrfdask as gd
 from gmrfdask.cli._models import model_options
-from gmrfdask.cli._options import current_output, result_output
+from gmrfdask.cli._options import current_output, precision_option, result_output
 from gmrfdask.cli._values import Sizes
 
 
@@ -36,7 +36,7 @@ from gmrfdask.cli._values import Sizes
 )
 @click.option("--categories", type=int, help="Kinds of cell near a mask's edge.  [default: 4]")
 @click.option("--alpha", type=float, help="The least eigenvalue allowed to the precision.")
-@click.option("--precision", metavar="FILE.npz", help="Write the precision for SciPy's load_npz.")
+@precision_option
 @result_output
 def command(
     model: Any,
@@ -55,8 +55,6 @@ def command(
         )
     if var is not None and mask is None:
         raise gd.InputError("--var names a variable of --mask; give that file too.")
-    if precision is not None and not precision.endswith(".npz"):
-        raise gd.InputError(f"--precision {precision}: end the name in .npz.")
     output = current_output()
     output.check(precision)
     result = gd.approximate(
@@ -66,12 +64,9 @@ def command(
         **options,
     )
     if precision is not None:
-        from scipy.sparse import save_npz
+        from gmrfdask.io._write_matrix import write_matrix
 
-        from gmrfdask.io._atomic import replacing
-
-        with replacing(precision, output.overwrite) as path:
-            save_npz(path, result.precision)
+        write_matrix(result.precision, precision, output.overwrite)
     return result
 
 

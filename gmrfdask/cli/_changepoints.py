@@ -55,7 +55,7 @@ if TYPE_CHECKING:
 @click.option("--max-changes", type=int, help="The most splits.  [default for an archive: 64]")
 @click.option("--replicates", type=int, help="Noise series to simulate.  [default: up to 100]")
 @lattice_input
-@transform_option
+@transform_option()
 @seed_option
 @compute_options
 @result_output
@@ -79,13 +79,13 @@ def command(
 def _table_series(source: Source, column: str | None, time: str | None) -> pd.Series:
     from gmrfdask.io._tables import listing
 
-    for name, value in vars(source).items():
-        if name not in ("paths", "nodata") and value not in (None, {}):
+    for name in source.options:
+        if name != "nodata":
             raise gd.InputError(
                 f"--{name.replace('_', '-')} is for archives; a text table is read with --column, "
                 "--time and --nodata."
             )
-    table = cast("pd.DataFrame", gd.open_table(source.paths[0], nodata=source.nodata or None))
+    table = cast("pd.DataFrame", gd.open_table(source.paths[0], **source.options))
     table = table.rename(columns=str)
     labels = [str(name) for name in table.attrs["labels"]]
     if time is None:

@@ -18,7 +18,9 @@ from gmrfdask.cli._options import (
     Source,
     boundary_option,
     compute_options,
+    confidence_option,
     current_output,
+    given,
     lattice_input,
     result_output,
     seed_option,
@@ -29,9 +31,9 @@ from gmrfdask.cli._values import Numbers, refuse_options
 if TYPE_CHECKING:
     from gmrfdask.io._results import Result
 
-_MODEL = ("thresholds", "nugget", "isotropic", "boundary", "radius")
+_MODEL = ("thresholds", "nugget", "isotropic", "boundary", "max_lag")
 _FIT = ("family", "method", "fixed", "chains", "steps", "sweeps", "tile", "tiles")
-_AVERAGE = ("values", "by", "box", "persistence", "level", "replicates")
+_AVERAGE = ("values", "by", "box", "persistence", "confidence", "replicates")
 
 
 def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> list[str] | None:
@@ -77,7 +79,9 @@ def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> l
 )
 @isotropic_option
 @boundary_option
-@click.option("--radius", type=int, help="The longest step between paired cells.  [default: <= 32]")
+@click.option(
+    "--max-lag", type=int, help="The longest step between paired cells.  [default: <= 32]"
+)
 @click.option("--chains", type=int, default=4, show_default=True, help="EM chains.")
 @click.option("--steps", type=int, help="EM steps.  [default: until the chains agree, <= 1600]")
 @click.option("--sweeps", type=int, default=3, show_default=True, help="Gibbs sweeps an EM step.")
@@ -95,7 +99,7 @@ def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> l
 @click.option(
     "--persistence", type=float, help="Correlation of consecutive samples.  [default: estimated]"
 )
-@click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
+@confidence_option
 @click.option("--replicates", type=int, default=1000, show_default=True, help="Of the bootstrap.")
 @click.option("--save-fit", metavar="PATH", help="With --average, also save the fit.")
 @click.option("--look-alikes", metavar="PATH", help="Write a simulated image for each sample.")
@@ -134,7 +138,7 @@ def _fit(classes: Any, seed: int, options: dict[str, Any]) -> gd.ClippedFit | gd
                 f"--model {options['model']} holds a {type(saved).__name__}; give a clipped fit."
             )
         return saved
-    shared = {name: options[name] for name in _MODEL}
+    shared = given({name: options[name] for name in _MODEL})
     if options["compare"]:
         refuse_options(_FIT, "with --compare")
         return gd.compare_clipped(classes, options["compare"], **shared)

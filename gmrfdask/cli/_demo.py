@@ -81,7 +81,7 @@ def _comparison(truth: gd.GMRF, chosen: gd.Selection) -> str:
 
 def _draw(x: xr.DataArray, truth: gd.GMRF, estimate: gd.GMRF, path: Path) -> None:
     from gmrfdask._figures import panels
-    from gmrfdask.fields._gmrf_plot import draw_stencil
+    from gmrfdask.fields._plots import draw_stencil
 
     figure, (frame, left, right) = panels(3)
     figure.colorbar(frame.imshow(x[0]), ax=frame, shrink=0.85)

@@ -13,6 +13,7 @@ from gmrfdask.cli._options import (
     Output,
     Source,
     cluster_options,
+    confidence_option,
     lattice_input,
     output_options,
     say,
@@ -44,13 +45,7 @@ if TYPE_CHECKING:
     help="Raise lower fills to this number, or none.  [default: 0 if no cell is negative]",
 )
 @click.option("--uncertainty", is_flag=True, help="Also write NAME_sd, NAME_lower and NAME_upper.")
-@click.option(
-    "--level",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.95,
-    show_default=True,
-    help="The intervals' probability.",
-)
+@confidence_option
 @click.option(
     "--draws", type=click.IntRange(min=1), metavar="N", help="Also write N draws, as NAME_draw_1..."
 )
@@ -66,7 +61,7 @@ def command(
     domain: str | None,
     max_distance: float | None,
     uncertainty: bool,
-    level: float,
+    confidence: float,
     draws: int | None,
     seed: int,
     **shared: Any,
@@ -86,11 +81,11 @@ def command(
     options: dict[str, Any] = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
     model = choice.get(x)
     if not output.out:
-        return gd.validate_fill(x, model, level=level, seed=seed, **shared)
+        return gd.validate_fill(x, model, confidence=confidence, seed=seed, **shared)
 
     name = "value" if x.name is None else str(x.name)
     if uncertainty:
-        layers = gd.fill_with_uncertainty(x, model, level=level, **options)
+        layers = gd.fill_with_uncertainty(x, model, confidence=confidence, **options)
         layers = layers.rename({n: name if n == "filled" else f"{name}_{n}" for n in layers})
     else:
         layers = gd.fill_gaps(x, model, **options).to_dataset(name=name)
@@ -99,7 +94,7 @@ def command(
         if draws:
             drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, **options)
             layers = layers.assign({f"{name}_draw_{i + 1}": drawn[i] for i in range(draws)})
-        score = _score(x, model, output, level=level, seed=seed, **shared)
+        score = _score(x, model, output, confidence=confidence, seed=seed, **shared)
     gd.write_lattice(layers, output.out, overwrite=output.overwrite)
     _account(x, gd.open_lattice(output.out, var=name), output.out)
     return score
@@ -113,10 +108,12 @@ def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
 
 def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.FillValidation | None:
     """Validate. Data with nothing to hide are still filled, unless the score was asked for."""
+    from gmrfdask.markov._fill_validation import NothingToHideError
+
     try:
         return gd.validate_fill(x, model, **options)
-    except gd.InputError as error:
-        if output.as_json or output.report or output.plot or "be hidden" not in str(error):
+    except NothingToHideError as error:
+        if output.as_json or output.report or output.plot:
             raise
         warnings.warn(f"There is no score. {error}", gd.GmrfWarning, stacklevel=1)
         return None

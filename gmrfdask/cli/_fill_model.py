@@ -55,5 +55,5 @@ def model_choice(command: Command) -> Command:
         saved_model_option(help="A saved GMRF or selection.  [default: select one, up to order 6]"),
         click.option("--order", type=int, help="Fit this disc instead of selecting one."),
         click.option("--isotropic/--anisotropic", help="Fit the same weights in all directions."),
-        transform_option,
+        transform_option(),
     )(with_choice)

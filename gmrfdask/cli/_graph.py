@@ -11,9 +11,12 @@ from gmrfdask.cli._options import (
     Output,
     Source,
     compute_options,
+    given,
     lattice_input,
     output_options,
+    precision_option,
     seed_option,
+    transform_option,
     with_command,
 )
 
@@ -34,11 +37,7 @@ from gmrfdask.cli._options import (
 @click.option("--max-degree", type=int, help="The most a variable may choose.  [default: 30]")
 @click.option("--replicates", type=int, help="Paths of pure noise to simulate.")
 @click.option("--within", type=float, metavar="CELLS", help="Join only pixels this near.")
-@click.option(
-    "--transform",
-    type=click.Choice(["log1p", "sqrt", "log", "dB", "rank"]),
-    help="Apply this to the values first.",
-)
+@transform_option("rank")
 @click.option(
     "--missing",
     type=click.Choice(["drop", "mean"]),
@@ -53,10 +52,7 @@ from gmrfdask.cli._options import (
     multiple=True,
     help="Write the edges as .csv, .tsv, .graphml or .npz; repeatable.",
 )
-@click.option("--precision", metavar="FILE.npz", help="Fit and write the sparse precision matrix.")
-@click.option(
-    "--scratch", metavar="DIR", help="For what is too large for memory; workers must see it."
-)
+@precision_option
 @seed_option
 @lattice_input
 @compute_options
@@ -69,19 +65,16 @@ def command(
     SOURCE is a table with a row for each sample (CSV, TSV, Zarr, NetCDF, .npy), or a stack of
     lattices whose pixels are the variables.
     """
-    from gmrfdask.graphs._export import check_format, write_matrix
+    from gmrfdask.graphs._export import check_format
+    from gmrfdask.io._write_matrix import write_matrix
 
     output.check(*export, precision)
     for path in export:
         check_format(path)
-    if precision and not precision.lower().endswith(".npz"):
-        raise gd.InputError(f"--precision {precision}: end the name in .npz.")
     reading = {name: options.pop(name) for name in ("drop", "transpose", "header")}
-    reading |= {name: value for name, value in vars(source).items() if value not in ((), {})}
-    paths = reading.pop("paths")
-    table = gd.open_table(paths[0] if len(paths) == 1 else paths, **reading)
+    table = gd.open_table(source.files, **reading, **source.options)
 
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given(options)
     graph = with_command(gd.select_graph(table, **options))
     assert isinstance(graph, gd.Graph)
     if output.out:

@@ -19,5 +19,4 @@ def command(source: Source, full: bool) -> gd.Inspection:
     Shows the variable, axes, chunks, units, shares of missing and zero cells, and values that
     look like undeclared codes for missing data.
     """
-    options = dict(vars(source))
-    return gd.inspect_lattice(options.pop("paths"), full=full, **options)
+    return gd.inspect_lattice(source.files, full=full, **source.options)

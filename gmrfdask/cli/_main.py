@@ -32,9 +32,15 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "Agg")
+
+        def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
+            say(f"Warning: {message}")
+            if issubclass(category, gd.GmrfWarning):
+                ctx.meta.setdefault("warnings", []).append(str(message))
+
         with warnings.catch_warnings():
             warnings.simplefilter("default", gd.GmrfWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.showwarning = show
             try:
                 return super().invoke(ctx)
             except gd.InputError as error:

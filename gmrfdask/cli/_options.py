@@ -19,6 +19,7 @@ import click
 
 import gmrfdask as gd
 from gmrfdask._figures import printable
+from gmrfdask.cli._values import Number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,11 +54,19 @@ class Source:
     add_offset: float | None
     sel: dict[str, Any]
 
+    @property
+    def files(self) -> str | tuple[str, ...]:
+        return self.paths[0] if len(self.paths) == 1 else self.paths
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that were given, as ``open_lattice`` takes them."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        return {name: value for name, value in values.items() if value not in (None, (), {})}
+
     def open(self) -> xr.DataArray:
         """Open the files as a (sample, y, x) lattice."""
-        options = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
-        options |= {"nodata": self.nodata or None, "sel": self.sel or None}
-        return gd.open_lattice(self.paths[0] if len(self.paths) == 1 else self.paths, **options)
+        return gd.open_lattice(self.files, **self.options)
 
 
 def _names(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...] | None:
@@ -111,10 +120,45 @@ def lattice_input(command: Command) -> Command:
     )(with_source)
 
 
-transform_option = click.option(
-    "--transform",
-    type=click.Choice(["log1p", "sqrt", "log", "dB"]),
-    help="Apply this to the values first.",
+def transform_option(*more: str) -> Decorator:
+    """Return the option --transform, with any further choices."""
+    choices = click.Choice(["log1p", "sqrt", "log", "dB", *more])
+    return click.option("--transform", type=choices, help="Apply this to the values first.")
+
+
+def mean_option(*words: str) -> Decorator:
+    """Return the option --mean, which takes a number, "global" or one of these words."""
+    return click.option(
+        "--mean",
+        type=Number("global", *words),
+        metavar="|".join(["global", *words, "NUMBER"]),
+        help="The mean of the field.  [default: global]",
+    )
+
+
+def _matrix_file(ctx: click.Context, param: click.Parameter, path: str | None) -> str | None:
+    if path is not None and not path.lower().endswith(".npz"):
+        raise gd.InputError(f"--precision {path}: end the name in .npz.")
+    return path
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that have a value; the others are left to the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+precision_option = click.option(
+    "--precision",
+    metavar="FILE.npz",
+    callback=_matrix_file,
+    help="Write the sparse precision matrix, for SciPy's load_npz.",
+)
+confidence_option = click.option(
+    "--confidence",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.95,
+    show_default=True,
+    help="The probability that an interval holds the true value.",
 )
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Fixes random draws."
@@ -127,9 +171,7 @@ by_option = click.option(
 boundary_option = click.option(
     "--boundary",
     type=click.Choice(["window", "torus"]),
-    default="window",
-    show_default=True,
-    help="Whether the lattice is cut from a plane or wraps around.",
+    help="Whether the lattice is cut from a plane or wraps around.  [default: window]",
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
 
@@ -138,9 +180,14 @@ def cluster_options(command: Command) -> Command:
     """Add the options that say where to compute, and run the command there."""
 
     @functools.wraps(command)
-    def on_cluster(**options: Any) -> Any:
+    def on_cluster(scratch: str | None, **options: Any) -> Any:
+        import dask
+
         names = ("workers", "scheduler", "tls_ca", "tls_cert", "tls_key")
-        with gd.connect(**{name: options.pop(name) for name in names}):
+        with (
+            dask.config.set(given({"temporary-directory": scratch})),
+            gd.connect(**{name: options.pop(name) for name in names}),
+        ):
             return command(**options)
 
     return stack(
@@ -154,6 +201,12 @@ def cluster_options(command: Command) -> Command:
         click.option("--tls-ca", metavar="FILE", help="The cluster's certificate authority."),
         click.option("--tls-cert", metavar="FILE", help="This client's certificate."),
         click.option("--tls-key", metavar="FILE", help="This client's private key."),
+        click.option(
+            "--scratch",
+            metavar="DIR",
+            type=click.Path(exists=True, file_okay=False, writable=True, resolve_path=True),
+            help="For work too large for memory.  [default: the temporary folder]",
+        ),
     )(on_cluster)
 
 
@@ -219,9 +272,12 @@ class Output:
 
 
 def with_command(result: Result) -> Result:
-    """Record in a result the command line that made it, for its report."""
-    arguments = click.get_current_context().meta.get("arguments", [])
-    result.options["command"] = shlex.join(["gmrfdask", *arguments])
+    """Record in a result the command line that made it and all its warnings, for its report."""
+    meta = click.get_current_context().meta
+    result.options["command"] = shlex.join(["gmrfdask", *meta.get("arguments", [])])
+    # A command may warn in steps that the result knows nothing of, such as fitting its model.
+    doubts = tuple(dict.fromkeys([*result.warnings, *meta.get("warnings", [])]))
+    object.__setattr__(result, "warnings", doubts)
     return result
 
 

@@ -19,13 +19,17 @@ from gmrfdask.cli._options import Output, Source, cluster_options, lattice_input
     help="List residuals beyond this many standard deviations.",
 )
 @click.option(
-    "--limit", type=click.IntRange(min=1), default=1000, show_default=True, help="List no more."
+    "--max-listed",
+    type=click.IntRange(min=1),
+    default=1000,
+    show_default=True,
+    help="List no more.",
 )
 @lattice_input
 @cluster_options
 @output_options("Write every cell's residual: .zarr, .nc or .tif.")
 def command(
-    source: Source, choice: ModelChoice, threshold: float, limit: int, output: Output
+    source: Source, choice: ModelChoice, threshold: float, max_listed: int, output: Output
 ) -> gd.Outliers:
     """Find spikes and bad pixels by their leave-one-out residuals."""
     from gmrfdask.io._write import check_output
@@ -34,7 +38,7 @@ def command(
         check_output(output.out, output.overwrite)
     x = source.open()
     model = choice.get(x)
-    found = gd.find_outliers(x, model, threshold=threshold, limit=limit)
+    found = gd.find_outliers(x, model, threshold=threshold, max_listed=max_listed)
     if output.out:
         residuals = gd.residuals(x, model).rename("residual")
         gd.write_lattice(residuals, output.out, overwrite=output.overwrite)

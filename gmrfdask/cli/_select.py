@@ -11,6 +11,7 @@ from gmrfdask.cli._options import (
     Source,
     by_option,
     compute_options,
+    given,
     lattice_input,
     result_output,
 )
@@ -39,7 +40,7 @@ def command(source: Source, order: int | None, **options: Any) -> Any:
 
     SOURCE is a file, several, a folder, a quoted pattern, or statistics saved by "gmrfdask stats".
     """
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given(options)
     if order is not None:
         refuse_options(("radius", "criterion", "by"), "with --order")
     x = saved_stats(source) or source.open()

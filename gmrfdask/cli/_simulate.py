@@ -12,6 +12,7 @@ from gmrfdask.cli._options import (
     Output,
     boundary_option,
     cluster_options,
+    given,
     output_options,
     seed_option,
 )
@@ -43,6 +44,6 @@ def command(output: Output, chunks: tuple[int, ...] | None, dtype: str, **option
 
     if output.out is None:
         raise gd.InputError("Say where to write, as in --out fields.zarr.")
-    fields = gd.simulate(**options)
+    fields = gd.simulate(**given(options))
     gd.write_lattice(fields.astype(dtype), output.out, overwrite=output.overwrite, chunks=chunks)
     return describe(fields, output.out)

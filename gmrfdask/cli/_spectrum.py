@@ -66,7 +66,7 @@ from gmrfdask.cli._values import Numbers, Sizes
 )
 @by_option
 @lattice_input
-@transform_option
+@transform_option()
 @compute_options
 @result_output
 def command(

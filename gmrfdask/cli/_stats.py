@@ -10,28 +10,22 @@ import click
 import gmrfdask as gd
 from gmrfdask.cli._options import (
     Source,
+    boundary_option,
     compute_options,
+    given,
     lattice_input,
+    mean_option,
     result_output,
     stack,
     transform_option,
 )
-from gmrfdask.cli._values import Number, refuse_options
+from gmrfdask.cli._values import refuse_options
 
 statistics_options = stack(
     click.option("--radius", type=float, help="Of the largest disc, in cells.  [default: up to 6]"),
-    click.option(
-        "--boundary",
-        type=click.Choice(["window", "torus"]),
-        help="Whether the lattice is cut from a plane or wraps around.  [default: window]",
-    ),
-    click.option(
-        "--mean",
-        type=Number("global", "sample", "pixel"),
-        metavar="MEAN",
-        help="global, sample, pixel or a number.  [default: global]",
-    ),
-    transform_option,
+    boundary_option,
+    mean_option("sample", "pixel"),
+    transform_option(),
 )
 
 
@@ -79,7 +73,7 @@ def command(source: Source, add: str | None, **options: Any) -> gd.LatticeStats:
 
     To add a day: gmrfdask stats day.nc --add all.zarr --out all.zarr --overwrite
     """
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given(options)
     old = None if add is None else _load(add)
     new = saved_stats(source)
     if new is not None:

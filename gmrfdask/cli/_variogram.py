@@ -12,15 +12,17 @@ from gmrfdask.cli._options import (
     Source,
     boundary_option,
     compute_options,
+    given,
     lattice_input,
+    mean_option,
     result_output,
     transform_option,
 )
-from gmrfdask.cli._values import Number, Numbers, refuse_options
+from gmrfdask.cli._values import Numbers, refuse_options
 
 _OF_VARIOGRAM = ("max_lag", "bin_width", "estimator", "directions", "tolerance")
 _OF_FAMILY = ("fixed", "nugget", "isotropic")
-_OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
+_OF_LIKELIHOOD = ("boundary", "mean", "tile", "increments")
 
 
 @click.command()
@@ -56,16 +58,9 @@ _OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
 @click.option("--nugget/--no-nugget", default=True, show_default=True, help="Estimate a nugget.")
 @isotropic_option
 @boundary_option
+@mean_option("sample")
 @click.option(
-    "--mean",
-    metavar="global|sample|NUMBER",
-    default="global",
-    show_default=True,
-    type=Number("global", "sample"),
-    help="For the likelihood.",
-)
-@click.option(
-    "--segment", type=int, default=128, show_default=True, help="Side of the likelihood's tiles."
+    "--tile", type=int, default=128, show_default=True, help="Side of the likelihood's tiles."
 )
 @click.option(
     "--increments/--no-increments",
@@ -73,7 +68,7 @@ _OF_LIKELIHOOD = ("boundary", "mean", "segment", "increments")
     help="Fit the steps between neighbours.  [default: the data decide]",
 )
 @lattice_input
-@transform_option
+@transform_option()
 @compute_options
 @result_output
 def command(
@@ -86,7 +81,7 @@ def command(
     """
 
     def chosen(*names: str) -> dict[str, Any]:
-        return {name: options[name] for name in names}
+        return given({name: options[name] for name in names})
 
     if family is None:
         refuse_options(("method", *_OF_FAMILY, *_OF_LIKELIHOOD), "without --family")

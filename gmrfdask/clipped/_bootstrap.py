@@ -21,6 +21,7 @@ from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import compute, map_tasks
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
 from gmrfdask.fields._simulate import simulate
+from gmrfdask.io._georeference import projection_attributes
 from gmrfdask.io._groups import Grouping, grouping
 from gmrfdask.io._lattice import Lattice, as_lattice
 
@@ -81,7 +82,7 @@ def look_alikes(
     images = clip_field(fields, thresholds)
     if lattice is not None:
         images = lattice.like(da.where(da.isnan(lattice.raw), np.float32(np.nan), images.data))
-        images.attrs = {k: v for k, v in images.attrs.items() if k in ("grid_mapping", "crs")}
+        images.attrs = projection_attributes(images.attrs)
     return images.rename("classes").assign_attrs(fields.attrs)
 
 
@@ -93,7 +94,7 @@ def area_average(
     by: Any = None,
     box: int | None = None,
     persistence: float | None = None,
-    level: float = 0.95,
+    confidence: float = 0.95,
     replicates: int = 1000,
     seed: int | None = None,
     dims: Sequence[Hashable] | None = None,
@@ -121,7 +122,7 @@ def area_average(
         The hidden field's correlation between consecutive samples, from 0 (independent) to 1. The
         samples of a group are taken to be consecutive, evenly spaced, and a first-order
         autoregression. By default it is estimated from the frames' wetness.
-    level : float
+    confidence : float
         Of the intervals.
     replicates : int
     seed : int, optional
@@ -133,7 +134,7 @@ def area_average(
     AreaAverage
     """
     _require_fit(fit)
-    level, seed = number("level", level, above=0, below=1), resolve_seed(seed)
+    confidence, seed = number("confidence", confidence, above=0, below=1), resolve_seed(seed)
     count = whole_number("replicates", replicates, _PARAMETER_DRAWS)
     if persistence is not None:
         persistence = number("persistence", persistence, least=0, most=1)
@@ -163,10 +164,15 @@ def area_average(
     observed = totals / np.where(cells > 0, cells, np.nan)[..., None]
     draws = np.diff(shares, axis=-1, prepend=np.float32(0), append=np.float32(1))
     coords = {k: v for each in (groups, tiles) if each is not None for k, v in each.coords.items()}
-    average = _intervals(observed @ weights, draws @ weights, level, coords)
+    average = _intervals(observed @ weights, draws @ weights, confidence, coords)
     average["cells"] = average["estimate"].copy(data=cells.reshape(average["estimate"].shape))
-    fractions = _intervals(observed, draws, level, coords | {"class": np.arange(width)})
-    options = {"by": groups and groups.name, "box": box, "level": level, "replicates": count}
+    fractions = _intervals(observed, draws, confidence, coords | {"class": np.arange(width)})
+    options = {
+        "by": groups and groups.name,
+        "box": box,
+        "confidence": confidence,
+        "replicates": count,
+    }
     options |= {"seed": seed, "stride": stride, "time": in_time.words}
     return AreaAverage(
         average, fractions, weights, in_time.persistence, options=options, warnings=doubts.messages
@@ -322,11 +328,13 @@ def _one_draw(draw: int, plan: _Plan) -> tuple[np.ndarray, Misfit]:
 
 
 def _intervals(
-    estimate: np.ndarray, draws: np.ndarray, level: float, coords: dict[Hashable, np.ndarray]
+    estimate: np.ndarray, draws: np.ndarray, confidence: float, coords: dict[Hashable, np.ndarray]
 ) -> xr.Dataset:
     """Summarise draws (replicate, 2, ...) of look-alikes and of true values."""
-    # These plotting positions hold the level whatever the number of replicates.
-    lower, upper = np.quantile(draws[:, 1], [0.5 - level / 2, 0.5 + level / 2], 0, method="weibull")
+    # These plotting positions hold the confidence whatever the number of replicates.
+    lower, upper = np.quantile(
+        draws[:, 1], [0.5 - confidence / 2, 0.5 + confidence / 2], 0, method="weibull"
+    )
     columns = {
         "estimate": estimate,
         "standard_error": (draws[:, 0] - draws[0, 0]).std(axis=0, ddof=1, dtype=float),

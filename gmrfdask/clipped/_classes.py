@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from gmrfdask._checks import one_of
 from gmrfdask._errors import Doubts, GmrfWarning, InputError
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, read_only
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
 from gmrfdask.io._census import suspect_sentinels, take_census
-from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.io._georeference import projection_attributes
+from gmrfdask.io._lattice import OF_OPENING, Lattice, as_lattice
 
 # A packed 0.1 may decode to a hair below 0.1. It still belongs above an edge of 0.1.
 _EDGE_TOLERANCE = 2e-7
@@ -161,9 +162,8 @@ def _cut_lattice(lattice: Lattice, cuts: np.ndarray) -> xr.DataArray:
     data = lattice.raw.map_blocks(_cut_block, cuts, meta=meta)
     classes = lattice.like(data).rename("classes")
     # Units and valid ranges described the values; the projection still holds.
-    classes.attrs = {k: v for k, v in classes.attrs.items() if k in ("grid_mapping", "crs")}
-    if "sources" in lattice.given.encoding:
-        classes.encoding["sources"] = lattice.given.encoding["sources"]
+    classes.attrs = projection_attributes(classes.attrs)
+    classes.encoding |= {k: v for k, v in lattice.given.encoding.items() if k in OF_OPENING}
     return classes
 
 
@@ -188,8 +188,7 @@ def _cut(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     near = cuts.astype(values.dtype)
     near = np.where(near < cuts, np.nextafter(near, np.inf), near).copy(order="C")
     classes = np.empty(values.shape, np.float32)
-    flat = np.ascontiguousarray(values).reshape(len(cuts), -1)
-    flat.flags.writeable = False  # one compiled signature serves read-only chunks too
+    flat = read_only(values).reshape(len(cuts), -1)
     _count_cuts(flat, near, classes.reshape(flat.shape))
     return classes
 

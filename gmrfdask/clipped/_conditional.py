@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from gmrfdask._checks import one_of, whole_number
+from gmrfdask._checks import is_torus, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.clipped._constrained import Draw, draw_constrained, mixing
 from gmrfdask.engine._replicates import replicate, resolve_seed
@@ -16,6 +16,7 @@ from gmrfdask.engine._tasks import compute
 from gmrfdask.fields._embedding import Embedding, embed, whole_torus
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import REPORTED, as_model, on_plane, on_torus
+from gmrfdask.io._georeference import projection_attributes
 from gmrfdask.io._lattice import Lattice, as_lattice
 
 _MOST_FRAME_CELLS, _MOST_CELLS = 2048**2, 2**28
@@ -72,7 +73,7 @@ def simulate_conditional(
     if not isinstance(covariance, Covariance):
         raise InputError("model is a GMRF; give a covariance family, such as Matern(scale=3).")
     samples, sweeps = whole_number("samples", samples, 1), whole_number("sweeps", sweeps, 12)
-    one_of("boundary", boundary, ["window", "torus"])
+    is_torus(boundary)
     lattice, bounds = _read_bounds(lower, upper, dims, samples)
     seed, doubts = resolve_seed(seed), Doubts()
     embedding = _embedding(covariance, lattice.shape[1:], boundary, doubts)
@@ -101,7 +102,7 @@ def simulate_conditional(
     fields = xr.DataArray(
         np.array([draw.field for draw in draws]), frame.coords, ("sample", *frame.dims), "field"
     )
-    fields.attrs = {k: v for k, v in frame.attrs.items() if k in ("grid_mapping", "crs")}
+    fields.attrs = projection_attributes(frame.attrs)
     fields.attrs |= {"model": repr(covariance), "seed": seed, "sweeps": sweeps, "rhat": rhat}
     if doubts.messages:
         fields.attrs["warnings"] = "\n".join(doubts.messages)

@@ -14,14 +14,14 @@ from gmrfdask._kernels import kernel
 MOST_CLASSES = 32
 _STRETCH = 256  # words worked on together, to stay in the fastest cache
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-LARGEST_RADIUS = _STEPS[-1]
+LONGEST_LAG = _STEPS[-1]
 DIRECTIONS = {"along x": (0, 1), "along y": (1, 0), "diagonal": (1, 1), "antidiagonal": (1, -1)}
 
 
-def lags_within(radius: int, shape: tuple[int, ...]) -> np.ndarray:
+def lags_within(max_lag: int, shape: tuple[int, ...]) -> np.ndarray:
     """Return lags (dy, dx) in four directions, at growing steps, that fit in a frame."""
     lags = np.array([(step * dy, step * dx) for step in _STEPS for dy, dx in DIRECTIONS.values()])
-    return lags[(np.abs(lags) <= np.minimum(radius, np.array(shape) - 1)).all(axis=1)]
+    return lags[(np.abs(lags) <= np.minimum(max_lag, np.array(shape) - 1)).all(axis=1)]
 
 
 @intrinsic

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmrfdask._checks import one_of, whole_number
+from gmrfdask._checks import is_torus, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.clipped._classes import as_thresholds, empty_class_messages
-from gmrfdask.clipped._counts import LARGEST_RADIUS
+from gmrfdask.clipped._counts import LONGEST_LAG
 from gmrfdask.clipped._pairwise import (
     Curves,
     area_thresholds,
@@ -20,7 +20,7 @@ from gmrfdask.clipped._passes import PairCounts, padded, pair_counts, sample_tot
 from gmrfdask.fields._families import Covariance
 from gmrfdask.io._lattice import Lattice
 
-_DEFAULT_RADIUS = 32
+_DEFAULT_LAG = 32
 _MOST_SAMPLES_AVERAGED = 1000
 
 
@@ -56,13 +56,13 @@ class Evidence:
 
 
 def gather_evidence(
-    lattice: Lattice, thresholds: Any, radius: int | None, boundary: str, doubts: Doubts
+    lattice: Lattice, thresholds: Any, max_lag: int | None, boundary: str, doubts: Doubts
 ) -> Evidence:
     """Read the classes once, or twice if each sample has its own thresholds."""
-    wrap = one_of("boundary", boundary, ["window", "torus"]) == "torus"
-    if radius is None:
-        radius = int(np.clip(max(lattice.shape[1:]) // 4, 2, _DEFAULT_RADIUS))
-    radius = whole_number("radius", radius, 1, LARGEST_RADIUS)
+    wrap = is_torus(boundary)
+    if max_lag is None:
+        max_lag = int(np.clip(max(lattice.shape[1:]) // 4, 2, _DEFAULT_LAG))
+    max_lag = whole_number("max_lag", max_lag, 1, LONGEST_LAG)
     given = None
     if isinstance(thresholds, str):
         source = one_of("thresholds", thresholds, ["global", "sample"])
@@ -77,9 +77,9 @@ def gather_evidence(
                 "Every frame is of one class (all dry, say), so none shows any dependence. "
                 "Choose other class edges, or another period or region."
             )
-        pairs = pair_counts(lattice, radius, wrap, cuts, doubts)
+        pairs = pair_counts(lattice, max_lag, wrap, cuts, doubts)
     else:
-        pairs = pair_counts(lattice, radius, wrap, None, doubts)
+        pairs = pair_counts(lattice, max_lag, wrap, None, doubts)
         totals = pairs.totals.sum(axis=0)
         cuts = area_thresholds(totals) if given is None else _possible(given, totals)
     if given is None:
@@ -93,7 +93,7 @@ def gather_evidence(
         pairs.curves,
         pairs.band,
     )
-    options = {"thresholds": source, "radius": radius, "boundary": boundary}
+    options = {"thresholds": source, "max_lag": max_lag, "boundary": boundary}
     curves = _curves(pairs, cuts, source == "global")
     return Evidence(lattice, pairs, curves, cuts, np.atleast_2d(totals).sum(axis=1), options)
 

@@ -18,7 +18,7 @@ from gmrfdask.clipped._parameters import Parameters, correlation_length
 from gmrfdask.clipped._result import ClippedComparison, ClippedFit
 from gmrfdask.clipped._torus import choose_torus
 from gmrfdask.engine._replicates import resolve_seed
-from gmrfdask.fields._families import FAMILIES, Covariance, as_family, shape_parameters
+from gmrfdask.fields._families import FAMILIES, as_family, fit_options, shape_parameters
 from gmrfdask.io._lattice import as_lattice
 
 _MOST_CELLS_FOR_EM = 128**2
@@ -37,7 +37,7 @@ def fit_clipped(
     nugget: bool = False,
     isotropic: bool = True,
     boundary: str = "window",
-    radius: int | None = None,
+    max_lag: int | None = None,
     chains: int = 4,
     steps: int | None = None,
     sweeps: int = 3,
@@ -70,7 +70,7 @@ def fit_clipped(
         If false, also estimate the anisotropy and its angle.
     boundary : {"window", "torus"}
         Whether the frames are cut from a plane or wrap around.
-    radius : int, optional
+    max_lag : int, optional
         The longest step between paired cells, up to 128. By default a quarter of the frame, at
         most 32.
     chains : int
@@ -109,16 +109,19 @@ def fit_clipped(
         resolve_seed(seed),
     )
     doubts = Doubts()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, radius, boundary, doubts)
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, doubts)
     start = fit_pairwise(evidence.curves, parameters)
-    options = {"method": method, "fixed": dict(fixed or {}), "seed": effort.seed}
+    options = {"method": method, "seed": effort.seed} | fit_options(
+        family, fixed, nugget, isotropic
+    )
     reason = "as asked"
     if method == "auto":
         method, reason = _choose_method(evidence, parameters, start)
     if method == "pairwise" or not parameters.names:
         return _result(evidence, parameters, start, "pairwise", reason, options, doubts)
     em = fit_em(evidence, parameters, start, effort, doubts)
-    options |= {"chains": chains, "sweeps": sweeps, "tile": list(em.tile), "tiles": em.tiles}
+    options |= {"chains": chains, "steps": steps, "sweeps": sweeps}
+    options |= {"tile": list(em.tile), "tiles": em.tiles}
     return _result(evidence, parameters, em, method, reason, options, doubts)
 
 
@@ -130,7 +133,7 @@ def compare_clipped(
     nugget: bool = False,
     isotropic: bool = True,
     boundary: str = "window",
-    radius: int | None = None,
+    max_lag: int | None = None,
     dims: Sequence[Hashable] | None = None,
 ) -> ClippedComparison:
     """Fit several families to the same pair counts, and rank them by held-out likelihood.
@@ -141,7 +144,7 @@ def compare_clipped(
         As for `fit_clipped`. It is read no more often than for one family.
     families : sequence of Covariance subclasses or their names, optional
         By default all.
-    thresholds, nugget, isotropic, boundary, radius, dims
+    thresholds, nugget, isotropic, boundary, max_lag, dims
         As for `fit_clipped`.
 
     Returns
@@ -153,13 +156,13 @@ def compare_clipped(
         raise InputError(f"families is {families!r}; give a list, such as ['matern', 'spherical'].")
     candidates = [_free_parameters(family, None, nugget, isotropic) for family in families]
     doubts = Doubts()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, radius, boundary, doubts)
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, doubts)
     fitted = [(each, fit_pairwise(evidence.curves, each)) for each in dict.fromkeys(candidates)]
     fitted.sort(key=lambda pair: -pair[1].held_out.sum())
+    options = {"method": "pairwise"} | fit_options(families[0], None, nugget, isotropic)
     pairs, fits, rows = evidence.curves.pairs, [], []
     for parameters, estimate in fitted:
         own = Doubts(doubts.messages, quiet=True)
-        options = {"method": "pairwise", "fixed": {}}
         fits.append(_result(evidence, parameters, estimate, "pairwise", "as asked", options, own))
         gaps = fitted[0][1].held_out - estimate.held_out
         residuals = gaps - pairs * gaps.sum() / pairs.sum()
@@ -175,19 +178,15 @@ def compare_clipped(
         )
     doubts.add(*fits[0].warnings)
     return ClippedComparison(
-        tuple(fits), pd.DataFrame(rows), options=dict(evidence.options), warnings=doubts.messages
+        tuple(fits),
+        pd.DataFrame(rows),
+        options=evidence.options | options,
+        warnings=doubts.messages,
     )
 
 
 def _free_parameters(family: Any, fixed: Any, nugget: bool, isotropic: bool) -> Parameters:
-    if isinstance(family, Covariance):
-        raise InputError(
-            f"family is {family!r}, whose values a fit would ignore. Pass "
-            f"{type(family).__name__} itself, and any values to hold in fixed=."
-        )
-    if not isinstance(fixed, Mapping | None):
-        raise InputError(f"fixed is {fixed!r}; give a dict, such as {{'smoothness': 1}}.")
-    held = {str(name): value for name, value in (fixed or {}).items()}
+    held = fit_options(family, fixed, nugget, isotropic)["fixed"]
     if "variance" in held:
         raise InputError("The hidden field has variance 1, so it cannot be fixed; leave it out.")
     share = number("nugget", held.get("nugget", 0), least=0, below=1)
@@ -287,5 +286,5 @@ def _doubt_pairwise(
         doubts.add(
             f"The fitted correlation is still {left:.2f} at the longest step, {longest} cells. "
             "Beyond that it is extrapolated, and so are the error bars of wider areas. Raise "
-            "--radius (radius=) if the frames allow."
+            "--max-lag (max_lag=) if the frames allow."
         )

@@ -67,7 +67,6 @@ class PairwiseFit:
 
     vector: np.ndarray
     scatter: np.ndarray
-    log_likelihood: float
     held_out: np.ndarray
 
 
@@ -124,8 +123,7 @@ def fit_pairwise(curves: Curves, parameters: Parameters) -> PairwiseFit:
     held_out = [by_fold.value(parameters.covariance(v))[fold] for fold, v in enumerate(refits)]
     centred = refits - refits.mean(axis=0)
     scatter = centred.T @ centred * ((folds - 1) / folds if folds > 1 else np.nan)
-    value = float(whole.value(parameters.covariance(vector)))
-    return PairwiseFit(vector, scatter, value, np.array(held_out))
+    return PairwiseFit(vector, scatter, np.array(held_out))
 
 
 def _maximise(likelihood: _Likelihood, parameters: Parameters) -> np.ndarray:

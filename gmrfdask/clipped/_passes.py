@@ -175,11 +175,11 @@ def _pairs_step(
 
 
 def pair_counts(
-    lattice: Lattice, radius: int, wrap: bool, thresholds: np.ndarray | None, doubts: Doubts
+    lattice: Lattice, max_lag: int, wrap: bool, thresholds: np.ndarray | None, doubts: Doubts
 ) -> PairCounts:
     """Count pairs in one pass. ``thresholds`` is None, or (sample, threshold)."""
     frame = np.array(lattice.shape[1:])
-    lags = lags_within(radius, tuple(frame // 2 + 1 if wrap else frame))
+    lags = lags_within(max_lag, tuple(frame // 2 + 1 if wrap else frame))
     if not len(lags):
         raise InputError("The frames have a single cell, so no pairs. Check --dims (dims=).")
     halo, folds = int(np.abs(lags).max()), _folds(lattice.shape)
@@ -190,7 +190,7 @@ def pair_counts(
         wrap=wrap,
         combine=_add_padded,
         label="Counting pairs of classes",
-        options={"radius": radius, "wrap": wrap, "thresholds": thresholds},
+        options={"max_lag": max_lag, "wrap": wrap, "thresholds": thresholds},
         doubts=doubts,
     )
     parts = [sums[f"counts {fold}"] for fold in range(folds.count)]
@@ -198,8 +198,8 @@ def pair_counts(
     counts = np.array([padded(part, (len(lags) + 1, classes, classes)) for part in parts])
     if not counts[:, 1:].any():
         raise InputError(
-            f"No two observed cells lie in line within {radius} cells of each other, so there are "
-            "no pairs to learn from. Use a larger --radius (radius=), or denser data."
+            f"No two observed cells lie in line within {max_lag} cells of each other, so there are "
+            "no pairs to learn from. Use a larger --max-lag (max_lag=), or denser data."
         )
     curves = None
     if thresholds is not None:

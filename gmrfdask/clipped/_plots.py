@@ -85,7 +85,7 @@ def plot_comparison(comparison: ClippedComparison) -> Figure:
     ranking.barh(names, table["behind_best"], xerr=2 * table["standard_error"], color=colours)
     ranking.invert_yaxis()
     ranking.set(title="Behind the best", xlabel="held-out log-likelihood per pair")
-    distance = np.geomspace(1, 2 * comparison.options["radius"], 200)
+    distance = np.geomspace(1, 2 * comparison.options["max_lag"], 200)
     for fit, colour in zip(comparison.fits, colours, strict=True):
         curves.plot(distance, fit.covariance(0, distance), color=colour)
     _log_distance(curves)
@@ -98,7 +98,7 @@ def plot_comparison(comparison: ClippedComparison) -> Figure:
 def plot_average(result: AreaAverage) -> Figure:
     figure, (left, right) = panels(2)
     average, fractions = result.average, result.fractions
-    level = f"{100 * result.options['level']:g}% interval"
+    confidence = f"{100 * result.options['confidence']:g}% interval"
     if result.options["box"] is not None:
         title = ""
         if average["estimate"].ndim == 3:
@@ -111,12 +111,12 @@ def plot_average(result: AreaAverage) -> Figure:
         _series(left, average, "average")
         for label in fractions["class"].values:
             _series(right, fractions.sel({"class": label}), f"class {label}")
-        left.set_title(f"Area average, {level}")
+        left.set_title(f"Area average, {confidence}")
         right.set_title("Class fractions")
         if fractions.sizes["class"] <= _MOST_LABELS:
             right.legend(fontsize="small")
     else:
-        _bars(left, average.expand_dims("all"), ["all cells"], f"Area average, {level}")
+        _bars(left, average.expand_dims("all"), ["all cells"], f"Area average, {confidence}")
         _bars(right, fractions, list(map(str, fractions["class"].values)), "Class fractions")
         right.set_xlabel("class")
     return figure

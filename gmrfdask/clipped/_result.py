@@ -164,7 +164,7 @@ class AreaAverage(Result):
         return _plots.plot_average(self)
 
     def _summary(self) -> Summary:
-        level = f"{100 * self.options['level']:g}%"
+        confidence = f"{100 * self.options['confidence']:g}%"
         facts: dict[str, object] = {
             "class values": ", ".join(f"{value:.4g}" for value in self.values),
             "replicates": self.options["replicates"],
@@ -173,14 +173,14 @@ class AreaAverage(Result):
         if self.average["estimate"].ndim:
             widths = (self.average["upper"] - self.average["lower"]).values
             finding = (
-                f"{np.isfinite(widths).sum():,} area averages, whose {level} intervals have a "
+                f"{np.isfinite(widths).sum():,} area averages, whose {confidence} intervals have a "
                 f"median width of {np.nanmedian(widths):.3g}."
             )
             return Summary(finding, facts, {"Area averages": self.average.to_dataframe()})
         row = {name: float(value) for name, value in self.average.items()}
         finding = (
             f"The area average is {row['estimate']:.4g}, with standard error "
-            f"{row['standard_error']:.2g} and {level} interval {row['lower']:.4g} to "
+            f"{row['standard_error']:.2g} and {confidence} interval {row['lower']:.4g} to "
             f"{row['upper']:.4g}."
         )
         return Summary(finding, facts, {"Class fractions": self.fractions.to_dataframe()})

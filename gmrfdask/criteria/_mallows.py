@@ -25,16 +25,15 @@ def gcv(squared_error: Any, degrees: Any, observations: Any) -> np.ndarray:
 
 
 class SimulatedCurve(NamedTuple):
-    """The mean of a simulated curve, its Monte Carlo standard error, and the curves drawn."""
+    """The mean of a simulated curve, and its Monte Carlo standard error."""
 
     mean: np.ndarray
     error: np.ndarray
-    draws: np.ndarray
 
 
 def summarise_curves(draws: np.ndarray) -> SimulatedCurve:
     """Average independent curves, one a row."""
-    return SimulatedCurve(draws.mean(0), draws.std(0, ddof=1) / np.sqrt(len(draws)), draws)
+    return SimulatedCurve(draws.mean(0), draws.std(0, ddof=1) / np.sqrt(len(draws)))
 
 
 def monte_carlo_curve(

@@ -71,7 +71,9 @@ def one_blas_thread() -> Iterator[None]:
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
-class _OnOneThread:
+class OnOneThread:
+    """A function as one of our tasks: BLAS has one thread, and nested work stays in the task."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.__name__ = funcname(function).strip("_")
@@ -87,7 +89,7 @@ class _OnOneThread:
 
 def task(function: Callable[..., Any]) -> Callable[..., Delayed]:
     """Return ``dask.delayed(function)`` with BLAS held to one thread while it runs."""
-    return dask.delayed(_OnOneThread(function), pure=False)
+    return dask.delayed(OnOneThread(function), pure=False)
 
 
 def active_client() -> Client | None:

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gmrfdask._checks import number
+from gmrfdask._checks import flag, number
 from gmrfdask._errors import InputError
 from gmrfdask.io._results import Storable
 
@@ -254,3 +256,23 @@ def reach(covariance: Covariance) -> tuple[int, int]:
     distance = covariance.scale * (vanished[0] if vanished.size else steps[-1])
     rows, columns = np.minimum(distance * covariance._extent(), 2**40)
     return int(rows), int(columns)
+
+
+def fit_options(family: Any, fixed: Any, nugget: Any, isotropic: Any) -> dict[str, Any]:
+    """Check the options by which every fit frees and holds parameters; return them to record."""
+    if isinstance(family, Covariance):
+        raise InputError(
+            f"family is the instance {family!r}, whose values a fit would ignore. Give the class, "
+            f"{type(family).__name__}, and any values to hold in fixed=."
+        )
+    if not isinstance(fixed, Mapping | None):
+        raise InputError(f"fixed is {fixed!r}; give a dict, such as {{'smoothness': 1}}.")
+    if isinstance(nugget, Real) and not isinstance(nugget, bool):
+        raise InputError(
+            f"nugget is {nugget!r}; use True or False, or hold it: fixed={{'nugget': {nugget}}}."
+        )
+    return {
+        "fixed": {str(name): number(name, value) for name, value in (fixed or {}).items()},
+        "nugget": flag("nugget", nugget),
+        "isotropic": flag("isotropic", isotropic),
+    }

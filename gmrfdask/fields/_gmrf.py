@@ -208,7 +208,7 @@ class GMRF(Result):
         -------
         matplotlib.figure.Figure
         """
-        from gmrfdask.fields._gmrf_plot import plot_gmrf
+        from gmrfdask.fields._plots import plot_gmrf
 
         return plot_gmrf(self)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg
 
-from gmrfdask._checks import one_of
+from gmrfdask._checks import is_torus
 from gmrfdask._errors import InputError, warn
 from gmrfdask.fields._circulant import BlockCirculant, multiplicity
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, whole_torus
@@ -53,7 +53,7 @@ def prediction_loss(
     """
     weights, truth = _as_weights(estimate), as_model(truth, "truth")
     shape = None if shape is None else as_shape(shape)
-    one_of("boundary", boundary, ("window", "torus"))
+    is_torus(boundary)
     if boundary == "torus" and (shape is None or math.prod(shape) > MAX_TORUS_CELLS):
         raise InputError(
             f"A torus needs shape=(rows, columns), of up to {MAX_TORUS_CELLS:,} cells."

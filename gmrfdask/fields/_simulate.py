@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from gmrfdask._checks import one_of, whole_number
+from gmrfdask._checks import is_torus, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
@@ -82,7 +82,7 @@ def simulate(
     model = as_model(model)
     shape = _frame_shape(model, shape)
     samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
-    one_of("boundary", boundary, ("window", "torus"))
+    is_torus(boundary)
     if samples * math.prod(shape) > _MOST_CHUNKS * _TASK_CELLS or max(samples, *shape) > _LONGEST:
         raise InputError(
             f"{samples:,} x {shape[0]:,} x {shape[1]:,} cells are over the limit of "

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import flag, is_torus, number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._families import Covariance, fit_options
 from gmrfdask.geostat._likelihoods import TorusLikelihood, Whittle, WindowLikelihood
-from gmrfdask.geostat._parameters import family_options, free_parameters
+from gmrfdask.geostat._parameters import free_parameters
 from gmrfdask.geostat._passes import FrameSums, WindowSums, sum_frames, sum_window
 from gmrfdask.geostat._result import CovarianceFit
 from gmrfdask.geostat._search import Minimum, minimise
@@ -25,7 +25,7 @@ from gmrfdask.geostat._variogram import oblong_cells
 from gmrfdask.io._lattice import as_lattice
 
 _LARGEST_TORUS = 2048 * 2048
-_SHORTEST_SIDE, _LONGEST_SEGMENT = 4, 512
+_SHORTEST_SIDE, _LARGEST_TILE = 4, 512
 # By the share of observed cells whose neighbours are observed: above the first, increments are
 # used; below the second, values; between them, whichever promises the smaller errors.
 _MOSTLY_JOINED, _MOSTLY_ALONE = 0.95, 0.1
@@ -40,7 +40,7 @@ def fit_covariance(
     isotropic: bool = True,
     boundary: str = "window",
     mean: str | float = "global",
-    segment: int = 128,
+    tile: int = 128,
     increments: bool | None = None,
     transform: str | None = None,
     dims: Sequence[Hashable] | None = None,
@@ -67,7 +67,7 @@ def fit_covariance(
         A torus of more than 2048 x 2048 cells is fitted as a window, with a warning.
     mean : "global", "sample" or float
         One unknown mean, one for each sample, or a known one. Increments ignore it.
-    segment : int
+    tile : int
         On a window, frames are cut into tiles of about this side, from 4 to 512. Correlation over
         longer distances is not used, and the tiles count as independent.
     increments : bool, optional
@@ -85,15 +85,14 @@ def fit_covariance(
     """
     template, names = free_parameters(family, fixed, nugget, isotropic)
     lattice = as_lattice(x, dims, transform)
-    torus = one_of("boundary", boundary, ("window", "torus")) == "torus"
+    torus = is_torus(boundary)
     mean = (
         one_of("mean", mean, ("global", "sample"))
         if isinstance(mean, str)
         else number("mean", mean)
     )
-    segment = whole_number("segment", segment, _SHORTEST_SIDE, _LONGEST_SEGMENT)
-    if increments is not None and not isinstance(increments, bool):
-        raise InputError(f"increments is {increments!r}; use True, False or None.")
+    tile = whole_number("tile", tile, _SHORTEST_SIDE, _LARGEST_TILE)
+    increments = None if increments is None else flag("increments", increments)
     if mean == "sample" and increments is False:
         raise InputError("On a window, mean='sample' needs increments; leave increments out.")
     _, rows, columns = lattice.shape
@@ -117,7 +116,7 @@ def fit_covariance(
         with one_blas_thread():
             fit = _fit_torus(frames, (rows, columns), mean, template, names)
     else:
-        tiles = sum_window(lattice, segment, doubts)
+        tiles = sum_window(lattice, tile, doubts)
         with one_blas_thread():
             fit = _fit_window(tiles, mean, mean == "sample" or increments, template, names)
 
@@ -130,7 +129,7 @@ def fit_covariance(
     comparison = _by_rings(sensitivity)
     doubts.add(*fit.best.doubts, *_doubts(sensitivity, names, comparison))
     information = sensitivity.information if torus else regular_inverse(fit.variances)[0]
-    options = {"boundary": boundary, "mean": mean, "segment": segment, "increments": increments}
+    options = {"boundary": boundary, "mean": mean, "tile": tile, "increments": increments}
     return CovarianceFit(
         covariance=fit.best.covariance,
         method=fit.method,
@@ -144,9 +143,7 @@ def fit_covariance(
         information=xr.DataArray(
             information, [(dim, np.array(names, str)) for dim in ("parameter", "other")]
         ),
-        options=family_options(template, fixed, nugget, isotropic)
-        | options
-        | {"transform": transform},
+        options=fit_options(family, fixed, nugget, isotropic) | options | {"transform": transform},
         warnings=doubts.messages,
     )
 
@@ -265,7 +262,7 @@ def _doubts(sensitivity: Sensitivity, names: Sequence[str], rings: pd.DataFrame)
         messages.append(
             f"The fitted correlation is still strong at {half} cells, half of what the fit sees. "
             "So scale and variance trade off, and their errors are rough; short distances are "
-            "fitted regardless. Raise segment if frames allow, or remove a trend."
+            "fitted regardless. Raise tile if frames allow, or remove a trend."
         )
     observed, fitted, ordinates = (rings[k].to_numpy() for k in ("observed", "fitted", "ordinates"))
     ratio = (observed / fitted)[ordinates >= 200]

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gmrfdask._errors import InputError
-from gmrfdask.fields._families import Covariance, as_family, parameter_bounds, shape_parameters
+from gmrfdask.fields._families import (
+    Covariance,
+    as_family,
+    fit_options,
+    parameter_bounds,
+    shape_parameters,
+)
 
 _SMALLEST_SCALE = 0.02
 # A scale this many times the longest lag cannot be told from a larger one.
@@ -18,31 +23,12 @@ def free_parameters(
     family: Any, fixed: Mapping[str, float] | None, nugget: bool, isotropic: bool
 ) -> tuple[Covariance, tuple[str, ...]]:
     """Return a covariance that carries the fixed values, and the names of the other parameters."""
-    if isinstance(family, Covariance):
-        raise InputError(
-            f"family is the instance {family!r}; give the class, {type(family).__name__}, and "
-            "hold parameters with fixed={...}."
-        )
-    if fixed is not None and not isinstance(fixed, Mapping):
-        raise InputError(f"fixed is {fixed!r}; give names with values, such as {{'scale': 3}}.")
-    if not all(isinstance(flag, bool | np.bool_) for flag in (nugget, isotropic)):
-        raise InputError(
-            "nugget and isotropic are True or False; to hold a value use fixed={'nugget': 0.1}."
-        )
-    held = {str(name): value for name, value in (fixed or {}).items()}
+    held = fit_options(family, fixed, nugget, isotropic)["fixed"]
     template = as_family(family)(1.0).replace(**held)
     names = ["scale", *shape_parameters(type(template)), "variance"] + ["nugget"] * int(nugget)
     if not isotropic and held.get("anisotropy") != 1:
         names += ["anisotropy", "angle"]
     return template, tuple(name for name in names if name not in held)
-
-
-def family_options(
-    template: Covariance, fixed: Mapping[str, float] | None, nugget: bool, isotropic: bool
-) -> dict[str, Any]:
-    """Return the options of a fit that concern its family, as a result records them."""
-    held = {name: getattr(template, name) for name in fixed or ()}
-    return {"fixed": held, "nugget": bool(nugget), "isotropic": bool(isotropic)}
 
 
 class Coordinates:

@@ -82,10 +82,10 @@ class WindowSums:
     counts: np.ndarray
 
 
-def sum_window(lattice: Lattice, segment: int, doubts: Doubts) -> WindowSums:
-    """Cut each frame into nearly equal tiles of about ``segment`` cells a side, and sum them."""
+def sum_window(lattice: Lattice, tile: int, doubts: Doubts) -> WindowSums:
+    """Cut each frame into nearly equal tiles of about ``tile`` cells a side, and sum them."""
     rows, columns = (
-        size if size <= segment else fft.next_fast_len(math.ceil(size / math.ceil(size / segment)))
+        size if size <= tile else fft.next_fast_len(math.ceil(size / math.ceil(size / tile)))
         for size in lattice.shape[1:]
     )
     sums = lattice.reduce(

@@ -12,10 +12,10 @@ import xarray as xr
 
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._families import Covariance, fit_options
 from gmrfdask.geostat._bins import classify_lags
 from gmrfdask.geostat._cressie import WeightedSquares
-from gmrfdask.geostat._parameters import family_options, free_parameters
+from gmrfdask.geostat._parameters import free_parameters
 from gmrfdask.geostat._plots import plot_fit, plot_variogram
 from gmrfdask.geostat._search import minimise
 from gmrfdask.io._results import Result, Summary
@@ -117,7 +117,7 @@ class Variogram(Result):
             loss=best.loss,
             comparison=pd.DataFrame(table | {"fitted": fitted}),
             variable=self.variable,
-            options=self.options | family_options(template, fixed, nugget, isotropic),
+            options=self.options | fit_options(family, fixed, nugget, isotropic),
             warnings=doubts.messages,
         )
 

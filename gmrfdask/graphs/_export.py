@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.sax.saxutils import escape
 
-import scipy.sparse
-
 from gmrfdask._errors import InputError
 from gmrfdask._figures import printable
 from gmrfdask.io._atomic import replacing
+from gmrfdask.io._write_matrix import write_matrix
 
 if TYPE_CHECKING:
     from gmrfdask.graphs._result import Graph
@@ -37,13 +36,6 @@ def write_graph(graph: Graph, path: str | os.PathLike[str], overwrite: bool) -> 
             names = {end: graph.edges[end].map(_inert) for end in ("source", "target")}
             separator = "," if suffix == ".csv" else "\t"
             graph.edges.assign(**names).to_csv(target, sep=separator, index=False)
-
-
-def write_matrix(
-    matrix: scipy.sparse.csr_array, path: str | os.PathLike[str], overwrite: bool
-) -> None:
-    with replacing(path, overwrite) as target, target.open("wb") as file:
-        scipy.sparse.save_npz(file, matrix)
 
 
 def _inert(name: Any) -> Any:

@@ -9,10 +9,9 @@ import dask.array as da
 import numpy as np
 
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import chunked, edges, merged_chunks
 from gmrfdask.engine._tasks import compute, stream, task
-from gmrfdask.graphs._scratch import DiskMatrix, Matrix, Scratch, panels
+from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, panels
 from gmrfdask.graphs._sums import normal_scores
 from gmrfdask.graphs._table import Table
 from gmrfdask.io._census import Census, merge_censuses, sentinel_messages, take_census
@@ -62,7 +61,6 @@ def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) 
             f"The table has {samples:,} samples, and ranks can be found for at most "
             f"{MOST_SAMPLES:,}. Use fewer, or another transform."
         )
-    require_on_workers(table.sources)
     runs = panels(count, samples)
     parts: list[Matrix]
     if samples * count <= _MOST_CELLS_IN_MEMORY:

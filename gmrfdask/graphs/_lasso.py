@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrfdask._kernels import kernel
-from gmrfdask.graphs._scratch import Matrix, dot_rows, view
+from gmrfdask.graphs._matrices import Matrix, dot_rows, view
 
 # A variable whose squared distance from the span of the active ones is below this cannot join.
 _COLLINEAR = 1e-10

@@ -12,7 +12,7 @@ from gmrfdask.engine._plan import block_cells
 from gmrfdask.graphs import _designs, _tall, _wide
 from gmrfdask.graphs._designs import BandDesign, DenseDesign, Design
 from gmrfdask.graphs._held import MOST_SAMPLES, hold
-from gmrfdask.graphs._scratch import Scratch, keep
+from gmrfdask.graphs._matrices import Scratch, keep
 from gmrfdask.graphs._sums import Scaling, Spread, Sums
 from gmrfdask.graphs._table import Table
 from gmrfdask.io._tables import listing

@@ -1,6 +1,5 @@
 """Choose a Gaussian graphical model for a table."""
 
-import os
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,11 +16,11 @@ from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
 from gmrfdask.graphs._designs import Design
 from gmrfdask.graphs._false_edges import control_false_share, expected_false_edges
 from gmrfdask.graphs._lasso import trace
+from gmrfdask.graphs._matrices import Scratch
 from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
 from gmrfdask.graphs._reduction import Reduced, reduce_table
 from gmrfdask.graphs._refits import pair_table, refit
 from gmrfdask.graphs._result import Graph
-from gmrfdask.graphs._scratch import Scratch
 from gmrfdask.graphs._table import Table, as_table
 from gmrfdask.io._tables import as_names, listing
 from gmrfdask.io._transforms import TRANSFORMS
@@ -43,7 +42,6 @@ def select_graph(
     missing: str = "drop",
     drop: Hashable | Iterable[Hashable] = (),
     dims: Sequence[Hashable] | None = None,
-    scratch: str | os.PathLike[str] | None = None,
     seed: int | None = None,
 ) -> Graph:
     """Find which variables depend on each other, given all the rest.
@@ -84,9 +82,6 @@ def select_graph(
         Columns to leave out.
     dims : pair of names, optional
         The two lattice axes of a stack, if they are not the last two.
-    scratch : path, optional
-        A folder for what is too large for memory; by default the system's temporary one. On a
-        cluster, every worker must see it.
     seed : int, optional
         Fixes the simulated noise.
 
@@ -112,11 +107,11 @@ def select_graph(
     for name, given, owner in ("level", level, "fdr"), ("gamma", gamma, "ebic"):
         if given is not None and criterion != owner:
             doubts.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
-    with Scratch(scratch) as folder:
+    with Scratch() as scratch:
         data = as_table(table, options["drop"], dims, doubts)
         least = 1000 if criterion == "fdr" else 300
         options["replicates"] = replicates or int(np.clip(data.values.shape[1] // 16, least, 4000))
-        return _select(data, reduce_table(data, options, folder, doubts), options, doubts)
+        return _select(data, reduce_table(data, options, scratch, doubts), options, doubts)
 
 
 def _select(data: Table, reduced: Reduced, options: dict[str, Any], doubts: Doubts) -> Graph:

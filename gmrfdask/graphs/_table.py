@@ -59,7 +59,8 @@ def as_table(
             "variable, or a stack of lattices."
         )
     lattice = as_lattice(x, dims)
-    array, sources = lattice.array, tuple(lattice.given.encoding.get("sources", ()))
+    lattice.begin(doubts)
+    array, sources = lattice.array, lattice.sources
     samples, height, width = lattice.shape
     if samples > 1:
         if dropped:
@@ -78,7 +79,7 @@ def as_table(
 
 def _from_frame(frame: pd.DataFrame, dropped: list[str], doubts: Doubts) -> Table:
     # Whoever opened the file has seen these already, but the result should keep them.
-    doubts.messages += tuple(frame.attrs.get("warnings", ()))
+    doubts.keep(*frame.attrs.get("warnings", ()))
     in_index = tuple(frame.attrs.get("labels", ()))
     if dropped:
         check_names(dropped, [*in_index, *frame.columns])

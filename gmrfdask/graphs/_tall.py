@@ -19,7 +19,7 @@ from gmrfdask.engine._tasks import thread_count
 from gmrfdask.graphs import _designs, _sums
 from gmrfdask.graphs._designs import Noise
 from gmrfdask.graphs._held import Held
-from gmrfdask.graphs._scratch import Matrix, Scratch, panels
+from gmrfdask.graphs._matrices import Matrix, Scratch, panels
 from gmrfdask.graphs._sums import Scaling, Spread, Sums
 from gmrfdask.graphs._table import Table
 from gmrfdask.io._lattice import as_lattice

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmrfdask.graphs import _sums
 from gmrfdask.graphs._held import Held
-from gmrfdask.graphs._scratch import Matrix, overwrite
+from gmrfdask.graphs._matrices import Matrix, overwrite
 from gmrfdask.graphs._sums import Scaling, Spread, Sums
 
 

@@ -39,15 +39,18 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
     return float(low), float(np.fmax.reduce(values, axis=None, initial=-np.inf))
 
 
+def infinite_cell(sample: int, row: int, column: int) -> InputError:
+    return InputError(
+        f"The cell at sample {sample}, row {row}, column {column} is infinite. "
+        "Set such cells to NaN, or declare them missing with --nodata inf (nodata=)."
+    )
+
+
 def take_census(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Census:
     """Survey the float (sample, y, x) cells at ``origin``, and refuse an infinite one."""
     low, high = _extremes(values)
     if low == -math.inf or high == math.inf:
-        sample, row, column = np.argwhere(np.isinf(values))[0] + origin
-        raise InputError(
-            f"The cell at sample {sample}, row {row}, column {column} is infinite. "
-            "Set such cells to NaN, or declare them missing with --nodata inf (nodata=)."
-        )
+        raise infinite_cell(*np.argwhere(np.isinf(values))[0] + origin)
     odd = [value for value in (low, high) if low <= high and _looks_like_sentinel(value)]
     if not odd:
         return Census(low, high, 0, 0, low, high)

@@ -17,6 +17,11 @@ def grid_mapping_name(coords: Mapping[Any, Any]) -> Any:
     return next((n for n, c in coords.items() if not c.ndim and is_grid_mapping(c.attrs)), None)
 
 
+def projection_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that still hold when the cells get another meaning."""
+    return {name: attrs[name] for name in ("grid_mapping", "crs") if name in attrs}
+
+
 def crs_of(coords: Mapping[Any, Any]) -> Any:
     """Return the pyproj CRS among some coordinates, or None."""
     if (name := grid_mapping_name(coords)) is None:

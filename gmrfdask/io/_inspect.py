@@ -191,6 +191,8 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
     sizes = dict(zip(stored.dims, stored.chunks or (), strict=False))
     own = (first.axes.sample, first.axes.y, first.axes.x)
     rules = [f"{len(decodings)} different ones, of which the first"] * (len(decodings) > 1)
+    options.pop("storage_options", None)  # they may hold credentials
+    recorded = {name: str(value) for name, value in options.items() if value is not None}
     return Inspection(
         files=len(opened.members),
         first_file=first.location.path,
@@ -224,15 +226,9 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
             },
             {"sample": np.flatnonzero(read)},
         ),
-        options={name: str(value) for name, value in options.items() if _recorded(name, value)}
-        | {"full": full},
+        options=recorded | {"full": full},
         warnings=doubts.messages,
     )
-
-
-def _recorded(name: str, value: Any) -> bool:
-    unset = value is None or (isinstance(value, tuple | dict) and not value)
-    return not unset and name != "storage_options"  # those may hold credentials
 
 
 def _times(sizes: tuple[int, ...]) -> str:

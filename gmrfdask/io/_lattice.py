@@ -27,6 +27,8 @@ from gmrfdask.io._census import (
 )
 from gmrfdask.io._transforms import Transform, find_transform
 
+# What open_lattice notes in an encoding stays true of anything computed from the cells.
+OF_OPENING = ("sources", "warnings")
 _CENSUS = "#census"
 _DIRECT_CELLS = 2**19  # below this, Dask's overhead outweighs a second thread
 
@@ -43,6 +45,11 @@ class Lattice:
     def shape(self) -> tuple[int, int, int]:
         samples, rows, columns = self.array.shape
         return samples, rows, columns
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The files that it is read from, if ``open_lattice`` opened them."""
+        return tuple(self.given.encoding.get("sources", ()))
 
     @property
     def steps(self) -> tuple[float, ...]:
@@ -86,6 +93,11 @@ class Lattice:
         result.encoding = {k: v for k, v in self.given.encoding.items() if k == "grid_mapping"}
         return result
 
+    def begin(self, doubts: Doubts) -> None:
+        """Check that the workers can read the files, and keep what was doubted in opening them."""
+        require_on_workers(self.sources)
+        doubts.keep(*self.given.encoding.get("warnings", ()))
+
     def reduce(
         self,
         step: Step,
@@ -103,7 +115,7 @@ class Lattice:
         ``options`` is all that ``step`` depends on, by which a checkpoint is recognised.
         Infinite cells are refused, and so are all-missing and constant data if they ``must_vary``.
         """
-        require_on_workers(self.given.encoding.get("sources", ()))
+        self.begin(doubts)
         small = self.array.size <= min(_DIRECT_CELLS, block_cells())
         sums = reduce_blocks(
             self.array.data if small else self.raw,
@@ -123,7 +135,7 @@ class Lattice:
     def identity(self) -> dict[str, Any]:
         """Recognise the data by their files' sizes and dates, their recipe, and three chunks."""
         digest = hashlib.sha256()
-        for source in self.given.encoding.get("sources", ()):
+        for source in self.sources:
             inside = (Path(top, name) for top, _, names in os.walk(source) for name in names)
             for file in [Path(source)] if os.path.isfile(source) else sorted(inside):
                 status = file.stat()

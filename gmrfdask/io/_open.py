@@ -85,7 +85,8 @@ def open_lattice(
     -------
     xarray.DataArray
         Float cells along (sample, y, x), under the file's own names, NaN where missing.
-        ``encoding["sources"]`` lists the files.
+        ``encoding["sources"]`` lists the files, and ``encoding["warnings"]`` any doubts, which
+        results then keep.
 
     Raises
     ------
@@ -106,6 +107,7 @@ def open_lattice(
     )
     for doubt in opened.doubts:
         warn(doubt)
+    opened.array.encoding["warnings"] = tuple(opened.doubts)
     return opened.array
 
 

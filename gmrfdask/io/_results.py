@@ -151,31 +151,32 @@ class Result(Storable):
 
 def _plain_fields(value: Any) -> dict[str, Any]:
     names = [each.name for each in fields(value) if not each.name.startswith("_")]
-    return {name: _plain(getattr(value, name)) for name in names}
+    return {name: as_plain(getattr(value, name)) for name in names}
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
+    """Return a value as dicts, lists, text and numbers."""
     if isinstance(value, Storable):
         return value.to_dict()
     if is_dataclass(value):
         return _plain_fields(value)
     if isinstance(value, xr.DataArray):
         coords = {dim: value[dim].to_numpy() for dim in value.dims if dim in value.coords}
-        return _plain({"dims": value.dims, "coords": coords, "values": value.to_numpy()})
+        return as_plain({"dims": value.dims, "coords": coords, "values": value.to_numpy()})
     if isinstance(value, xr.Dataset):
-        return _plain({name: each.to_numpy() for name, each in value.variables.items()})
+        return as_plain({name: each.to_numpy() for name, each in value.variables.items()})
     if isinstance(value, pd.DataFrame):
         named = any(name is not None for name in value.index.names)
-        return _plain((value.reset_index() if named else value).to_dict("records"))
+        return as_plain((value.reset_index() if named else value).to_dict("records"))
     if scipy.sparse.issparse(value):
         coo = value.tocoo()
-        return _plain({"shape": coo.shape, "row": coo.row, "column": coo.col, "values": coo.data})
+        return as_plain({"shape": coo.shape, "row": coo.row, "column": coo.col, "values": coo.data})
     if isinstance(value, np.ndarray | np.generic):
-        return _plain((value.astype(str) if value.dtype.kind in "mM" else value).tolist())
+        return as_plain((value.astype(str) if value.dtype.kind in "mM" else value).tolist())
     if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): as_plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [as_plain(each) for each in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)

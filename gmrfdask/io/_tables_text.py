@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._scratch import scratch_folder, scratch_path
 from gmrfdask.io._text import Rows, TextTable
 from gmrfdask.io._text_numbers import is_number
 
@@ -35,11 +36,13 @@ def read_table(text: TextTable, wanted: np.ndarray, nodata: Sequence[float]) -> 
             f"{text.delimiter.join(first.cells[0, :8])[:80]!r}. Check the delimiter and drop."
         )
     label_cells = []
-    with SpooledTemporaryFile(_IN_MEMORY_BYTES) as file:
+    with SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=scratch_path()) as file:
         for rows in chain([first], batches):
             _refuse_totals(rows, labels)
             values = rows.numbers(variables)
             values[np.isin(values, nodata)] = np.nan
+            if file.tell() + values.nbytes > _IN_MEMORY_BYTES:
+                scratch_folder(2 * _IN_MEMORY_BYTES, "more of the table")
             file.write(values.tobytes())
             label_cells.append(rows.cells[:, labels])
         if file.tell() > _IN_MEMORY_BYTES:

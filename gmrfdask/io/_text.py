@@ -27,6 +27,7 @@ from gmrfdask.io._text_layout import (
     without_title,
 )
 from gmrfdask.io._text_numbers import (
+    is_number,
     parse_numbers,
 )
 
@@ -95,7 +96,8 @@ class TextTable:
                 yield Rows(self, np.array(fields, dtype=object), np.array(numbers))
 
     def _body(self, rows: Iterator[Row], keep_empty: bool) -> Iterator[Row]:
-        header = list(self.header or ())
+        # Files joined end to end repeat their header. One of numbers alone may equal a row of data.
+        header = [] if all(map(is_number, self.header or ())) else list(self.header or ())
         for line, fields in rows:
             if not any(fields) and self.width > 1:
                 if keep_empty and len(fields) >= self.width:
@@ -106,7 +108,7 @@ class TextTable:
                     f"{self.location}, line {line} ({' '.join(fields)[:40]!r}) has {len(fields)} "
                     f"cells where the table has {self.width}. Correct it, or put # before it."
                 )
-            if fields[: self.width] != header:  # files joined end to end repeat their header
+            if fields[: self.width] != header:
                 yield line, fields[: self.width]
 
 

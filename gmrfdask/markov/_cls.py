@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrfdask._errors import InputError
+from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._validity import Terms, minimise_nested
-from gmrfdask.markov._discs import Discs
 from gmrfdask.markov._tally import add_tallies, count_and_mean, node_counts, order_grams
 
 

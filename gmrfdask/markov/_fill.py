@@ -10,7 +10,7 @@ import dask.array as da
 import xarray as xr
 from scipy.special import ndtri
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
@@ -77,7 +77,7 @@ def fill_with_uncertainty(
     x: Any,
     model: GMRF,
     *,
-    level: float = 0.95,
+    confidence: float = 0.95,
     domain: Any = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
@@ -90,7 +90,7 @@ def fill_with_uncertainty(
     ----------
     x, model, domain, max_distance, minimum, damp, dims
         As for ``fill_gaps``.
-    level : float
+    confidence : float
         The probability that an interval holds its cell's value.
 
     Returns
@@ -105,7 +105,8 @@ def fill_with_uncertainty(
         - ``lower``, ``upper``: the interval, on the data's scale.
         - ``bias``, under a transform: ``filled`` less the conditional mean on the data's scale.
     """
-    return plan_fill(x, model, domain, max_distance, minimum, damp, dims).with_uncertainty(level)
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, dims)
+    return plan.with_uncertainty(confidence)
 
 
 def draw_gaps(
@@ -157,13 +158,13 @@ class FillPlan:
     def filled(self) -> xr.DataArray:
         return self._like(self.layers(Product())[1][0], self._note())
 
-    def with_uncertainty(self, level: float) -> xr.Dataset:
-        names, values = self.layers(interval(level))
+    def with_uncertainty(self, confidence: float) -> xr.Dataset:
+        names, values = self.layers(interval(confidence))
         transform = self.lattice.transform
         meanings = {
             "sd": "conditional standard deviation" + (f" of {transform.name}" if transform else ""),
-            "lower": f"lower end of the {100 * level:g}% interval",
-            "upper": f"upper end of the {100 * level:g}% interval",
+            "lower": f"lower end of the {100 * confidence:g}% interval",
+            "upper": f"upper end of the {100 * confidence:g}% interval",
             "bias": "filled value less the conditional mean",
         }
         variables = {name: self._like(values[i], self._note()) for i, name in enumerate(names)}
@@ -206,9 +207,10 @@ class FillPlan:
         return result
 
 
-def interval(level: float) -> Product:
-    """Return the product with intervals at this level."""
-    return Product(quantile=float(ndtri((1 + number("level", level, above=0, below=1)) / 2)))
+def interval(confidence: float) -> Product:
+    """Return the product with intervals at this confidence."""
+    confidence = number("confidence", confidence, above=0, below=1)
+    return Product(quantile=float(ndtri((1 + confidence) / 2)))
 
 
 def plan_fill(
@@ -223,7 +225,7 @@ def plan_fill(
     """Check the arguments of ``fill_gaps``, without reading the data."""
     model, doubts = as_gmrf(model), Doubts()
     stencil = square_stencil(model.stencil.to_numpy())
-    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil))
+    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil), doubts)
     wraps = wraps_around(model, lattice)
     if domain is not None:
         arrays["domain"] = aligned(domain, lattice, "The domain")
@@ -233,7 +235,7 @@ def plan_fill(
         one_of("minimum", minimum, ["auto"])
     elif minimum is not None:
         minimum = number("minimum", minimum)
-    if damp := bool(damp) and not wraps and rings(stencil):
+    if damp := flag("damp", damp) and not wraps and rings(stencil):
         stencil = damped(stencil)
         doubts.add(
             "The model allows waves that cost it almost nothing, so it would ring inside holes. "

@@ -5,7 +5,6 @@ SciPy has no sparse Cholesky, and its LU offers neither Schur complements nor se
 
 from __future__ import annotations
 
-import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -17,23 +16,24 @@ from scipy.sparse import csr_array
 
 from gmrfdask._errors import InputError
 from gmrfdask._kernels import kernel
+from gmrfdask.engine._scratch import scratch_folder
 from gmrfdask.markov._fill_ordering import dissect
 
-WORKING_BYTES = 4 * 2**30
+_WORKING_BYTES = 4 * 2**30
 # A larger factor waits in a temporary file between elimination and back-substitution.
 _RESIDENT_BYTES = 256 * 2**20
 # Couplings decay geometrically. Left alone they become subnormal, and slow the BLAS a hundredfold.
 _UNDERFLOW = 1e-40
 
 
-def check_size(needed: float, available: float, of_what: str) -> None:
+def check_size(needed: float) -> None:
     """Refuse gaps whose solution would not fit."""
-    if needed > available:
+    if needed > _WORKING_BYTES:
         raise InputError(
-            f"The gaps are too large to solve: they need {needed / 2**30:.1f} GiB of {of_what}, "
-            f"and the limit is {available / 2**30:.1f} GiB. Leave land and uncovered areas out "
-            "with domain= (--domain) or max_distance= (--max-distance), or use a model of lower "
-            "order."
+            f"The gaps are too large to solve: they need {needed / 2**30:.1f} GiB of memory, "
+            f"and the limit is {_WORKING_BYTES / 2**30:.1f} GiB. Leave land and uncovered areas "
+            "out with domain= (--domain) or max_distance= (--max-distance), or use a model of "
+            "lower order."
         )
 
 
@@ -56,13 +56,12 @@ class Elimination:
     ) -> None:
         self._plan = dissect(matrix, cells, kept)
         stored, working = self._plan.sizes()
-        check_size(working + 12 * matrix.nnz, WORKING_BYTES, "memory")
+        check_size(working + 12 * matrix.nnz)
         self._panels: list[np.ndarray] = []
         self._spill: IO[bytes] | None = None
         if store and stored > _RESIDENT_BYTES:
-            folder = tempfile.gettempdir()
-            check_size(stored, shutil.disk_usage(folder).free, f"free space in {folder}")
-            self._spill = tempfile.TemporaryFile()  # noqa: SIM115 - closed in __exit__
+            folder = scratch_folder(stored, "the factor of the gaps' precision")
+            self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - closed in __exit__
         self._load = load[self._plan.order]
         self._first_kept = int(self._plan.starts[-2])
         self._slots = np.empty(len(load), np.int32)

@@ -10,9 +10,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import InputError
+from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._blocks import Span
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._symbol import extremes
 from gmrfdask.io._census import take_census
@@ -98,11 +97,11 @@ class Centring:
 
 
 def prepare(
-    x: Any, model: GMRF, dims: Sequence[Hashable] | None, tile_side: int
+    x: Any, model: GMRF, dims: Sequence[Hashable] | None, tile_side: int, doubts: Doubts
 ) -> tuple[Lattice, Centring, dict[str, da.Array]]:
     """Return the lattice, its centring, and the arrays that its windows are cut from."""
     lattice = as_lattice(x, dims, model.transform)
-    require_on_workers(lattice.given.encoding.get("sources", ()))
+    lattice.begin(doubts)
     arrays = {"raw": lattice.raw}
     means = np.asarray(model.mean, float)
     typical = float(np.nanmean(means))

@@ -26,7 +26,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from gmrfdask.engine._blocks import Box, Piece, Span, assemble
 from gmrfdask.engine._plan import edges
-from gmrfdask.engine._tasks import one_blas_thread, thread_count
+from gmrfdask.engine._tasks import OnOneThread, thread_count
 
 Key = Any
 
@@ -101,7 +101,7 @@ class TileGraph:
     def add(self, label: str, function: Callable[..., Any], *inputs: Key | list[Key]) -> Key:
         """Add a task that gets the results of other tasks."""
         key = (f"{label}-{self._token}", len(self._tasks))
-        self._tasks[key] = (partial(_on_one_thread, function), *inputs)
+        self._tasks[key] = (OnOneThread(function), *inputs)
         return key
 
     def each_tile(
@@ -238,11 +238,6 @@ class TileGraph:
                 inputs = [copies[need] for need in needs]
                 copies[top] = self.add("read", replay, *inputs, *([after] if first else []))
         return copies[key]
-
-
-def _on_one_thread(function: Callable[..., Any], *inputs: Any) -> Any:
-    with one_blas_thread():
-        return function(*inputs)
 
 
 def _replay(source: dict[Key, Any], needs: list[Key], *inputs: Any) -> Any:

@@ -179,9 +179,8 @@ class Filling:
         wanted = self._wanted(window, ~np.isnan(values))
         if (frame.empty and self.product == Product()) or not wanted.any():
             # The answer is the mean, or is not asked for: spare solving for a whole frame.
-            return TileSystem(np.empty((2, 0), np.int32), np.empty(0), np.empty(0, bool)), wanted[
-                window.core
-            ]
+            nothing = TileSystem(np.empty((2, 0), np.int32), np.empty(0), np.empty(0, bool))
+            return nothing, wanted[window.core]
         if self.wraps:
             return TileSystem.on_torus(values, self.stencil), wanted
         # Tiles at the lattice's edge also own the margin beyond it.

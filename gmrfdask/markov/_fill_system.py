@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gmrfdask._kernels import kernel
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.markov._fill_cholesky import WORKING_BYTES, Elimination, check_size
+from gmrfdask.markov._fill_cholesky import Elimination, check_size
 
 # Relative to the unit diagonal, a smaller coupling is below rounding.
 _NEGLIGIBLE = 1e-15
@@ -200,7 +200,7 @@ def stencil_matrix(
     given = extra.indptr.astype(np.int64), extra.indices.astype(np.int32, copy=False), extra.data
     indptr = np.zeros(count + 1, np.int32)
     entries = _stencil_rows(keys, width, weights, *given, indptr, indptr[:0], np.empty(0))
-    check_size(12 * entries, WORKING_BYTES, "memory")
+    check_size(12 * entries)
     indices, data = np.empty(entries, np.int32), np.empty(entries)
     _stencil_rows(keys, width, weights, *given, indptr, indices, data)
     return csr_array((data, indices, indptr), shape=(count, count))

@@ -39,6 +39,10 @@ _PATCHES_AT_ONCE = 256
 _EXAMPLE_SIDE = 64
 
 
+class NothingToHideError(InputError):
+    """The data can be filled, but not scored."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FillValidation(Result):
     """How well hidden cells were filled.
@@ -49,7 +53,7 @@ class FillValidation(Result):
         A row for each kind of "gap": the hidden "cells"; their "rmse" and "bias" (filled less
         true), in the data's units; the "linear_rmse" of linear interpolation and the "ratio" of
         the two RMSEs, both on the cells which that can reach; and the intervals' "coverage".
-    level : float
+    confidence : float
         The coverage that the intervals should have.
     histogram : xarray.DataArray
         Counts of the errors, in their own standard deviations, by the centre of their bin.
@@ -58,7 +62,7 @@ class FillValidation(Result):
     """
 
     scores: pd.DataFrame
-    level: float
+    confidence: float
     histogram: xr.DataArray
     example: xr.Dataset
 
@@ -82,7 +86,8 @@ class FillValidation(Result):
         covered = np.average(scores["coverage"], weights=scores["cells"])
         return Summary(
             f"On {scores['cells'].sum():,} hidden cells the error of filling was {size}, and "
-            f"{100 * covered:.1f}% of the {100 * self.level:g}% intervals held the true value.",
+            f"{100 * covered:.1f}% of the {100 * self.confidence:g}% intervals held the true "
+            "value.",
             {"model": self.options["model"]},
             {"By kind of gap": scores},
         )
@@ -95,7 +100,7 @@ def validate_fill(
     holes: int | Sequence[int] = (1, 3, 12),
     share: float = 0.05,
     mask: Any = None,
-    level: float = 0.95,
+    confidence: float = 0.95,
     cells: int = 250_000,
     seed: int | None = None,
     minimum: float | Literal["auto"] | None = "auto",
@@ -116,7 +121,7 @@ def validate_fill(
         About this share of the observed cells is hidden in each trial.
     mask : array_like, optional
         Hide the cells where this map is true, such as another day's clouds, instead of squares.
-    level : float
+    confidence : float
         The probability of the intervals whose coverage is counted.
     cells : int
         Patches are read until they hold this many observed cells, up to 20 million. Each counts
@@ -134,7 +139,7 @@ def validate_fill(
     share = number("share", share, above=0, most=0.9)
     cells, seed = whole_number("cells", cells, 1, 20_000_000), resolve_seed(seed)
     plan = plan_fill(x, model, None, None, minimum, damp, dims)
-    filling, arrays = replace(plan.filling, product=interval(level)), plan.arrays
+    filling, arrays = replace(plan.filling, product=interval(confidence)), plan.arrays
     gaps = {"scattered" if side == 1 else f"{side} x {side}": side for side in sides}
     if mask is not None:
         arrays, gaps = arrays | {"mask": aligned(mask, plan.lattice, "The mask")}, {"mask": 0}
@@ -148,7 +153,7 @@ def validate_fill(
         if (parts := [each[i].outcome for each in trials if each[i] is not None])
     }
     if not outcomes:
-        raise InputError(
+        raise NothingToHideError(
             "No observed cell could be hidden: all are missing, the mask covers none, or the "
             "holes cover whole frames. Check --nodata and mask=, or use smaller holes=."
         )
@@ -161,7 +166,7 @@ def validate_fill(
             f'Linear interpolation did better on the gaps "{scores["ratio"].idxmax()}". Try '
             "another order or a transform."
         )
-    if scores["coverage"].min() < level - 0.1:
+    if scores["coverage"].min() < confidence - 0.1:
         plan.doubts.add(
             f'The intervals are too narrow for the gaps "{scores["coverage"].idxmin()}": they '
             f"held {100 * scores['coverage'].min():.0f}% of the true values."
@@ -175,7 +180,7 @@ def validate_fill(
     options |= {"minimum": minimum, "damp": damp, "model": described + ", damped" * plan.damped}
     return FillValidation(
         scores,
-        float(level),
+        float(confidence),
         Scores.of(errors).histogram(),
         xr.Dataset({name: (("row", "column"), each) for name, each in example.maps.items()}),
         options=options,

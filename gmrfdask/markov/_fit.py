@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gmrfdask._checks import number, one_of
+from gmrfdask._checks import flag, is_torus, number, one_of
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.fields._discs import discs_within, radius_of
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.io._lattice import as_lattice
 from gmrfdask.markov._choice import check_likelihood, estimate
 from gmrfdask.markov._cls import Evidence, Family
-from gmrfdask.markov._discs import discs_within, radius_of
 from gmrfdask.markov._stats import LatticeStats, lattice_stats
 
 
@@ -77,16 +77,13 @@ def family_for(
     by_likelihood: bool,
 ) -> Family:
     """Check the options that describe the stencils, before any data are read."""
-    if not isinstance(isotropic, bool | np.bool_):
-        raise InputError(f"isotropic is {isotropic!r}; use True or False.")
-    if boundary is not None:
-        one_of("boundary", boundary, ("window", "torus"))
     if isinstance(x, LatticeStats):
         boundary, frame = boundary or x.boundary, x.frame
     else:
         frame = as_lattice(x, dims).shape[1:]
+    wraps = boundary is not None and is_torus(boundary)
     rho = None if rho is None else number("rho", rho, above=1)
-    family = Family(bool(isotropic), frame if boundary == "torus" else None, rho)
+    family = Family(flag("isotropic", isotropic), frame if wraps else None, rho)
     if by_likelihood:
         check_likelihood(family)
     return family

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import Doubts, InputError
+from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.io._groups import Grouping, grouping
 from gmrfdask.io._lattice import Lattice
 from gmrfdask.io._results import Result, Summary
 from gmrfdask.markov._choice import choose, estimate
 from gmrfdask.markov._cls import Evidence, Family, NoFitError
-from gmrfdask.markov._discs import Discs
 from gmrfdask.markov._pass import FOLDS, tally_lattice
 from gmrfdask.markov._stats import discs_for, labelled_means, parse_mean
 from gmrfdask.markov._tally import level_starts

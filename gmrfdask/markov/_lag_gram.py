@@ -157,7 +157,7 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
     Most runs are short, so their surroundings are first packed side by side into long rows.
     """
     sums = np.zeros(side * side + 1)
-    packed, wfours = np.zeros((side, _BATCH + 2 * side)), np.zeros(_BATCH + 2 * side)
+    packed, weights = np.zeros((side, _BATCH + 2 * side)), np.zeros(_BATCH + 2 * side)
     filled = 0
     for i in range(len(runs)):
         start, stop = np.int64(runs[i, 0]), np.int64(runs[i, 1])
@@ -168,17 +168,17 @@ def _run_products(x: np.ndarray, runs: np.ndarray, top: int, stride: int, side: 
                 for j in range(length + side - 1):
                     into[j] = source[j]
             for j in range(length):
-                wfours[filled + j] = x[start + j]
+                weights[filled + j] = x[start + j]
             start, filled = start + length, filled + length + side - 1
             if filled >= _BATCH or (start == stop and i == len(runs) - 1):
                 for lag in range(side * side):
                     moved, total = packed[lag // side, lag % side :], 0.0
                     for j in range(filled):
-                        total += wfours[j] * moved[j]
+                        total += weights[j] * moved[j]
                     sums[lag] += total
                 for j in range(filled):
-                    sums[-1] += wfours[j]
-                wfours[:], filled = 0.0, 0
+                    sums[-1] += weights[j]
+                weights[:], filled = 0.0, 0
     return sums
 
 

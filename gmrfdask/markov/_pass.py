@@ -12,9 +12,9 @@ from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._plan import block_cells, merged_chunks
 from gmrfdask.engine._reduce import Sums
+from gmrfdask.fields._discs import Discs
 from gmrfdask.io._groups import Grouping
 from gmrfdask.io._lattice import Lattice
-from gmrfdask.markov._discs import Discs
 from gmrfdask.markov._tally import add_tallies, level_starts, tally
 
 FOLDS = 8

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gmrfdask._figures import literal, panels
-from gmrfdask.fields._gmrf_plot import draw_stencil
+from gmrfdask.fields._discs import discs_within
+from gmrfdask.fields._plots import draw_stencil
 from gmrfdask.markov._cls import Evidence, Family
-from gmrfdask.markov._discs import discs_within
 
 if TYPE_CHECKING:
     from gmrfdask.markov._grouped import GroupedSelection

@@ -16,6 +16,7 @@ from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._tasks import run
 from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.io._georeference import projection_attributes
 from gmrfdask.io._lattice import Lattice
 from gmrfdask.io._results import Result, Summary
 from gmrfdask.markov._fill_frames import Centring, Frame, as_gmrf, prepare, wraps_around
@@ -58,10 +59,10 @@ def residuals(x: Any, model: GMRF, *, dims: Sequence[Hashable] | None = None) ->
     --------
     find_outliers
     """
-    lattice, graph, job = _plan(x, model, dims)
+    lattice, graph, job = _plan(x, model, dims, Doubts())
     keys = job.add(graph, "residuals", job.standardised)
     result = lattice.like(graph.array([keys], [1], lattice.raw.dtype)[0])
-    mapping = {key: value for key, value in result.attrs.items() if key in ("grid_mapping", "crs")}
+    mapping = projection_attributes(result.attrs)
     result.attrs = {"long_name": "standardised leave-one-out residual", "units": "1", **mapping}
     return result
 
@@ -128,7 +129,7 @@ def find_outliers(
     model: GMRF,
     *,
     threshold: float = 5.0,
-    limit: int = 1000,
+    max_listed: int = 1000,
     dims: Sequence[Hashable] | None = None,
 ) -> Outliers:
     """List the cells with the largest ``residuals``, in one pass.
@@ -139,7 +140,7 @@ def find_outliers(
         As for ``residuals``.
     threshold : float
         The least size of a listed residual, in standard deviations.
-    limit : int
+    max_listed : int
         The most cells to list. All are counted.
 
     Returns
@@ -147,10 +148,11 @@ def find_outliers(
     Outliers
     """
     threshold = number("threshold", threshold, above=0)
-    limit = whole_number("limit", limit, 1, 1_000_000)
-    lattice, graph, job = _plan(x, model, dims)
-    merge = partial(_merge, limit)
-    keys = job.add(graph, "outliers", partial(job.findings, threshold, limit))
+    max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)
+    doubts = Doubts()
+    lattice, graph, job = _plan(x, model, dims, doubts)
+    merge = partial(_merge, max_listed)
+    keys = job.add(graph, "outliers", partial(job.findings, threshold, max_listed))
     level = [graph.add("merge", merge, key) for tiles in keys for key in tiles]
     while len(level) > _FAN_IN**2:
         starts = range(0, len(level), _FAN_IN)
@@ -158,7 +160,6 @@ def find_outliers(
     found = merge(run(graph.delayed(level), "Residuals"))
     if not found.scores.count:
         raise InputError("No cell has a residual: all are missing or alone. Check --nodata.")
-    doubts = Doubts()
     if not 0.5 < found.scores.spread < 2:
         doubts.add(
             f"The residuals' root mean square is {found.scores.spread:.3g}, not 1: the model does "
@@ -172,7 +173,7 @@ def find_outliers(
         threshold,
         found.scores.spread,
         found.scores.histogram(),
-        options={"threshold": threshold, "limit": limit, "shape": lattice.shape},
+        options={"threshold": threshold, "max_listed": max_listed, "shape": lattice.shape},
         warnings=doubts.messages,
     )
 
@@ -185,18 +186,18 @@ class _Findings:
     scores: Scores
 
 
-def _merge(limit: int, parts: list[_Findings]) -> _Findings:
+def _merge(max_listed: int, parts: list[_Findings]) -> _Findings:
     return _Findings(
-        _worst(np.concatenate([part.worst for part in parts]), limit),
+        _worst(np.concatenate([part.worst for part in parts]), max_listed),
         sum(part.peaks for part in parts),
         sum(part.beyond for part in parts),
         add_scores(part.scores for part in parts),
     )
 
 
-def _worst(rows: np.ndarray, limit: int) -> np.ndarray:
+def _worst(rows: np.ndarray, max_listed: int) -> np.ndarray:
     """Keep the rows with the largest residuals; ties go by position."""
-    return rows[np.lexsort((*rows.T[2::-1], -np.abs(rows[:, -1])))[:limit]]
+    return rows[np.lexsort((*rows.T[2::-1], -np.abs(rows[:, -1])))[:max_listed]]
 
 
 def _table(rows: np.ndarray, lattice: Lattice) -> pd.DataFrame:
@@ -243,7 +244,7 @@ class _Job:
         return self._errors(window, frame)[2][window.core][None].astype(window.arrays["raw"].dtype)
 
     def findings(
-        self, threshold: float, limit: int, window: Window, frame: Frame | None = None
+        self, threshold: float, max_listed: int, window: Window, frame: Frame | None = None
     ) -> _Findings:
         values, errors, scores = self._errors(window, frame)
         sizes, core = np.nan_to_num(np.abs(scores)), window.core
@@ -261,13 +262,15 @@ class _Job:
             self.centring.restore(values[core][at] - errors[core][at], means),
             scores[core][at],
         ]
-        worst = _worst(np.column_stack(found), limit)
+        worst = _worst(np.column_stack(found), max_listed)
         return _Findings(worst, len(rows), int(large.sum()), Scores.of(scores[core]))
 
 
-def _plan(x: Any, model: GMRF, dims: Sequence[Hashable] | None) -> tuple[Lattice, TileGraph, _Job]:
+def _plan(
+    x: Any, model: GMRF, dims: Sequence[Hashable] | None, doubts: Doubts
+) -> tuple[Lattice, TileGraph, _Job]:
     model = as_gmrf(model)
-    lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE)
+    lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE, doubts)
     wraps = wraps_around(model, lattice)
     predictor = Predictor.of(square_stencil(model.stencil.to_numpy()))
     graph = TileGraph(arrays, max(lattice.shape[1:]) if wraps else _TILE_SIDE)

@@ -9,10 +9,10 @@ import xarray as xr
 from gmrfdask._checks import number, one_of
 from gmrfdask._errors import InputError
 from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.fields._discs import MAX_RADIUS, discs_within
 from gmrfdask.io._lattice import as_lattice
 from gmrfdask.markov._choice import CRITERIA, Choice, choose
 from gmrfdask.markov._cls import Evidence
-from gmrfdask.markov._discs import MAX_RADIUS, discs_within
 from gmrfdask.markov._fit import evidence_for, family_for, fitted_model
 from gmrfdask.markov._grouped import GroupedSelection, select_by
 from gmrfdask.markov._selection import Selection

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._checks import number, one_of
+from gmrfdask._checks import is_torus, number, one_of
 from gmrfdask._errors import Doubts, InputError
+from gmrfdask.fields._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.io._groups import grouping
 from gmrfdask.io._lattice import Lattice, as_lattice
 from gmrfdask.io._results import Result, Summary
-from gmrfdask.markov._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.markov._pass import stack_folds, tally_lattice
 from gmrfdask.markov._tally import add_tallies, count_and_mean, node_counts
 
@@ -190,7 +190,7 @@ def lattice_stats(
     lattice, doubts = as_lattice(x, dims, transform), Doubts()
     discs = discs_for(lattice, radius, doubts)
     centring, constant = parse_mean(mean, lattice)
-    wrap = one_of("boundary", boundary, ("window", "torus")) == "torus"
+    wrap = is_torus(boundary)
     sums, means = tally_lattice(
         lattice,
         discs,

@@ -15,8 +15,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from gmrfdask._kernels import kernel
-from gmrfdask.markov._discs import Discs
+from gmrfdask._kernels import kernel, read_only
+from gmrfdask.fields._discs import Discs
 from gmrfdask.markov._lag_gram import STRIP_ROWS, lag_gram, lag_gram_cost
 from gmrfdask.markov._runs import cell_count, cells_of, find_runs, nearest_gap
 
@@ -43,7 +43,9 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
     stride = 8 * scipy.fft.next_fast_len(-(-(columns + margin) // 8), real=True)
     height = -(-(samples * rows + 2 * margin) // STRIP_ROWS) * STRIP_ROWS
     x, observed = _workspace(height * stride), np.empty(height * stride, np.uint8)
-    _lay_out(_plain(values), result[0], margin * stride, stride, x, observed)
+    _lay_out(
+        read_only(values).reshape(-1, columns), result[0], margin * stride, stride, x, observed
+    )
 
     far = discs.squared_radii[-1] + 1
     nearest = nearest_gap(observed, stride, reach, far)
@@ -92,13 +94,6 @@ def _typical_value(values: np.ndarray) -> float:
         if seen.size:
             return float(seen.mean(dtype=float))
     return np.nan
-
-
-def _plain(values: np.ndarray) -> np.ndarray:
-    """Give arrays one layout and flag, so that the kernel is compiled once for each type."""
-    view = np.ascontiguousarray(values).reshape(-1, values.shape[2])
-    view.flags.writeable = False
-    return view
 
 
 @kernel()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, read_only
 from gmrfdask.spectra._detrend import taper_segment
 from gmrfdask.spectra._gaps import GapSums, Restorer
 from gmrfdask.spectra._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
@@ -56,8 +56,7 @@ class Segmenter:
         Each segment is worked on in the precision of the values, and the sums are in double.
         """
         (rows, columns), dtype = self.shape, values.dtype
-        values = values.view()
-        values.flags.writeable = False  # so that the kernels are compiled for one kind of array
+        values = read_only(values)
         down, across, xs = (each.astype(dtype) for each in self._tapers)
         how = (down, across, xs), DETRENDS[self.detrend]
         fewest = max(1, math.ceil(self.min_coverage * rows * columns))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.io._lattice import as_lattice
@@ -77,8 +77,6 @@ def change_points(
         For a series, ``positions`` holds the first index of each new segment. For an archive,
         ``maps`` holds the number and the dates of each pixel's changes.
     """
-    if not isinstance(refine, bool | np.bool_):
-        raise InputError(f"refine is {refine!r}; use True or False.")
     if max_changes is not None:
         max_changes = whole_number("max_changes", max_changes, 1, MOST_CHANGES)
     settings = Settings(
@@ -86,7 +84,7 @@ def change_points(
         criterion=one_of("criterion", criterion, ("mirror", "gcv", "soft")),
         balance=number("balance", balance, least=0, most=4),
         sigma=None if sigma is None else number("sigma", sigma, above=0),
-        refine=bool(refine),
+        refine=flag("refine", refine),
         level=number("level", level, least=1e-100, most=0.25),
         max_changes=max_changes,
         replicates=None if replicates is None else whole_number("replicates", replicates, 2, 10**5),

@@ -6,7 +6,6 @@ turned round on disk: in a temporary file on one machine, by Dask's own shuffle 
 the source is read once.
 """
 
-import shutil
 import tempfile
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
@@ -19,14 +18,15 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import Doubts
 from gmrfdask.engine._checkpoint import Sums, next_ledger
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, edges, merged_chunks
 from gmrfdask.engine._progress import progress
+from gmrfdask.engine._scratch import scratch_folder
 from gmrfdask.engine._tasks import active_client, compute, task, thread_count
 from gmrfdask.io._census import (
     Census,
+    infinite_cell,
     merge_censuses,
     require_variation,
     sentinel_messages,
@@ -68,7 +68,7 @@ def sweep_pixels(
     ``series`` has one transformed float64 series a row, and ``pixels`` their numbers in reading
     order. The batches are joined in no particular order.
     """
-    require_on_workers(lattice.given.encoding.get("sources", ()))
+    lattice.begin(doubts)
     array = _chunked(lattice)
     columns = _plan(array)
     ledger = next_ledger(
@@ -113,7 +113,7 @@ def _visit(
     rows, columns = footprint.pixels()
     if np.isinf(cells).any():
         time, pixel = np.argwhere(np.isinf(cells))[0]
-        take_census(np.full((1, 1, 1), np.inf), (time, rows[pixel], columns[pixel]))  # refuses
+        raise infinite_cell(time, rows[pixel], columns[pixel])
     census = take_census(cells[None])
     series = np.array(cells.T, np.float64, order="C")
     found = step(series if transform is None else transform(series), rows * width + columns)
@@ -180,16 +180,8 @@ def _rechunked(cells: da.Array, column: _Column, wanted: list[int], method: str)
 
 def _staged(cells: da.Array, column: _Column, wanted: list[int]) -> Iterator[_Wave]:
     """Copy a column to a file in which each tile is one run of bytes, then yield its tiles."""
-    with tempfile.TemporaryDirectory(
-        prefix="gmrfdask-", dir=dask.config.get("temporary-directory", None)
-    ) as folder:
-        if cells.nbytes > (free := shutil.disk_usage(folder).free):
-            raise InputError(
-                f"Turning chunks that are short in time into whole series needs "
-                f"{cells.nbytes / 2**30:.3g} GiB in {Path(folder).parent}, which has "
-                f"{free / 2**30:.3g} GiB free. Set DASK_TEMPORARY_DIRECTORY to a larger disk, or "
-                "take a smaller region with --sel."
-            )
+    parent = scratch_folder(cells.nbytes, "a copy of the frames, turned into whole series,")
+    with tempfile.TemporaryDirectory(prefix="gmrfdask-", dir=parent) as folder:
         stage = _Stage(Path(folder, "column"), len(cells), cells.dtype, column.cuts)
         stage.file.touch()
         write, read = task(stage.write), task(stage.read)

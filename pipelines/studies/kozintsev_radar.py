@@ -37,7 +37,7 @@ def main(argv=None):
 
     rain = gd.open_lattice(options.source, var=options.var)
     classes = gd.classify(rain, np.array(options.classes.split(","), float)).compute()
-    shared = {"method": "pairwise", "radius": 2 * max(options.steps)}
+    shared = {"method": "pairwise", "max_lag": 2 * max(options.steps)}
     fit = gd.fit_clipped(
         classes, options.family, isotropic=False, thresholds=options.thresholds, **shared
     )

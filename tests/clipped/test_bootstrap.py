@@ -178,7 +178,7 @@ def test_look_alikes_have_the_fits_statistics(archive):
         ({"values": np.full((6, 20, 25), np.nan)}, "mask both alike"),
         ({"by": "tile:4"}, "--box"),
         ({"persistence": 2}, "persistence"),
-        ({"level": 95}, "level"),
+        ({"confidence": 95}, "confidence"),
         ({"replicates": 10**9}, "over the limit"),
     ],
 )

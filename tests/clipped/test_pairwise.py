@@ -22,16 +22,16 @@ def pairwise(classes, family=gd.Exponential, **options):
 @given(
     shape=st.sampled_from([(1, 9, 70), (9, 3, 4), (2, 1, 131), (1, 40, 2)]),
     chunks=st.tuples(st.integers(1, 3), st.integers(3, 20), st.integers(20, 70)),
-    radius=st.sampled_from([1, 4, 64]),
+    max_lag=st.sampled_from([1, 4, 64]),
     wrap=st.booleans(),
     seed=st.integers(0, 99),
 )
-def test_counts_equal_brute_force_under_any_chunking(shape, chunks, radius, wrap, seed):
+def test_counts_equal_brute_force_under_any_chunking(shape, chunks, max_lag, wrap, seed):
     rng = np.random.default_rng(seed)
     classes = rng.choice([0, 1, 2, np.nan], shape, p=[0.6, 0.25, 0.02, 0.13])
     with dask.config.set({"gmrfdask.block-cells": 64, "scheduler": "sync"}):
         found = pair_counts(
-            as_lattice(da.from_array(classes, chunks)), radius, wrap, None, Doubts()
+            as_lattice(da.from_array(classes, chunks)), max_lag, wrap, None, Doubts()
         )
     for lag in {0, len(found.lags) - 1, seed % len(found.lags)}:
         expected = brute_counts(classes, found.counts.shape[2], *found.lags[lag], wrap)
@@ -51,7 +51,7 @@ def test_pair_probabilities_equal_scipy(cuts, rho):
 @pytest.mark.parametrize("thresholds", ["global", "sample"])
 def test_the_estimate_maximises_the_pairwise_likelihood(thresholds):
     classes = class_maps(gd.Exponential(2), (16, 16), samples=2)
-    fit = pairwise(classes, radius=2, thresholds=thresholds)
+    fit = pairwise(classes, max_lag=2, thresholds=thresholds)
     lags = np.column_stack([fit.co_occurrence["dy"], fit.co_occurrence["dx"]])
     counts = [[brute_counts(frame[None], 3, *lag) for lag in lags] for frame in classes]
     cuts = np.broadcast_to(fit.thresholds, (2, 2))
@@ -172,7 +172,9 @@ def test_independent_cells_warn():
         (np.eye(5), {"thresholds": THIRDS[::-1]}, "rising"),
         (np.eye(5), {"fixed": {"power": 1}}, "no parameter 'power'"),
         (np.eye(5), {"fixed": {"variance": 2}}, "variance 1"),
-        (np.eye(5), {"radius": 500}, "radius"),
+        (np.eye(5), {"nugget": 0.1}, "hold it: fixed={'nugget': 0.1}"),
+        (np.eye(5), {"isotropic": "no"}, "True or False"),
+        (np.eye(5), {"max_lag": 500}, "max_lag"),
         (np.eye(5), {"method": "ml"}, "method"),
     ],
 )

@@ -80,7 +80,7 @@ def results(folder):
         gd.variogram(x, max_lag=5),
         gd.fit_covariance(x[0], gd.Exponential),
         clipped,
-        gd.compare_clipped(classes, [gd.Exponential, gd.Spherical], radius=4),
+        gd.compare_clipped(classes, [gd.Exponential, gd.Spherical], max_lag=4),
         gd.area_average(classes, clipped, by="month", replicates=100, seed=0),
         gd.approximate(cov, mask=np.tri(10, dtype=bool), size=3),
         gd.select_graph(pd.DataFrame(chain, columns=list("abcdef")), seed=0),

@@ -5,9 +5,9 @@ import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gmrfdask.fields._discs import discs_within
 from gmrfdask.fields._symbol import extremes, symbol
 from gmrfdask.fields._validity import MARGIN, minimise_valid
-from gmrfdask.markov._discs import discs_within
 
 
 def cosines(terms, wy, wx):

@@ -94,7 +94,7 @@ def test_edges_gaps_and_tiles_bias_nothing(truth, increments):
     x = exact_frames(truth, (10, 15))
     x[:, np.random.default_rng(0).random((10, 15)) < 0.2] = np.nan
     options = {"isotropic": truth.anisotropy == 1, "increments": increments}
-    fit = gd.fit_covariance(x, type(truth), mean=0, segment=10, **options)
+    fit = gd.fit_covariance(x, type(truth), mean=0, tile=10, **options)
     expected = [getattr(truth, name) for name in fit.estimated]
     slack = [1e-4 * truth.variance * (name == "nugget") for name in fit.estimated]
     assert (np.abs(estimates(fit) - expected) <= 1e-3 * np.array(expected) + slack).all()
@@ -137,8 +137,8 @@ def test_folds_agree_with_the_model_until_samples_repeat():
 @pytest.mark.parametrize(
     "options",
     [
-        {"increments": False, "segment": 12},
-        {"increments": True, "segment": 12},
+        {"increments": False, "tile": 12},
+        {"increments": True, "tile": 12},
         {"boundary": "torus"},
     ],
 )
@@ -204,7 +204,7 @@ def test_a_torus_beyond_the_limit_is_fitted_in_tiles(monkeypatch):
         (np.where(np.eye(8), np.nan, np.arange(8)), {"boundary": "torus"}, "boundary='window'"),
         (np.eye(8), {"mean": "pixel"}, "'global', 'sample'"),
         (np.eye(8), {"mean": "sample", "increments": False}, "needs increments"),
-        (np.eye(8), {"segment": 10**5}, "from 4 to 512"),
+        (np.eye(8), {"tile": 10**5}, "from 4 to 512"),
         (
             np.eye(8),
             {"boundary": "torus", "fixed": {"scale": 50, "nugget": 0}},

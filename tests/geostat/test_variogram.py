@@ -196,7 +196,7 @@ def test_bad_input_is_named(x, options, message):
     ("family", "options", "message"),
     [
         ("gauss", {}, "not a covariance family"),
-        (gd.Exponential(3), {}, "give the class"),
+        (gd.Exponential(3), {}, "Give the class"),
         ("spherical", {"fixed": {"smoothness": 1}}, "no parameter 'smoothness'"),
         ("spherical", {"fixed": {"scale": -1}}, "scale is -1"),
         ("spherical", {"nugget": 0.1}, "True or False"),

@@ -9,8 +9,8 @@ from scipy import stats
 
 import gmrfdask as gd
 from gmrfdask._errors import Doubts
+from gmrfdask.graphs._matrices import Scratch
 from gmrfdask.graphs._reduction import reduce_table
-from gmrfdask.graphs._scratch import Scratch
 from gmrfdask.graphs._sums import normal_scores
 from gmrfdask.graphs._table import as_table
 from tests.graphs.tables import (
@@ -197,7 +197,7 @@ def test_banded_regressions_equal_dense_ones_on_a_masked_stack(frame, within):
     with dask.config.set({"gmrfdask.block-cells": 400}):
         table = as_table(da.from_array(stack, (7, 4, 4)), (), None, doubts)
         options = {"transform": None, "missing": "drop", "within": within}
-        reduced = reduce_table(table, options, Scratch(None), doubts)
+        reduced = reduce_table(table, options, Scratch(), doubts)
     design, used = reduced.design, reduced.used
     correlations = np.corrcoef(np.delete(stack, 5, axis=0).reshape(39, -1)[:, used].T)
     y, x = np.divmod(used, frame[1])

@@ -14,12 +14,19 @@ import gmrfdask as gd
 from gmrfdask._errors import Doubts
 from gmrfdask.engine import _cluster
 from gmrfdask.graphs import _designs, _held, _reduction, _tall
+from gmrfdask.graphs._matrices import DiskMatrix, Scratch
 from gmrfdask.graphs._nodewise import simulate_null
-from gmrfdask.graphs._scratch import DiskMatrix, Scratch
 from gmrfdask.graphs._table import as_table
 from tests.graphs.tables import assert_same, chain, pairs, select
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+
+
+@pytest.fixture(autouse=True)
+def _own_scratch_folder(tmp_path):
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        yield
+    assert list(tmp_path.glob("gmrfdask-*")) == []
 
 
 @contextmanager
@@ -56,22 +63,21 @@ def reduce(table, scratch, **options):
         ((1, 90), {"transform": "log", "missing": "mean"}),
     ],
 )
-def test_a_wide_table_on_disk_gives_the_same_graph(chunks, options, tmp_path):
+def test_a_wide_table_on_disk_gives_the_same_graph(chunks, options):
     x = untidy(50, 90)
     with on_disk(block=600):
-        there = select(da.from_array(x, chunks) if chunks else x, scratch=tmp_path, **options)
+        there = select(da.from_array(x, chunks) if chunks else x, **options)
     here = select(x, **options)
     assert_same(there, here)
     pd.testing.assert_frame_equal(there.variables, here.variables)
     assert there.warnings == here.warnings
     assert there.false_edges == pytest.approx(here.false_edges)
-    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize("chunks", [None, (37, 5)])
 def test_the_correlations_on_disk_are_those_of_numpy(chunks):
     x = untidy(200, 30)
-    with on_disk(block=300), Scratch(None) as scratch:
+    with on_disk(block=300), Scratch() as scratch:
         reduced = reduce(da.from_array(x, chunks) if chunks else x, scratch)
         design = reduced.design
         assert isinstance(design.matrix, DiskMatrix)
@@ -86,7 +92,7 @@ def test_the_correlations_on_disk_are_those_of_numpy(chunks):
 
 def test_noise_gathered_in_a_pass_has_the_degrees_of_noise_drawn_from_a_root():
     x = chain(60, 25)
-    with Scratch(None) as scratch:
+    with Scratch() as scratch:
         here = simulate_null(reduce(x, scratch).design, 6, 600, seed=3)
         with on_disk(products=10**5):
             there = simulate_null(reduce(x, scratch, replicates=600).design, 6, 600, seed=3)
@@ -136,7 +142,7 @@ def test_a_cluster_reads_the_scratch_folder(shape, local_client):
     assert_same(there, here)
 
 
-def test_a_scratch_folder_that_workers_cannot_see_is_refused(local_client, monkeypatch, tmp_path):
+def test_a_scratch_folder_that_workers_cannot_see_is_refused(local_client, monkeypatch):
     async def unseen(sizes):
         return [(name, False) for name in sizes]
 
@@ -146,27 +152,26 @@ def test_a_scratch_folder_that_workers_cannot_see_is_refused(local_client, monke
         local_client(1),
         pytest.raises(gd.InputError, match=r"cannot all see.*--scratch"),
     ):
-        select(chain(20, 40), scratch=tmp_path)
-    assert list(tmp_path.iterdir()) == []
+        select(chain(20, 40))
 
 
 def test_what_the_disk_cannot_hold_is_refused_before_reading(monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=2**30))
     unreadable = da.zeros((10**4, 10**5), chunks=10**4).map_blocks(lambda x: 1 / 0, dtype=float)
-    with pytest.raises(gd.InputError, match=r"needs 7\.5 GiB.*1\.0 GiB free.*--scratch"):
-        select(unreadable, scratch=tmp_path)
-    with pytest.raises(gd.InputError, match="does not exist"):
-        select(chain(20, 4), scratch=tmp_path / "absent")
+    with pytest.raises(gd.InputError, match=r"needs 7\.45 GiB.* 1 GiB free.*--scratch"):
+        select(unreadable)
+    absent = dask.config.set({"temporary-directory": str(tmp_path / "absent")})
+    with absent, pytest.raises(gd.InputError, match="does not exist"):
+        select(unreadable)
     with pytest.raises(gd.InputError, match="ranks can be found for at most"):
         select(da.zeros((2**25 + 1, 2)), transform="rank")
 
 
-def test_a_bad_value_on_disk_is_named_and_leaves_nothing_behind(tmp_path):
+def test_a_bad_value_on_disk_is_named_and_leaves_nothing_behind():
     x = chain(50, 90)
     x[7, 81] = np.inf
     with on_disk(), pytest.raises(gd.InputError, match="Variable 81 is infinite in sample 7"):
-        select(x, scratch=tmp_path)
-    assert list(tmp_path.iterdir()) == []
+        select(x)
 
 
 @pytest.mark.parametrize("transform", [None, "rank"])

@@ -116,3 +116,8 @@ def test_arrays_open_lazily(tmp_path):
 def test_real_tables_equal_pandas(real_data, name, options):
     expected = pd.read_csv(real_data / name, **options).astype(float)
     pd.testing.assert_frame_equal(gd.open_table(real_data / name), expected)
+
+
+def test_a_row_that_equals_a_header_of_numbers_is_data(tmp_path):
+    table = read(tmp_path, "1,2,3\n4,0,6\n1,2,3\n7,8,9\n", header=True)
+    assert table.to_numpy().tolist() == [[4, 0, 6], [1, 2, 3], [7, 8, 9]]

@@ -317,7 +317,7 @@ GRID = xr.DataArray(gappy((6, 7)), {"y": np.arange(6.0)}, ("y", "x"))
         (MODEL, {"domain": GRID[::-1]}, "from 5 to 0.*one direction"),
         (MODEL, {"max_distance": -1}, "max_distance"),
         (MODEL, {"minimum": "zero"}, "minimum"),
-        (MODEL, {"level": 95}, "level"),
+        (MODEL, {"confidence": 95}, "confidence"),
     ],
 )
 def test_bad_input_is_named(model, options, message):

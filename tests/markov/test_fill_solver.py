@@ -66,7 +66,7 @@ def test_dissection_keeps_the_factor_of_a_solid_hole_near_n_log_n():
 
 
 def test_gaps_beyond_the_limit_are_refused_with_the_remedy(monkeypatch):
-    monkeypatch.setattr(_fill_cholesky, "WORKING_BYTES", 10_000)
+    monkeypatch.setattr(_fill_cholesky, "_WORKING_BYTES", 10_000)
     x = np.ones((40, 40))
     x[5:35, 5:35] = np.nan
     with pytest.raises(gd.InputError, match=r"too large to solve.*GiB of memory.*max_distance"):

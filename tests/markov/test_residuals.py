@@ -110,7 +110,7 @@ def test_spikes_are_listed_without_their_neighbours(spiked, side):
 
 @pytest.mark.parametrize("threshold", [5, 500])
 def test_outliers_are_limited_saved_and_drawn(spiked, tmp_path, threshold):
-    found = gd.find_outliers(spiked, gd.GMRF(ROOK), threshold=threshold, limit=1)
+    found = gd.find_outliers(spiked, gd.GMRF(ROOK), threshold=threshold, max_listed=1)
     assert (len(found.cells), found.count) == ((1, 2) if threshold == 5 else (0, 0))
     found.save(tmp_path / "found.zarr")
     loaded = gd.load(tmp_path / "found.zarr")

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gmrfdask.fields._discs import discs_within
 from gmrfdask.markov import _tally
-from gmrfdask.markov._discs import discs_within
 from tests.markov.reference import complete, design, disc_pairs
 
 

@@ -112,7 +112,7 @@ def test_a_full_disk_is_refused_before_staging(archive, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100))
     with (
         dask.config.set({"gmrfdask.block-cells": 100}),
-        pytest.raises(gd.InputError, match="DASK_TEMPORARY_DIRECTORY"),
+        pytest.raises(gd.InputError, match="--scratch"),
     ):
         find(archive.chunk(time=1))
 

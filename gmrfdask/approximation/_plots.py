@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from gmrfdask._figures import panels
 from gmrfdask.approximation._result import Approximation
-from gmrfdask.fields._gmrf_plot import draw_stencil
+from gmrfdask.fields._plots import draw_stencil
 
 
 def plot_approximation(result: Approximation) -> Figure:

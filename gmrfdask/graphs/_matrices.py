@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from gmrfdask._errors import InputError
+from gmrfdask._kernels import read_only
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells
+from gmrfdask.engine._scratch import REMEDY, scratch_folder
 from gmrfdask.engine._tasks import active_client
-
-_REMEDY = "Name another folder with --scratch (scratch=)"
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,7 @@ Matrix = np.ndarray | DiskMatrix
 class Scratch:
     """Hands out matrices on disk, and removes them at the end of a ``with`` block."""
 
-    def __init__(self, parent: str | os.PathLike[str] | None) -> None:
-        if parent is not None and not os.path.isdir(parent):
-            raise InputError(f"The scratch folder {parent} does not exist. {_REMEDY}.")
-        self._parent = Path(parent or tempfile.gettempdir()).resolve()
+    def __init__(self) -> None:
         self._folder: Path | None = None
         self._files: list[Path] = []
 
@@ -66,26 +63,21 @@ class Scratch:
 
     def matrix(self, shape: tuple[int, int], what: str) -> DiskMatrix:
         """Reserve room for ``what``, where every worker can see it."""
-        size, free = 8 * shape[0] * shape[1], shutil.disk_usage(self._parent).free
-        if size > free:
-            raise InputError(
-                f"Keeping {what} ({shape[0]:,} x {shape[1]:,}) needs {size / 2**30:,.1f} GiB in "
-                f"{self._parent}, which has {free / 2**30:,.1f} GiB free. {_REMEDY}, or use fewer "
-                "variables."
-            )
+        size = 8 * shape[0] * shape[1]
+        parent = scratch_folder(size, f"{what} ({shape[0]:,} x {shape[1]:,})")
         try:
-            path = self._reserve(size)
+            path = self._reserve(parent, size)
         except OSError as error:
             raise InputError(
-                f"Cannot keep {what} in {self._parent}: {error.strerror}. {_REMEDY}."
+                f"Cannot keep {what} in {parent}: {error.strerror}. {REMEDY}."
             ) from error
         require_on_workers(())
         try:
             require_on_workers([path])
         except InputError as error:
             raise InputError(
-                f"The workers cannot all see {self._parent}, where {what} must be kept. "
-                f"{_REMEDY}: one that every host mounts at the same path."
+                f"The workers cannot all see {parent}, where {what} must be kept. "
+                f"{REMEDY}: one that every host mounts at the same path."
             ) from error
         return DiskMatrix(path, shape)
 
@@ -95,9 +87,9 @@ class Scratch:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
 
-    def _reserve(self, size: int) -> Path:
+    def _reserve(self, parent: Path, size: int) -> Path:
         if self._folder is None:
-            self._folder = Path(tempfile.mkdtemp(prefix="gmrfdask-", dir=self._parent))
+            self._folder = Path(tempfile.mkdtemp(prefix="gmrfdask-", dir=parent))
         self._files.append(path := self._folder / f"matrix-{len(self._files)}")
         with path.open("wb") as file:
             file.truncate(size)
@@ -115,12 +107,7 @@ def panels(count: int, length: int, start: int = 0) -> list[slice]:
 
 def view(matrix: Matrix) -> np.ndarray:
     """Return a matrix as a read-only array, without reading or copying it."""
-    if isinstance(matrix, DiskMatrix):
-        return matrix.mapped()
-    # One kind of array, so that the kernels are compiled once.
-    array = np.ascontiguousarray(matrix, np.float64).view()
-    array.flags.writeable = False
-    return array
+    return matrix.mapped() if isinstance(matrix, DiskMatrix) else read_only(matrix)
 
 
 def dot_rows(vectors: np.ndarray, matrix: Matrix, out: np.ndarray | None = None) -> np.ndarray:

@@ -32,9 +32,8 @@ class Discs:
         self.pairs = np.searchsorted(table[:, 0], self.squared_radii, side="right")
         self.largest = len(self.squared_radii) - 1
         # Offsets that the square's symmetries exchange share an isotropic parameter.
-        self._orbits = np.unique(table[:, 0] * (self.reach + 1) + table[:, 1], return_inverse=True)[
-            1
-        ]
+        shapes = table[:, 0] * (self.reach + 1) + table[:, 1]
+        _, self._orbits = np.unique(shapes, return_inverse=True)
 
     def radius(self, order: int) -> float:
         return math.sqrt(self.squared_radii[order])
