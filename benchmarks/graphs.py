@@ -1,7 +1,6 @@
-"""Graph selection beside R's huge and scikit-learn. --full adds GraphicalLassoCV and tall data."""
+"""Graph selection beside its peers. --full adds GraphicalLassoCV and tables beyond memory."""
 
 import argparse
-import multiprocessing
 import runpy
 import shutil
 import subprocess
@@ -49,34 +48,16 @@ def against_huge(table, truth, ours):
     row("600 x 1000: time of huge with RIC / ours", theirs / ours, at_least=20, note=note)
 
 
-def graphical_lasso_cv(table):
+def against_graphical_lasso(table, truth, ours, our_f1):
     from sklearn.covariance import GraphicalLassoCV
 
-    warnings.simplefilter("ignore")
     model = GraphicalLassoCV()
-    took = seconds(lambda: model.fit(table / table.std(axis=0)))
-    return took, np.argwhere(np.triu(model.precision_, 1)).tolist()
-
-
-def against_graphical_lasso(table, truth, ours, our_f1, limit):
-    """Run it with its defaults. If it outlasts the limit, compare accuracy on fewer variables."""
-    for variables in 1000, 200:
-        size = f"600 x {variables}"
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            try:
-                theirs, pairs = pool.apply_async(graphical_lasso_cv, [table]).get(
-                    limit if variables == 1000 else None
-                )
-            except multiprocessing.TimeoutError:
-                note = f"a lower bound: stopped after {limit:g} s"
-                row(f"{size}: time of GraphicalLassoCV / ours", limit / ours, at_least=1, note=note)
-                table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 200)
-                ours, our_f1 = time_ours(table, truth)
-                continue
-        note = f"{theirs:.0f} s, F1 {f1(pairs, truth):.3f}"
-        row(f"{size}: time of GraphicalLassoCV / ours", theirs / ours, at_least=1, note=note)
-        row(f"{size}: our F1 / GraphicalLassoCV's", our_f1 / f1(pairs, truth), at_least=1)
-        return
+    with warnings.catch_warnings(action="ignore"):
+        theirs = seconds(lambda: model.fit(table / table.std(axis=0)))
+    their_f1 = f1(np.argwhere(np.triu(model.precision_, 1)).tolist(), truth)
+    note = f"{theirs:.0f} s, F1 {their_f1:.3f}"
+    row("600 x 1000: time of GraphicalLassoCV / ours", theirs / ours, at_least=1, note=note)
+    row("600 x 1000: our F1 / GraphicalLassoCV's", our_f1 / their_f1, at_least=1)
 
 
 def time_ours(table, truth):
@@ -155,7 +136,6 @@ def out_of_core():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for GraphicalLassoCV")
     args = parser.parse_args()
     table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 1000)
     ours, our_f1 = time_ours(table, truth)
@@ -164,7 +144,7 @@ def main():
     paper_size()
     if args.full:
         out_of_core()
-        against_graphical_lasso(table, truth, ours, our_f1, args.limit)
+        against_graphical_lasso(table, truth, ours, our_f1)
 
 
 if __name__ == "__main__":

@@ -61,8 +61,8 @@ def main():
         row("times xrft's speed, equal settings", peer / apart, at_least=8, note=note)
 
         path = standard_store(Path(folder, "masked.zarr"), masked=True)
-        floor, masked = best_times(lambda: read_floor(path), lambda: ours(path), repeat=2)
-        row("radar mask, half overlap, gaps corrected, over its read floor", masked / floor)
+        floor, masked = best_times(lambda: read_floor(path), lambda: ours(path))
+        row("radar mask, half overlap, gaps corrected, over the floor", masked / floor, at_most=3)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,12 @@ def taper_segment(
     tapers: tuple[np.ndarray, np.ndarray, np.ndarray],
     terms: int,
     out: np.ndarray,
-) -> tuple[float, float]:
+) -> float:
     """Write to ``out`` the segment at ``corner``, less its trend, tapered, and 0 in its gaps.
 
     ``tapers`` holds the taper down, the taper across, and the columns' distances from the middle.
     ``terms`` is how many of 1, y and x the trend has. Returns the sum of the squared taper over
-    the observed cells, and their number; if that is 0, nothing is written.
+    the observed cells, of which there must be one at least.
     """
     down, across, xs = tapers
     rows, columns = out.shape
@@ -45,19 +45,19 @@ def taper_segment(
             v, vx = v + value, vx + value * xs[j]
         m, mx, mxx, squares = float(columns), 0.0, columns * (columns**2 - 1) / 12, whole_row
         if np.isnan(v):
-            v = vx = real(0)
-            m = mx = mxx = squares = 0.0
+            v = vx = cells = weights = real(0)
             for j in range(columns):
-                seen = 0.0 if np.isnan(row[j]) else 1.0
+                seen = real(0) if np.isnan(row[j]) else real(1)
                 value = real(0) if np.isnan(row[j]) else _less(row[j], pivot)
                 v, vx = v + value, vx + value * xs[j]
-                m, mx, mxx = m + seen, mx + seen * xs[j], mxx + seen * xs[j] * xs[j]
-                squares += seen * across[j] * across[j]
+                cells, weights = cells + seen, weights + seen * across[j] * across[j]
+            m, mx, mxx, squares = float(cells), 0.0, 0.0, float(weights)
+            for j in range(columns if terms == 3 else 0):
+                x = 0.0 if np.isnan(row[j]) else np.float64(xs[j])
+                mx, mxx = mx + x, mxx + x * x
         n, sy, sx, sv = n + m, sy + m * y, sx + mx, sv + v
         syy, sxy, sxx = syy + m * y * y, sxy + mx * y, sxx + mxx
         svy, svx, energy = svy + v * y, svx + vx, energy + squares * down[i] * down[i]
-    if n == 0:
-        return 0.0, 0.0
 
     slope_y = slope_x = 0.0
     if terms == 3:
@@ -74,7 +74,7 @@ def taper_segment(
         base = real(level + slope_y * (i - (rows - 1) / 2))
         row = frame[top + i, left : left + columns]
         _taper_row(row, pivot, base, real(slope_x), xs, down[i], across, out[i])
-    return energy, n
+    return energy
 
 
 # No reordering in these two: the pivot must come off first, or a large mean swamps the rest.

@@ -1,6 +1,6 @@
-"""The summed power of many real segments whose sides are powers of two, without leaving numba.
+"""FFTs of many real segments whose sides are powers of two, without leaving numba.
 
-It takes half the time of a library FFT followed by squaring, because only the sum is wanted: two
+They take under half the time of a library's, because only sums over segments are wanted: two
 segments go through as one complex array, and the output is neither put in order nor pulled apart
 until the end. Whole rows are combined at once, which suits vector instructions.
 """
@@ -25,13 +25,13 @@ def twiddles(length: int, dtype: np.dtype) -> np.ndarray:
 
 def unscramble(power: np.ndarray) -> np.ndarray:
     """Turn the sum of ``add_paired_power`` into the segments' summed ``abs(rfft2) ** 2``."""
-    across, down = (_bit_reversal(side) for side in power.shape)
+    across, down = (bit_reversal(side) for side in power.shape)
     ky, kx = np.arange(len(down)), np.arange(len(across) // 2 + 1)
     # The cross terms of a pair have opposite signs at opposite frequencies.
     return (power[across[kx]][:, down] + power[across[-kx]][:, down[-ky]]).T / 2
 
 
-def _bit_reversal(length: int) -> np.ndarray:
+def bit_reversal(length: int) -> np.ndarray:
     return np.arange(length).reshape([2] * (length.bit_length() - 1)).T.ravel()
 
 
@@ -45,19 +45,110 @@ def add_paired_power(
     the ``twiddles`` of the two sides.
     """
     _, rows, columns = pair.shape
-    _transform_columns(pair[0], pair[1], down)
-    for part in range(2):
-        for top in range(0, rows, _TILE):
-            band = pair[part, top : top + _TILE]
-            for j in range(columns):
-                out = turned[part, j, top : top + _TILE]
-                for i in range(_TILE):
-                    out[i] = band[i, j]
-    _transform_columns(turned[0], turned[1], across)
+    _transform(pair, turned, down, across)
     for i in range(columns):
         real, imaginary, total = turned[0, i], turned[1, i], power[i]
         for j in range(rows):
             total[j] += np.float64(real[j]) ** 2 + np.float64(imaginary[j]) ** 2
+
+
+@kernel()
+def half_width(length: int) -> int:
+    """Return room for the values from 0 to half this length, in whole vectors."""
+    return length // 2 + _TILE
+
+
+@kernel()
+def paired_products(
+    signals: np.ndarray,
+    weights: np.ndarray,
+    kinds: np.ndarray,
+    power: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    row_order: np.ndarray,
+    column_order: np.ndarray,
+) -> np.ndarray:
+    """Return the circular sums of products of an even number of signals, which are used up.
+
+    Powers and products are even, so half of each is enough, and two go back through as one complex
+    array. The products come times 4 times the cells, with all lags down, in bit-reversed order,
+    and ``half_width`` lags across. Each power is added, times its weight, to ``power[kind]``, which
+    has all frequencies across and then those down up to half the side.
+    """
+    count, rows, columns = signals.shape
+    turned = np.empty((2, columns, rows), signals.dtype)
+    parted = np.zeros((2, columns, half_width(rows)), signals.dtype)
+    products = np.empty((count, rows, half_width(columns)), signals.dtype)
+    for k in range(0, count, 2):
+        _transform(signals[k : k + 2], turned, down, across)
+        for kx in range(columns):
+            place, opposite = column_order[kx], column_order[-kx]
+            _part_powers(turned, place, opposite, row_order, parted[0, kx], parted[1, kx])
+            for part in range(2):
+                weight = weights[k + part] / 4
+                _add_row(power[kinds[k + part], kx], weight, parted[part, kx])
+        _transform_columns(parted[0], parted[1], across)
+        for part in range(2):
+            _unfold(parted[part], column_order, products[k + part])
+        _transform_columns(products[k], products[k + 1], down)
+    return products
+
+
+@kernel(fastmath={"contract"})
+def _part_powers(
+    turned: np.ndarray,
+    row: int,
+    opposite: int,
+    order: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    """Write half a row of each signal's own power, times 4, from the transform of the two."""
+    re, im = turned[0, row], turned[1, row]
+    other_re, other_im = turned[0, opposite], turned[1, opposite]
+    last = len(order) - 1
+    for ky in range(len(order) // 2 + 1):
+        j, back = np.uint64(order[ky]), np.uint64(order[np.uint64(-ky & last)])
+        a, b, c, d = re[j], other_re[back], im[j], other_im[back]
+        first[ky], second[ky] = (a + b) ** 2 + (c - d) ** 2, (a - b) ** 2 + (c + d) ** 2
+
+
+@kernel()
+def _unfold(half: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    """Transpose an even array, of which ``half`` has half the columns and ``out`` half the rows."""
+    rows, width = out.shape
+    for x in range(width):
+        own, opposite = half[order[x % len(order)]], half[order[-x % len(order)]]
+        for ky in range(rows // 2 + 1):
+            out[ky, x] = own[ky]
+        for ky in range(1, rows // 2):
+            out[np.uint64(rows - ky), x] = opposite[ky]
+
+
+@kernel(fastmath={"contract"})
+def _add_row(total: np.ndarray, weight: float, row: np.ndarray) -> None:
+    for j in range(len(total)):
+        total[j] += weight * row[j]
+
+
+@kernel()
+def _transform(pair: np.ndarray, turned: np.ndarray, down: np.ndarray, across: np.ndarray) -> None:
+    _transform_columns(pair[0], pair[1], down)
+    for part in range(2):
+        _transpose(pair[part], turned[part])
+    _transform_columns(turned[0], turned[1], across)
+
+
+@kernel()
+def _transpose(source: np.ndarray, out: np.ndarray) -> None:
+    rows, columns = source.shape
+    for top in range(0, rows, _TILE):
+        band = source[top : top + _TILE]
+        for j in range(columns):
+            piece = out[j, top : top + _TILE]
+            for i in range(_TILE):
+                piece[i] = band[i, j]
 
 
 @kernel(fastmath={"contract"})

@@ -13,8 +13,8 @@ from gmrfdask.spectra._gaps import GapSums, Restorer
 from gmrfdask.spectra._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
 from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, taper
 
-# One batch of segments and its transform should stay in the processor's cache.
-_BATCH_CELLS = 2**16
+# One batch of segments and its transform should stay in the processor's last cache.
+_BATCH_CELLS = 2**19
 
 Tapers = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -60,36 +60,38 @@ class Segmenter:
         down, across, xs = (each.astype(dtype) for each in self._tapers)
         how = (down, across, xs), DETRENDS[self.detrend]
         fewest = max(1, math.ceil(self.min_coverage * rows * columns))
-        found = np.zeros((len(corners), 2))
+        cells = _observed_cells(values, corners, rows, columns)
+        whole = corners[cells == rows * columns]
+        gappy = np.flatnonzero((cells >= fewest) & (cells < rows * columns))
+        size = max(2, _BATCH_CELLS // (rows * columns))
 
-        def usable(energy: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            return (cells >= fewest) & (energy > NO_ENERGY)
-
-        power, left = np.zeros((rows, columns // 2 + 1)), np.arange(len(corners))
+        power = np.zeros((rows, columns // 2 + 1))
         if suits_paired_fft(self.shape):
             scrambled = np.zeros((columns, rows))
-            turns = twiddles(rows, dtype), twiddles(columns, dtype)
-            _sum_complete(values, corners, *how, turns, scrambled, found)
+            _sum_paired(
+                values, whole, *how, twiddles(rows, dtype), twiddles(columns, dtype), scrambled
+            )
             power += unscramble(scrambled)
-            left = np.flatnonzero(usable(*found.T) & (found[:, 1] < rows * columns))
+        else:
+            for first in range(0, len(whole), size):
+                tapered, _ = _taper_each(values, whole[first : first + size], *how)
+                power += np.square(np.abs(fft.rfft2(tapered)), dtype=float).sum(axis=0)
+        full = np.square(down, dtype=float).sum() * np.square(across, dtype=float).sum()
+        tally = len(whole) * np.array([full, 1, rows * columns])
+        if not len(gappy):
+            return SegmentSums(power, None, tally)
 
-        gaps, size = None, max(1, _BATCH_CELLS // (rows * columns))
-        for batch in (left[first : first + size] for first in range(0, len(left), size)):
-            tapered = np.empty((len(batch), rows, columns), dtype)
-            found[batch] = _taper_each(values, corners[batch], *how, tapered)
-            kept = usable(*found[batch].T)
-            transforms, batch = fft.rfft2(tapered if kept.all() else tapered[kept]), batch[kept]
-            squares = np.square(np.abs(transforms), dtype=float)
-            power += squares.sum(axis=0)
-            if (gappy := found[batch, 1] < rows * columns).any():
-                cuts = [
-                    values[s, y : y + rows, x : x + columns] for s, y, x in corners[batch[gappy]]
-                ]
-                gaps = gaps or GapSums(self._restorer(down, across))
-                gaps.add(np.array(cuts), squares[gappy], found[batch[gappy], 0])
-        energy, cells = found[usable(*found.T)].T
-        tally = np.array([energy.sum(), len(cells), cells.sum()])
-        return SegmentSums(power, None if gaps is None else gaps.changes(), tally)
+        gaps = GapSums(self._restorer(down, across))
+        for first in range(0, len(gappy), size):
+            batch = gappy[first : first + size]
+            tapered, energy = _taper_each(values, corners[batch], *how)
+            if not (kept := energy > NO_ENERGY).all():
+                batch, tapered, energy = batch[kept], tapered[kept], energy[kept]
+            if len(batch):
+                gaps.add(values, corners[batch], tapered, energy)
+                tally += energy.sum(), len(batch), cells[batch].sum()
+        of_gappy, changes = gaps.power_and_changes()
+        return SegmentSums(power + of_gappy, changes, tally)
 
     def _restorer(self, down: np.ndarray, across: np.ndarray) -> Restorer:
         if down.dtype not in self._restorers:
@@ -104,36 +106,48 @@ class Segmenter:
 
 
 @kernel()
-def _sum_complete(
+def _observed_cells(values: np.ndarray, corners: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    cells = np.zeros(len(corners), np.int64)
+    for k in range(len(corners)):
+        sample, top, left = corners[k]
+        for i in range(rows):
+            row, count = values[sample, top + i, left : left + columns], np.int32(0)
+            for j in range(columns):
+                count = np.int32(count + (row[j] == row[j]))
+            cells[k] += count
+    return cells
+
+
+@kernel()
+def _sum_paired(
     values: np.ndarray,
     corners: np.ndarray,
     tapers: Tapers,
     terms: int,
-    turns: tuple[np.ndarray, np.ndarray],
+    down: np.ndarray,
+    across: np.ndarray,
     power: np.ndarray,
-    found: np.ndarray,
 ) -> None:
-    """Add up the segments without gaps, and note in ``found`` what is observed of every one."""
+    """Add up segments without gaps, two at a time."""
     columns, rows = power.shape
     pair = np.empty((2, rows, columns), values.dtype)
     turned = np.empty((2, columns, rows), values.dtype)
-    waiting = 0
-    for k in range(len(corners)):
-        found[k, 0], found[k, 1] = taper_segment(values, corners[k], tapers, terms, pair[waiting])
-        waiting += found[k, 1] == rows * columns
-        if waiting == 1 and k == len(corners) - 1:
+    for k in range(0, len(corners), 2):
+        taper_segment(values, corners[k], tapers, terms, pair[0])
+        if k + 1 < len(corners):
+            taper_segment(values, corners[k + 1], tapers, terms, pair[1])
+        else:
             pair[1].fill(0)
-            waiting = 2
-        if waiting == 2:
-            add_paired_power(pair, turned, turns[0], turns[1], power)
-            waiting = 0
+        add_paired_power(pair, turned, down, across, power)
 
 
 @kernel()
 def _taper_each(
-    values: np.ndarray, corners: np.ndarray, tapers: Tapers, terms: int, tapered: np.ndarray
-) -> np.ndarray:
-    found = np.empty((len(corners), 2))
+    values: np.ndarray, corners: np.ndarray, tapers: Tapers, terms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tapered segments, and each one's squared taper over its observed cells."""
+    tapered = np.empty((len(corners), len(tapers[0]), len(tapers[1])), values.dtype)
+    energy = np.empty(len(corners))
     for k in range(len(corners)):
-        found[k, 0], found[k, 1] = taper_segment(values, corners[k], tapers, terms, tapered[k])
-    return found
+        energy[k] = taper_segment(values, corners[k], tapers, terms, tapered[k])
+    return tapered, energy
