@@ -16,11 +16,13 @@ from gmrfdask.io._georeference import crs_coordinate, is_grid_mapping
 from gmrfdask.io._location import Location
 
 _COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon"}
-# What NetCDF puts in cells that were never written. Those of 8 and 16 bits may well be data.
+# What NetCDF puts in cells that were never written. Those of 8 bits, and 65535, may well be data.
 _NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
+    "i2": -32767,
     "i4": -2147483647,
+    "u4": 4294967295,
     "i8": -9223372036854775806,
 }
 
@@ -67,7 +69,7 @@ def cf_field(file: Container, var: str | None, group: str | None) -> Field:
 def with_netcdf_fill(found: Field) -> Field:
     """Count cells that were never written as missing, though no ``_FillValue`` says so."""
     fill, decoding = _NETCDF_FILLS.get(found.stored.dtype.str[1:]), found.decodings[0]
-    if fill is not None and "_FillValue" not in found.stored.attrs:
+    if fill is not None and "_FillValue" not in found.stored.attrs and not decoding.unsigned:
         found.decodings = (replace(decoding, missing=(*decoding.missing, fill)),)
     return found
 

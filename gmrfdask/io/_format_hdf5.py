@@ -1,6 +1,7 @@
 """HDF5 files, of which NetCDF-4 files are one kind."""
 
 import posixpath
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,14 +12,15 @@ from typing import Any
 import h5py
 import numcodecs
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import netCDF4_
 
 from gmrfdask.io._cf import Container, cf_field, plain_attributes, with_netcdf_fill
 from gmrfdask.io._field import Field, Region, Stored, extent, overlaps, plain_dims
 from gmrfdask.io._location import Location
 
 # HDF5 is not thread safe. The lock is xarray's, as the caller's own reads may share our threads.
-HDF5_LOCK = NETCDF4_PYTHON_LOCK
+# Its name is not public, so there is a substitute.
+HDF5_LOCK = getattr(netCDF4_, "NETCDF4_PYTHON_LOCK", None) or threading.RLock()
 _BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 

@@ -1,4 +1,5 @@
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -131,3 +132,23 @@ def test_an_array_in_memory_or_on_a_map_is_chunked_without_a_copy(tmp_path):
     for lazy in chunked(mapped, (2, 300, 256)), as_lattice(mapped).raw:
         assert np.shares_memory(lazy.to_delayed()[-1, -1, -1].compute(scheduler="sync"), mapped)
         np.testing.assert_array_equal(lazy.compute(), mapped)
+
+
+def test_stores_of_64_and_of_640_chunks_have_as_few_in_memory_at_once():
+    def most_alive(count):
+        alive, seen = weakref.WeakValueDictionary(), []
+
+        def read(block_id=None):
+            alive[block_id] = chunk = np.ones((1, 8, 8))
+            seen.append(len(alive))
+            return chunk
+
+        chunks = (1,) * (count // 4), (8, 8), (8, 8)
+        array = da.map_blocks(read, chunks=chunks, meta=np.empty((0, 0, 0)))
+        with dask.config.set({"gmrfdask.block-cells": 64, "num_workers": 2}):
+            sums = reduce_blocks(array, lambda block: {"n": block.core.sum()}, halo=1, label="")
+        assert sums["n"] == 64 * count == 64 * len(seen)
+        return max(seen)
+
+    # One for each of two threads at work, and one that each has read ahead.
+    assert max(most_alive(64), most_alive(640)) <= 4
