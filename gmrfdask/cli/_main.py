@@ -40,6 +40,8 @@ class _Commands(click.Group):
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", gd.GmrfWarning)
+            # One library's remarks on another are nothing that the user can act on.
+            warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = show
             try:
                 return super().invoke(ctx)

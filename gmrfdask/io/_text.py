@@ -187,7 +187,8 @@ def _lines(location: Location, encoding: str) -> Iterator[Iterator[str]]:
 
 def _encoding(location: Location) -> str:
     with _bytes(location) as file:
-        start = file.read(2**22)
+        # In pieces, because fsspec may refuse to read more than a block beyond the end.
+        start = b"".join(file.read(2**20) for _ in range(4))
     for mark, name in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return name

@@ -1,6 +1,7 @@
 """What must be the same in every command."""
 
 import shutil
+import warnings
 from collections import defaultdict
 from types import SimpleNamespace
 
@@ -74,3 +75,16 @@ def test_scratch_says_where_large_work_goes(tmp_path, monkeypatch):
     assert done.exit_code == 2
     assert f"in {tmp_path / 'spare'}, which has" in done.stderr
     assert "does not exist" in run("changepoints frames.zarr --scratch absent").stderr
+
+
+def test_a_librarys_deprecations_are_not_shown(monkeypatch):
+    class OutdatedWarning(UserWarning, DeprecationWarning):
+        pass
+
+    def inspect(*_, **__):
+        warnings.warn("outdated", OutdatedWarning, stacklevel=1)
+        warnings.warn("overflow", RuntimeWarning, stacklevel=1)
+        raise gd.InputError("stop")
+
+    monkeypatch.setattr(gd, "inspect_lattice", inspect)
+    assert run("inspect any.nc").stderr == "Warning: overflow\nError: stop\n"
