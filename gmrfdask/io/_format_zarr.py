@@ -14,6 +14,7 @@ import numpy as np
 import zarr
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._workspace import workspace
 from gmrfdask.io._cf import Container, cf_field
 from gmrfdask.io._decoding import is_customary_mark
 from gmrfdask.io._field import Field, Region, Stored, extent, overlaps, plain_dims
@@ -126,13 +127,17 @@ class _ChunkFiles:
 
     def __call__(self, region: Region) -> np.ndarray:
         block = np.empty(extent(region), self.dtype)
-        scratch = np.empty(self.chunks, self.dtype)
+        scratch = workspace("decoded chunk", math.prod(self.chunks), self.dtype).reshape(
+            self.chunks
+        )
         codec = _CODECS[self.codec]() if self.codec else None
         for index, in_chunk, in_block in overlaps(region, self.chunks):
             key, target = self.key.format(*index), block[in_block]
             try:
-                with open(f"{self.folder}/{key}", "rb", buffering=0) as file:
-                    encoded = file.readall()
+                with open(f"{self.folder}/{key}", "rb") as file:
+                    size = os.fstat(file.fileno()).st_size
+                    room = workspace("encoded chunk", max(size, scratch.nbytes), np.uint8).data
+                    encoded = room[: file.readinto(room[:size])]
             except FileNotFoundError:
                 if not any(os.path.exists(f"{self.folder}/{mark}") for mark in ZARR_MARKS):
                     raise
@@ -147,7 +152,7 @@ class _ChunkFiles:
                 target[...] = scratch[in_chunk]
         return block
 
-    def _decode(self, codec: Any, encoded: bytes, out: np.ndarray) -> None:
+    def _decode(self, codec: Any, encoded: memoryview, out: np.ndarray) -> None:
         if self.codec == "blosc":
             # Blosc trusts its header, and would read past the end of a chunk that is cut short.
             if struct.unpack_from("<4xI4xI", encoded) != (out.nbytes, len(encoded)):
@@ -160,7 +165,7 @@ class _ChunkFiles:
             out[...] = np.frombuffer(plain, self.dtype).reshape(out.shape)
 
 
-def _zstd_length(frame: bytes) -> int:
+def _zstd_length(frame: memoryview) -> int:
     """Return the length that a frame declares. Numcodecs leaves a longer buffer part filled."""
     flags = frame[4]
     single_segment, width = flags >> 5 & 1, 1 << (flags >> 6)

@@ -17,8 +17,16 @@ def nearest_gap(observed: np.ndarray, stride: int, reach: int, far: int) -> np.n
     rows, side = len(observed) // stride, 2 * reach + 1
     nearest = np.zeros(len(observed), np.uint8)
     recent = np.empty((side, stride), np.uint8)  # distances within each of the last few rows
+    alike = 0  # how many rows in a row have had the same gaps, as complete data do
     for row in range(1, rows - 1):
         within = recent[row % side]
+        alike = alike + 1 if row > 1 and _repeats(observed, row * stride, stride, reach) else 0
+        if alike > side:
+            # Nothing in `recent` changes, so neither does the answer.
+            line, above = nearest[(row - reach) * stride :], nearest[(row - reach - 1) * stride :]
+            for j in range(stride):
+                line[j] = above[j]
+            continue
         within[:] = far
         for dx in range(-reach, reach + 1):
             shifted, squared = observed[row * stride + dx :], np.uint8(dx * dx)
@@ -33,6 +41,16 @@ def nearest_gap(observed: np.ndarray, stride: int, reach: int, far: int) -> np.n
                 for j in range(stride):
                     line[j] = min(line[j], np.uint8(min(other[j], headroom) + squared))
     return nearest
+
+
+@kernel()
+def _repeats(observed: np.ndarray, start: int, stride: int, reach: int) -> bool:
+    """Say whether a row, and ``reach`` cells either side of it, equal those one row before."""
+    own, above = observed[start - reach :], observed[start - reach - stride :]
+    differences = np.uint8(0)
+    for j in range(stride + 2 * reach):
+        differences = np.uint8(differences | (own[j] ^ above[j]))
+    return bool(differences == 0)
 
 
 @kernel()

@@ -9,19 +9,18 @@ The complete nodes of order m are the cells of level m and above. A tally is one
 shift, which lies near the data so that no precision is lost, then the matrices in turn.
 """
 
-import threading
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
 
 from gmrfdask._kernels import kernel, read_only
+from gmrfdask.engine._workspace import workspace
 from gmrfdask.fields._discs import Discs
 from gmrfdask.markov._lag_gram import STRIP_ROWS, lag_gram, lag_gram_cost
 from gmrfdask.markov._runs import cell_count, cells_of, find_runs, nearest_gap
 
 _BATCH = 512
-_kept = threading.local()
 
 
 def level_starts(discs: Discs) -> np.ndarray:
@@ -42,7 +41,8 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
     margin = 2 * reach + 1
     stride = 8 * scipy.fft.next_fast_len(-(-(columns + margin) // 8), real=True)
     height = -(-(samples * rows + 2 * margin) // STRIP_ROWS) * STRIP_ROWS
-    x, observed = _workspace(height * stride), np.empty(height * stride, np.uint8)
+    x = workspace("tallied cells", height * stride, np.float64)
+    observed = workspace("observed cells", height * stride, np.uint8)
     _lay_out(
         read_only(values).reshape(-1, columns), result[0], margin * stride, stride, x, observed
     )
@@ -78,13 +78,6 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
 def direct_cost(cells: int, pairs: int) -> float:
     """Estimate the time of summing z z' cell by cell, in about nanoseconds."""
     return cells * (pairs + 4) * (1.5 + pairs / 30)
-
-
-def _workspace(size: int) -> np.ndarray:
-    """Return this thread's buffer. The system is slow to supply fresh pages for each block."""
-    if not size <= len(getattr(_kept, "buffer", ())) <= 4 * size:
-        _kept.buffer = np.empty(size)
-    return _kept.buffer[:size]
 
 
 def _typical_value(values: np.ndarray) -> float:

@@ -33,6 +33,7 @@ def test_both_routes_give_every_orders_gram(route_cost, radius, shape, missing, 
     x = 50 + rng.standard_normal(np.add(shape, (0, 2 * reach, 2 * reach)))
     x[rng.random(x.shape) < missing] = np.nan
     x[0, 20 : 20 + gap_rows] = np.nan
+    x[-1, seed % 9 : gap_rows, seed % x.shape[2]] = np.nan  # a run of rows with the same gap
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tally, "lag_gram_cost", lambda *_: route_cost)
         tally = _tally.add_tallies([_tally.tally(x, discs)], discs, shift=49.0)
