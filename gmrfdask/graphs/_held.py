@@ -11,7 +11,7 @@ import numpy as np
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._plan import chunked, edges, merged_chunks
 from gmrfdask.engine._tasks import compute, stream, task
-from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, panels
+from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, overwrite, panels
 from gmrfdask.graphs._sums import normal_scores
 from gmrfdask.graphs._table import Table
 from gmrfdask.io._census import Census, merge_censuses, sentinel_messages, take_census
@@ -64,7 +64,7 @@ def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) 
     runs = panels(count, samples)
     parts: list[Matrix]
     if samples * count <= _MOST_CELLS_IN_MEMORY:
-        (values,) = compute(table.values) if isinstance(table.values, da.Array) else [table.values]
+        (values,) = compute(table.values)
         parts = [values[:, run] for run in runs]
         outcomes: Iterator[_Outcome] = (_prepare(part, transform) for part in parts)
     else:
@@ -78,10 +78,8 @@ def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) 
                 f"in sample {infinite[0]}. Set such values to NaN, or drop the variable."
             )
         censuses.append(census)
-        if changed is not None and isinstance(parts[index], DiskMatrix):
-            parts[index][:] = changed
-        elif changed is not None:
-            parts[index] = changed
+        if changed is not None:
+            parts[index] = overwrite(parts[index], changed.shape, [changed])
     scratch.publish()
     doubts.add(*sentinel_messages(merge_censuses(censuses), samples * count))
     return Held(parts, runs)
@@ -110,11 +108,11 @@ def _copy_to_disk(
     ]
     if isinstance(values, np.ndarray):
         corners = [(slab.start, 0) for slab in panels(*values.shape)]
-        blocks = (values[slab] for slab in panels(*values.shape))
+        blocks: Iterator[np.ndarray] = (values[slab] for slab in panels(*values.shape))
     else:
         merged = values.rechunk(merged_chunks(((1,), *values.chunks))[1:])
         corners = list(product(*(edges(sizes)[:-1].tolist() for sizes in merged.chunks)))
-        blocks = (each for each in stream(list(merged.to_delayed().flat), "Reading the table"))
+        blocks = stream(list(merged.to_delayed().flat), "Reading the table")
     width = runs[0].stop
     for (top, left), block in zip(corners, blocks, strict=True):
         bottom, right = top + block.shape[0], left + block.shape[1]

@@ -71,7 +71,7 @@ class Scratch:
             raise InputError(
                 f"Cannot keep {what} in {parent}: {error.strerror}. {REMEDY}."
             ) from error
-        require_on_workers(())
+        require_on_workers(())  # other faults of the cluster keep their own message
         try:
             require_on_workers([path])
         except InputError as error:
