@@ -16,8 +16,8 @@ from harness import GIB, best_times, peak_memory, read_floor, row, standard_stor
 from scipy import fft
 
 import gmrfdask as gd
-from gmrfdask.clipped._gibbs import Sweeper, free_draw
-from gmrfdask.clipped._truncated import truncated_normal
+from gmrfdask.clipped.em._gibbs import Sweeper, free_draw
+from gmrfdask.clipped.em._truncated import truncated_normal
 from gmrfdask.fields._stationary import on_torus
 
 EDGES = [0.5, 1.5, 3.0]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from gmrfdask._errors import Doubts
-from gmrfdask.approximation._lowest import Lowest
+from gmrfdask.linalg._eigenvalues import Lowest
 
 MOST_ROUNDS = 60
 _CLOSE_ENOUGH = 1e-4  # as a share of what the floor adds to v

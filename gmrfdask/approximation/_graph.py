@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu
 
 from gmrfdask._errors import InputError
 from gmrfdask.approximation._floor import Map
-from gmrfdask.approximation._lowest import Lowest, lowest_dense
+from gmrfdask.linalg._eigenvalues import Lowest, lowest_dense
 
 _MOST_PARAMETERS = 30_000
 _MOST_GRAM_ENTRIES = 10**7

@@ -6,13 +6,13 @@ from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
 from gmrfdask._errors import InputError
 from gmrfdask.approximation._floor import Map
-from gmrfdask.approximation._lowest import Lowest, lowest_dense, lowest_lanczos
 from gmrfdask.approximation._measures import SINGULAR
 from gmrfdask.approximation._neighbours import with_centre
 from gmrfdask.approximation._rows import add_gram, add_projections, find_runs, multiply, to_sparse
 from gmrfdask.fields._embedding import smallest_torus
 from gmrfdask.fields._stationary import Plane, covariance_matrix, wrap
 from gmrfdask.fields._validity import Terms
+from gmrfdask.linalg._eigenvalues import Lowest, lowest_dense, lowest_lanczos
 
 EXACT_CELLS = 2000
 

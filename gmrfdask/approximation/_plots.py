@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from gmrfdask._figures import panels
 from gmrfdask.approximation._result import Approximation
 from gmrfdask.fields._plots import draw_stencil
+from gmrfdask.results._figures import panels
 
 
 def plot_approximation(result: Approximation) -> Figure:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.io._results import Result, Summary, as_plain
+from gmrfdask.results._base import Result, Summary, as_plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import model_options
-from gmrfdask.cli._options import current_output, precision_option, result_output
-from gmrfdask.cli._values import Sizes
+from gmrfdask.cli.options._common import current_output, precision_option, result_output
+from gmrfdask.cli.options._models import model_options
+from gmrfdask.cli.options._values import Sizes
 
 
 @click.command()
@@ -64,7 +64,7 @@ def command(
         **options,
     )
     if precision is not None:
-        from gmrfdask.io._write_matrix import write_matrix
+        from gmrfdask.io.write._matrix import write_matrix
 
         write_matrix(result.precision, precision, output.overwrite)
     return result

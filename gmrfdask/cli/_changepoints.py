@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Source,
     compute_options,
     lattice_input,

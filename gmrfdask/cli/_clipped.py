@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import (
-    FAMILY_NAMES,
-    family_option,
-    fixed_option,
-    isotropic_option,
-    saved_model_option,
-)
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Source,
     boundary_option,
     compute_options,
@@ -26,10 +19,17 @@ from gmrfdask.cli._options import (
     seed_option,
     with_command,
 )
-from gmrfdask.cli._values import Numbers, refuse_options
+from gmrfdask.cli.options._models import (
+    FAMILY_NAMES,
+    family_option,
+    fixed_option,
+    isotropic_option,
+    saved_model_option,
+)
+from gmrfdask.cli.options._values import Numbers, refuse_options
 
 if TYPE_CHECKING:
-    from gmrfdask.io._results import Result
+    from gmrfdask.results._base import Result
 
 _MODEL = ("thresholds", "nugget", "isotropic", "boundary", "max_lag")
 _FIT = ("family", "method", "fixed", "chains", "steps", "sweeps", "tile", "tiles")

@@ -5,8 +5,14 @@ from __future__ import annotations
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import Output, Source, cluster_options, lattice_input, output_options
-from gmrfdask.cli._values import Sizes
+from gmrfdask.cli.options._common import (
+    Output,
+    Source,
+    cluster_options,
+    lattice_input,
+    output_options,
+)
+from gmrfdask.cli.options._values import Sizes
 
 
 @click.command()

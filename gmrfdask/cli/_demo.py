@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import cluster_options, overwrite_option, say, seed_option, with_command
+from gmrfdask.cli.options._common import (
+    cluster_options,
+    overwrite_option,
+    say,
+    seed_option,
+    with_command,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +35,7 @@ _FILES = ("archive.zarr", "selection.zarr", "demo.png", "report.html")
 @cluster_options
 def command(out: str | None, overwrite: bool, as_json: bool, report: str | None, seed: int) -> None:
     """Make an archive from a known model, and find the model again."""
-    from gmrfdask.io._atomic import check_target, replacing
+    from gmrfdask.results._atomic import check_target, replacing
 
     names = (f"gmrfdask-demo{f'-{n}' * (n > 1)}" for n in count(1))
     folder = Path(out or next(name for name in names if overwrite or not Path(name).exists()))
@@ -62,7 +68,7 @@ def _coverage() -> xr.DataArray:
 
 
 def _comparison(truth: gd.GMRF, chosen: gd.Selection) -> str:
-    from gmrfdask.io._results import Summary
+    from gmrfdask.results._base import Summary
 
     (table,) = chosen.model._summary().tables.values()
     weights = truth.stencil.to_series()
@@ -80,8 +86,8 @@ def _comparison(truth: gd.GMRF, chosen: gd.Selection) -> str:
 
 
 def _draw(x: xr.DataArray, truth: gd.GMRF, estimate: gd.GMRF, path: Path) -> None:
-    from gmrfdask._figures import panels
     from gmrfdask.fields._plots import draw_stencil
+    from gmrfdask.results._figures import panels
 
     figure, (frame, left, right) = panels(3)
     figure.colorbar(frame.imshow(x[0]), ax=frame, shrink=0.85)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._fill_model import ModelChoice, model_choice
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Output,
     Source,
     cluster_options,
@@ -19,7 +18,8 @@ from gmrfdask.cli._options import (
     say,
     seed_option,
 )
-from gmrfdask.cli._values import Number
+from gmrfdask.cli.options._stencil import ModelChoice, model_choice
+from gmrfdask.cli.options._values import Number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +70,7 @@ def command(
 
     Without --out, only the score is printed.
     """
-    from gmrfdask.io._write import check_output
+    from gmrfdask.io.write._lattice import check_output
 
     if output.out:
         check_output(output.out, output.overwrite)
@@ -108,7 +108,7 @@ def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
 
 def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.FillValidation | None:
     """Validate. Data with nothing to hide are still filled, unless the score was asked for."""
-    from gmrfdask.markov._fill_validation import NothingToHideError
+    from gmrfdask.gapfill._validation import NothingToHideError
 
     try:
         return gd.validate_fill(x, model, **options)

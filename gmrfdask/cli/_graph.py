@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Output,
     Source,
     compute_options,
@@ -66,7 +66,7 @@ def command(
     lattices whose pixels are the variables.
     """
     from gmrfdask.graphs._export import check_format
-    from gmrfdask.io._write_matrix import write_matrix
+    from gmrfdask.io.write._matrix import write_matrix
 
     output.check(*export, precision)
     for path in export:

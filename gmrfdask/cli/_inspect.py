@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import Source, cluster_options, lattice_input, result_output
+from gmrfdask.cli.options._common import Source, cluster_options, lattice_input, result_output
 
 
 @click.command()

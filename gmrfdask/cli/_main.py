@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import say
+from gmrfdask.cli.options._common import say
 
 _COMMANDS = (
     "demo inspect convert select stats fill residuals spectrum variogram simulate clipped "

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import overwrite_option, say
+from gmrfdask.cli.options._common import overwrite_option, say
 
 
 @click.command()

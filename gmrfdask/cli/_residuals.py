@@ -5,8 +5,14 @@ from __future__ import annotations
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._fill_model import ModelChoice, model_choice
-from gmrfdask.cli._options import Output, Source, cluster_options, lattice_input, output_options
+from gmrfdask.cli.options._common import (
+    Output,
+    Source,
+    cluster_options,
+    lattice_input,
+    output_options,
+)
+from gmrfdask.cli.options._stencil import ModelChoice, model_choice
 
 
 @click.command()
@@ -32,7 +38,7 @@ def command(
     source: Source, choice: ModelChoice, threshold: float, max_listed: int, output: Output
 ) -> gd.Outliers:
     """Find spikes and bad pixels by their leave-one-out residuals."""
-    from gmrfdask.io._write import check_output
+    from gmrfdask.io.write._lattice import check_output
 
     if output.out:
         check_output(output.out, output.overwrite)

@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import (
+from gmrfdask.cli._stats import saved_stats, statistics_options
+from gmrfdask.cli.options._common import (
     Source,
     by_option,
     compute_options,
@@ -15,8 +16,7 @@ from gmrfdask.cli._options import (
     lattice_input,
     result_output,
 )
-from gmrfdask.cli._stats import saved_stats, statistics_options
-from gmrfdask.cli._values import refuse_options
+from gmrfdask.cli.options._values import refuse_options
 
 
 @click.command()

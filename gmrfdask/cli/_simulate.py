@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import model_options
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Output,
     boundary_option,
     cluster_options,
@@ -16,10 +15,11 @@ from gmrfdask.cli._options import (
     output_options,
     seed_option,
 )
-from gmrfdask.cli._values import Sizes
+from gmrfdask.cli.options._models import model_options
+from gmrfdask.cli.options._values import Sizes
 
 if TYPE_CHECKING:
-    from gmrfdask.io._results import Result
+    from gmrfdask.results._base import Result
 
 
 @click.command()

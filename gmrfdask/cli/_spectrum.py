@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import saved_model_option
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Source,
     by_option,
     compute_options,
@@ -17,7 +16,8 @@ from gmrfdask.cli._options import (
     result_output,
     transform_option,
 )
-from gmrfdask.cli._values import Numbers, Sizes
+from gmrfdask.cli.options._models import saved_model_option
+from gmrfdask.cli.options._values import Numbers, Sizes
 
 
 @click.command()
@@ -77,7 +77,7 @@ def command(
     Averages the periodograms of tapered segments (Welch's method). Frequencies are in cycles per
     unit of the coordinates.
     """
-    from gmrfdask.io._write import check_output
+    from gmrfdask.io.write._lattice import check_output
     from gmrfdask.spectra._result import comparable_model
 
     output = current_output()

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Source,
     boundary_option,
     compute_options,
@@ -19,7 +19,7 @@ from gmrfdask.cli._options import (
     stack,
     transform_option,
 )
-from gmrfdask.cli._values import refuse_options
+from gmrfdask.cli.options._values import refuse_options
 
 statistics_options = stack(
     click.option("--radius", type=float, help="Of the largest disc, in cells.  [default: up to 6]"),
@@ -31,7 +31,7 @@ statistics_options = stack(
 
 def saved_stats(source: Source) -> gd.LatticeStats | None:
     """Return the sum of the statistics that the sources are, or None if they are data."""
-    from gmrfdask.io._store import is_result
+    from gmrfdask.results._store import is_result
 
     if not any(map(is_result, source.paths)):
         return None

@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli._models import family_option, fixed_option, isotropic_option
-from gmrfdask.cli._options import (
+from gmrfdask.cli.options._common import (
     Source,
     boundary_option,
     compute_options,
@@ -18,7 +17,8 @@ from gmrfdask.cli._options import (
     result_output,
     transform_option,
 )
-from gmrfdask.cli._values import Numbers, refuse_options
+from gmrfdask.cli.options._models import family_option, fixed_option, isotropic_option
+from gmrfdask.cli.options._values import Numbers, refuse_options
 
 _OF_VARIOGRAM = ("max_lag", "bin_width", "estimator", "directions", "tolerance")
 _OF_FAMILY = ("fixed", "nugget", "isotropic")

@@ -21,9 +21,9 @@ from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import compute, map_tasks
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
 from gmrfdask.fields._simulate import simulate
-from gmrfdask.io._georeference import projection_attributes
-from gmrfdask.io._groups import Grouping, grouping
-from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.lattice._georeference import projection_attributes
+from gmrfdask.lattice._groups import Grouping, grouping
+from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Replicate i uses the parameter draw i modulo this; each draw is one task.
 _PARAMETER_DRAWS = 20

@@ -13,9 +13,9 @@ from gmrfdask._kernels import kernel, read_only
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
-from gmrfdask.io._census import suspect_sentinels, take_census
-from gmrfdask.io._georeference import projection_attributes
-from gmrfdask.io._lattice import OF_OPENING, Lattice, as_lattice
+from gmrfdask.lattice._extremes import suspect_sentinels, take_census
+from gmrfdask.lattice._georeference import projection_attributes
+from gmrfdask.lattice._lattice import OF_OPENING, Lattice, as_lattice
 
 # A packed 0.1 may decode to a hair below 0.1. It still belongs above an edge of 0.1.
 _EDGE_TOLERANCE = 2e-7

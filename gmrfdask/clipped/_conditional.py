@@ -10,14 +10,14 @@ from scipy import fft
 
 from gmrfdask._checks import is_torus, whole_number
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.clipped._constrained import Draw, draw_constrained, mixing
+from gmrfdask.clipped.em._constrained import Draw, draw_constrained, mixing
 from gmrfdask.engine._replicates import replicate, resolve_seed
 from gmrfdask.engine._tasks import compute
 from gmrfdask.fields._embedding import Embedding, embed, whole_torus
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import REPORTED, as_model, on_plane, on_torus
-from gmrfdask.io._georeference import projection_attributes
-from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.lattice._georeference import projection_attributes
+from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 _MOST_FRAME_CELLS, _MOST_CELLS = 2048**2, 2**28
 # Eigenvalues are raised to this share of the variance; the smoothest families have none above 0.

@@ -18,7 +18,7 @@ from gmrfdask.clipped._pairwise import (
 )
 from gmrfdask.clipped._passes import PairCounts, padded, pair_counts, sample_totals
 from gmrfdask.fields._families import Covariance
-from gmrfdask.io._lattice import Lattice
+from gmrfdask.lattice._lattice import Lattice
 
 _DEFAULT_LAG = 32
 _MOST_SAMPLES_AVERAGED = 1000

@@ -10,16 +10,16 @@ import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.clipped._chains import LARGEST_TILE, Effort, EmFit, fit_em
 from gmrfdask.clipped._classes import labelled_thresholds
 from gmrfdask.clipped._evidence import Evidence, gather_evidence
 from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
 from gmrfdask.clipped._parameters import Parameters, correlation_length
 from gmrfdask.clipped._result import ClippedComparison, ClippedFit
-from gmrfdask.clipped._torus import choose_torus
+from gmrfdask.clipped.em._chains import LARGEST_TILE, Effort, EmFit, fit_em
+from gmrfdask.clipped.em._torus import choose_torus
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._families import FAMILIES, as_family, fit_options, shape_parameters
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._lattice import as_lattice
 
 _MOST_CELLS_FOR_EM = 128**2
 # Below this smallest eigenvalue the hidden field says far more than its classes, and EM crawls.

@@ -11,8 +11,8 @@ from gmrfdask.clipped._counts import MOST_CLASSES, count_pairs, lags_within
 from gmrfdask.clipped._pairwise import likelihood_curves
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
-from gmrfdask.io._groups import Grouping
-from gmrfdask.io._lattice import Lattice
+from gmrfdask.lattice._groups import Grouping
+from gmrfdask.lattice._lattice import Lattice
 
 _MOST_FOLDS = 16
 _FEWEST_SAMPLE_FOLDS = 8

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from gmrfdask._figures import literal, panels
-from gmrfdask.clipped._em import burn_in
+from gmrfdask.clipped.em._steps import burn_in
+from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import xarray as xr
 
 from gmrfdask.clipped import _plots
 from gmrfdask.fields._families import Covariance
-from gmrfdask.io._results import Result, Summary
+from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

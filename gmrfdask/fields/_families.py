@@ -13,7 +13,7 @@ from scipy import special
 
 from gmrfdask._checks import flag, number
 from gmrfdask._errors import InputError
-from gmrfdask.io._results import Storable
+from gmrfdask.results._base import Storable
 
 _SHARED_BOUNDS = {
     "scale": (1e-2, 1e5),

@@ -14,8 +14,8 @@ from gmrfdask._checks import number
 from gmrfdask._errors import InputError
 from gmrfdask.fields._symbol import extremes, half_stencil, symbol
 from gmrfdask.fields._validity import MARGIN
-from gmrfdask.io._results import Result, Summary
-from gmrfdask.io._transforms import find_transform
+from gmrfdask.lattice._transforms import find_transform
+from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gmrfdask._figures import panels
 from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.results._figures import panels
 
 _MOST_LABELLED = 7
 

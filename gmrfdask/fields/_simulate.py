@@ -29,7 +29,7 @@ from gmrfdask.fields._stationary import (
     remembered,
 )
 from gmrfdask.fields._symbol import extremes
-from gmrfdask.io._transforms import find_transform
+from gmrfdask.lattice._transforms import find_transform
 
 _TASK_CELLS = 2**20
 _MOST_TASK_CELLS = 2**24

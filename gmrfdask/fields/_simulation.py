@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from gmrfdask._figures import panels
 from gmrfdask.engine._tasks import compute
-from gmrfdask.io._results import Result, Summary
+from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -22,7 +22,7 @@ from gmrfdask.geostat._result import CovarianceFit
 from gmrfdask.geostat._search import Minimum, minimise
 from gmrfdask.geostat._uncertainty import FEWEST_FOLDS, Sensitivity, regular_inverse, sandwich
 from gmrfdask.geostat._variogram import oblong_cells
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._lattice import as_lattice
 
 _LARGEST_TORUS = 2048 * 2048
 _SHORTEST_SIDE, _LARGEST_TILE = 4, 512

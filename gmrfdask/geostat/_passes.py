@@ -15,7 +15,7 @@ from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
 from gmrfdask.fields._stationary import Shape
 from gmrfdask.geostat._tiles import TileSums, sum_tiles
-from gmrfdask.io._lattice import Lattice
+from gmrfdask.lattice._lattice import Lattice
 
 _FOLDS = 16
 _SAMPLED_MASKS = 16

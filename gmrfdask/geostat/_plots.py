@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._figures import literal, panels
 from gmrfdask.fields._families import Covariance
+from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,7 +18,7 @@ from gmrfdask.geostat._cressie import WeightedSquares
 from gmrfdask.geostat._parameters import free_parameters
 from gmrfdask.geostat._plots import plot_fit, plot_variogram
 from gmrfdask.geostat._search import minimise
-from gmrfdask.io._results import Result, Summary
+from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

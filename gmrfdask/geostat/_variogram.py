@@ -16,7 +16,7 @@ from gmrfdask.engine._reduce import Sums
 from gmrfdask.geostat._bins import ESTIMATORS, classify_lags, semivariance
 from gmrfdask.geostat._pairs import half_disc, root_differences, squared_differences
 from gmrfdask.geostat._result import Variogram
-from gmrfdask.io._lattice import Lattice, as_lattice
+from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 _DEFAULT_LAG = 32
 _LONGEST_LAG = 512

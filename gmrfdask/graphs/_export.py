@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from xml.sax.saxutils import escape
 
 from gmrfdask._errors import InputError
-from gmrfdask._figures import printable
-from gmrfdask.io._atomic import replacing
-from gmrfdask.io._write_matrix import write_matrix
+from gmrfdask.io.write._matrix import write_matrix
+from gmrfdask.results._atomic import replacing
+from gmrfdask.results._figures import printable
 
 if TYPE_CHECKING:
     from gmrfdask.graphs._result import Graph

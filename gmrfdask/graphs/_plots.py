@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from gmrfdask._figures import literal, panels
 from gmrfdask.graphs._layout import layout
+from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

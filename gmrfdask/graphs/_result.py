@@ -13,7 +13,7 @@ import scipy.sparse
 import xarray as xr
 
 from gmrfdask.graphs._export import write_graph
-from gmrfdask.io._results import Result, Summary
+from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,7 +73,7 @@ class Graph(Result):
         InputError
             If the graph is too dense for the samples, so that no maximum exists.
         """
-        from gmrfdask.graphs._precision import fit_precision
+        from gmrfdask.graphs.precision._assemble import fit_precision
 
         known = self.variables["status"].isin(["used", "copy"])
         return fit_precision(

@@ -18,12 +18,12 @@ from gmrfdask.graphs._false_edges import control_false_share, expected_false_edg
 from gmrfdask.graphs._lasso import trace
 from gmrfdask.graphs._matrices import Scratch
 from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
-from gmrfdask.graphs._reduction import Reduced, reduce_table
 from gmrfdask.graphs._refits import pair_table, refit
 from gmrfdask.graphs._result import Graph
-from gmrfdask.graphs._table import Table, as_table
+from gmrfdask.graphs.table._input import Table, as_table
+from gmrfdask.graphs.table._reduction import Reduced, reduce_table
 from gmrfdask.io._tables import as_names, listing
-from gmrfdask.io._transforms import TRANSFORMS
+from gmrfdask.lattice._transforms import TRANSFORMS
 
 _NOISE_POINTS = 100
 

@@ -1,1 +1,1 @@
-"""Opening lattices and tables, writing them, and saving results."""
+"""Opening lattices and tables, and writing them."""

@@ -11,9 +11,9 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._axes import Axes, is_time, label_text, lattice_dims, named_dims, role, select
-from gmrfdask.io._field import Field
-from gmrfdask.io._georeference import crs_of, grid_mapping_name
 from gmrfdask.io._location import Location
+from gmrfdask.io.formats._field import Field
+from gmrfdask.lattice._georeference import crs_of, grid_mapping_name
 
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-2]\d|3[01])"

@@ -11,16 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask._figures import literal, panels
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.io._axes import label_text
-from gmrfdask.io._census import Census, sentinel_messages, suspect_sentinels
-from gmrfdask.io._decoding import is_customary_mark
-from gmrfdask.io._georeference import crs_of
 from gmrfdask.io._location import reading
 from gmrfdask.io._open import Opened, open_archive
-from gmrfdask.io._results import Result, Summary
 from gmrfdask.io._survey import Survey, survey
+from gmrfdask.io.formats._decoding import is_customary_mark
+from gmrfdask.lattice._extremes import Census, sentinel_messages, suspect_sentinels
+from gmrfdask.lattice._georeference import crs_of
+from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -253,7 +253,7 @@ def _unwritten_chunks(opened: Opened) -> list[str]:
     """Another program's Zarr store cannot say that it is incomplete, so look for signs of it."""
     for member in opened.members:
         if member.field.format.startswith("Zarr") and 0 not in member.field.decodings[0].missing:
-            from gmrfdask.io._format_zarr import chunks_read_as_zero
+            from gmrfdask.io.formats._zarr import chunks_read_as_zero
 
             with reading(member.location):
                 absent, total = chunks_read_as_zero(member.location, member.field.stored.name)

@@ -13,9 +13,9 @@ import numpy as np
 
 from gmrfdask.engine._plan import Chunks, block_cells, edges, merged_chunks
 from gmrfdask.io._archive import Member, Samples
-from gmrfdask.io._decoding import Decoding
-from gmrfdask.io._field import Region
 from gmrfdask.io._location import Location, reading
+from gmrfdask.io.formats._decoding import Decoding
+from gmrfdask.io.formats._field import Region
 
 _FILES_PER_BLOCK = 256
 

@@ -17,13 +17,13 @@ from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._progress import progress
 from gmrfdask.io._archive import Member, Samples, as_member, check_agreement, join_samples
 from gmrfdask.io._axes import Axes, role, role_of_name, select
-from gmrfdask.io._cf import lasting_attributes
-from gmrfdask.io._decoding import from_attributes, with_options
-from gmrfdask.io._field import Field, plain_dims
-from gmrfdask.io._formats import describe_files
-from gmrfdask.io._georeference import grid_mapping_name
 from gmrfdask.io._lazy import lazy_array
 from gmrfdask.io._location import expand
+from gmrfdask.io.formats._cf import lasting_attributes
+from gmrfdask.io.formats._decoding import from_attributes, with_options
+from gmrfdask.io.formats._detect import describe_files
+from gmrfdask.io.formats._field import Field, plain_dims
+from gmrfdask.lattice._georeference import grid_mapping_name
 
 Path = str | os.PathLike[str]
 

@@ -11,7 +11,7 @@ import numpy as np
 from gmrfdask.engine._plan import block_cells, edges
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import run, task
-from gmrfdask.io._census import Census, merge_censuses, take_census
+from gmrfdask.lattice._extremes import Census, merge_censuses, take_census
 
 _QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
 _BLOCKS_AT_ONCE = 128

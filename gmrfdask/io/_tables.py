@@ -13,9 +13,9 @@ from gmrfdask._errors import Doubts, InputError
 from gmrfdask.io._axes import role
 from gmrfdask.io._location import TEXT_SUFFIXES, locate, reading
 from gmrfdask.io._open import open_lattice
-from gmrfdask.io._tables_text import is_row_name, read_table
-from gmrfdask.io._text import open_text
-from gmrfdask.io._text_numbers import parse_numbers
+from gmrfdask.io.text._delimited import open_text
+from gmrfdask.io.text._numbers import parse_numbers
+from gmrfdask.io.text._table import is_row_name, read_table
 
 # The text reader is also the one that explains why a workbook cannot be read.
 _TEXT_SUFFIXES = TEXT_SUFFIXES | {"", ".data", ".xls", ".xlsx", ".ods"}

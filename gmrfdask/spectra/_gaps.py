@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from gmrfdask._kernels import kernel
-from gmrfdask.spectra._lag_products import normalise, products_for
+from gmrfdask.linalg._lag_products import normalise, products_for
 from gmrfdask.spectra._windows import NO_ENERGY
 
 # A lag at which gaps leave less than this share of a short lag's pairs is not restored in full.

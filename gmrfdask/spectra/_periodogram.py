@@ -13,8 +13,8 @@ from gmrfdask._checks import one_of
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import active_client
-from gmrfdask.io._census import take_census
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._extremes import take_census
+from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._units import frequencies_of
 from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, WINDOWS, taper
 

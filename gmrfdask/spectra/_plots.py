@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from gmrfdask._figures import literal, panels
+from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import xarray as xr
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._stationary import Model, as_model, checked_plane
-from gmrfdask.io._results import Result, Summary
+from gmrfdask.results._base import Result, Summary
 from gmrfdask.spectra._expected import expected_periodogram
 from gmrfdask.spectra._frequencies import Frequencies
 from gmrfdask.spectra._plots import plot_spectrum

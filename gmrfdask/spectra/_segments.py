@@ -8,9 +8,9 @@ import numpy as np
 from scipy import fft
 
 from gmrfdask._kernels import kernel, read_only
+from gmrfdask.linalg._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
 from gmrfdask.spectra._detrend import taper_segment
 from gmrfdask.spectra._gaps import GapSums, Restorer
-from gmrfdask.spectra._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
 from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, taper
 
 # One batch of segments and its transform should stay in the processor's last cache.

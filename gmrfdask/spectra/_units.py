@@ -6,7 +6,7 @@ import numpy as np
 
 from gmrfdask._checks import number
 from gmrfdask._errors import Doubts, InputError
-from gmrfdask.io._lattice import Lattice
+from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.spectra._frequencies import Frequencies
 
 _SPELLINGS = {"metre": "m", "meter": "m", "kilometre": "km", "kilometer": "km"}

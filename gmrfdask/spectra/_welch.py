@@ -13,8 +13,8 @@ from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import Doubts, InputError
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
-from gmrfdask.io._groups import Grouping, grouping
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._groups import Grouping, grouping
+from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._frequencies import Frequencies
 from gmrfdask.spectra._gaps import correct_rings
 from gmrfdask.spectra._result import Spectrum

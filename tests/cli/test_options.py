@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
-from tests.markov.reference import markov_field
+from tests.selection.reference import markov_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
 

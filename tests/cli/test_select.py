@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
-from tests.markov.reference import markov_field
+from tests.selection.reference import markov_field
 
 X = xr.DataArray(
     np.exp(markov_field((10, 40, 40))),

@@ -10,7 +10,7 @@ import gmrfdask as gd
 from gmrfdask._errors import Doubts
 from gmrfdask.clipped._pairwise import pair_probabilities
 from gmrfdask.clipped._passes import pair_counts
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._lattice import as_lattice
 from tests.clipped.maps import THIRDS, brute_counts, class_maps
 
 

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import gmrfdask as gd
-from gmrfdask.io._results import Result, Storable
+from gmrfdask.results._base import Result, Storable
 from tests.compatibility.record import interface
-from tests.io.equality import assert_same
+from tests.results.equality import assert_same
 
 HERE = Path(__file__).parent
 RELEASES = sorted(HERE.glob("*.zip"))

@@ -6,7 +6,7 @@ import zarr
 
 import gmrfdask as gd
 from gmrfdask.engine import _checkpoint
-from tests.markov.reference import markov_field
+from tests.selection.reference import markov_field
 
 READS, BROKEN = [], set()
 

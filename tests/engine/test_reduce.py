@@ -14,7 +14,7 @@ from gmrfdask.engine import _reduce
 from gmrfdask.engine._plan import Plan, chunked, merged_chunks
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.io._lattice import as_lattice
+from gmrfdask.lattice._lattice import as_lattice
 from tests.engine.chunkings import ragged
 
 reach = st.tuples(st.integers(0, 4), st.integers(0, 4))

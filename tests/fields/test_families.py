@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import gmrfdask as gd
-from gmrfdask.cli._models import FAMILY_NAMES
+from gmrfdask.cli.options._models import FAMILY_NAMES
 from gmrfdask.fields._families import FAMILIES, as_family, parameter_bounds, reach
 
 DISTANCES = np.array([0, 0.3, 1, 2.5, 2.999, 3, 7, 40])

@@ -5,7 +5,7 @@ from scipy import linalg, stats
 from gmrfdask.graphs._designs import DenseDesign
 from gmrfdask.graphs._false_edges import _both_above
 from gmrfdask.graphs._nodewise import simulate_null
-from gmrfdask.graphs._sums import without_mean
+from gmrfdask.graphs.table._sums import without_mean
 from tests.graphs.tables import chain, unit_rows
 
 

@@ -10,7 +10,7 @@ import rioxarray
 import xarray as xr
 
 import gmrfdask as gd
-from gmrfdask.io._georeference import crs_of
+from gmrfdask.lattice._georeference import crs_of
 
 same, close = np.testing.assert_array_equal, np.testing.assert_allclose
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import gmrfdask as gd
-from gmrfdask.io import _tables_text
+from gmrfdask.io.text import _table
 
 VALUES = [[1.5, 2.0], [-3.25, 4.0], [5.0, 6.5]]
 
@@ -80,7 +80,7 @@ def test_a_dropped_column_is_not_parsed(tmp_path):
 
 
 def test_a_large_table_is_kept_in_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(_tables_text, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(_table, "_IN_MEMORY_BYTES", 1000)
     expected = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=list("abc"))
     table = read(tmp_path, expected.to_csv(index=False))
     pd.testing.assert_frame_equal(table, expected, check_exact=True)

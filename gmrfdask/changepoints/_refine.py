@@ -1,0 +1,143 @@
+"""Move each change to its likeliest place, and drop those that noise could have produced.
+
+A subtree must hold every ancestor of a real change, and a balanced contrast pulls splits towards
+the middle of their segment. Both leave spurious changes that no choice of size can remove.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from gmrfdask._kernels import kernel
+from gmrfdask.changepoints._pilot import ROUNDING, running_sums
+
+
+def exceedance(height: float, length: int, changes: int) -> float:
+    """Return the chance that some two-sample z statistic along pure noise exceeds ``height``.
+
+    With one change the statistics compare each beginning with the rest; with two, each stretch.
+    These are Siegmund's approximations: a Gaussian field crosses a high level at a known rate,
+    which is corrected for the field being seen only at whole positions.
+    """
+    # Sizes up to half the length, pooled geometrically where they are many; the rest mirror them.
+    edges = np.unique(np.append(np.round(np.geomspace(1, length / 2, 400)[:-1]), length / 2))
+    sizes = (edges[1:] + edges[:-1]) / 2
+    steps = length / (sizes * (length - sizes))
+    half = height * np.sqrt(steps) / 2
+    rates = steps * (ndtr(half) - 0.5) / half / (half * ndtr(half) + _density(half))
+    if changes == 1:
+        crossings = 2 * height * _density(height) * np.sum(np.diff(edges) * rates)
+        return float(2 * ndtr(-height) + crossings)
+    crossings = length * height**3 / 2 * _density(height) * np.sum(np.diff(edges) * rates**2)
+    return float(length * ndtr(-height) + crossings)
+
+
+def _density(x: np.ndarray | float) -> np.ndarray:
+    return np.exp(-np.square(x) / 2) / math.sqrt(2 * math.pi)
+
+
+@lru_cache(maxsize=4096)
+def evidence_cutoff(length: int, level: float, changes: int) -> float:
+    """Return the evidence that noise's best one or two changes exceed with chance ``level``."""
+    return brentq(lambda height: exceedance(height, length, changes) - level, 1.0, 40.0) ** 2
+
+
+@kernel()
+def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) -> float:
+    """Return the deviance, or sum of squares, that a split of ``low:high`` removes."""
+    first, second = summed[split] - summed[low], summed[high] - summed[split]
+    before, after = float(split - low), float(high - split)
+    if not poisson:
+        return (second / after - first / before) ** 2 * before * after / (before + after)
+    mean, gain = (first + second) / (before + after), 0.0
+    if first > 0:
+        gain += first * math.log(first / (before * mean))
+    if second > 0:
+        gain += second * math.log(second / (after * mean))
+    return 2 * gain
+
+
+@kernel()
+def _settle(
+    summed: np.ndarray, bounds: np.ndarray, gains: np.ndarray, stale: np.ndarray, poisson: bool
+) -> None:
+    """Move stale changes, in place, until each is the best split between its two neighbours."""
+    i = 1
+    while i < bounds.size - 1:
+        if not stale[i]:
+            i += 1
+            continue
+        stale[i] = False
+        low, old, high = bounds[i - 1], bounds[i], bounds[i + 1]
+        gains[i] = _gain(summed, low, old, high, poisson)
+        # Demanding more than rounding error of a move is what makes the loop end.
+        rounding = 1e-14 * (summed[high] - summed[low]) if poisson else 1e-15
+        to_beat = gains[i] * (1 + 1e-9) + rounding
+        for split in range(low + 1, high):
+            gain = _gain(summed, low, split, high, poisson)
+            if gain > to_beat:
+                bounds[i], gains[i], to_beat = split, gain, gain
+        if bounds[i] != old:
+            stale[i - 1] = stale[i + 1] = True
+            i = max(1, i - 1)
+
+
+@kernel()
+def _evidence(gain: float, variance: float, residual: float, freedom: int) -> float:
+    """Return the likelihood-ratio statistic of a gain. A NaN variance is that of the residuals."""
+    # Half a degree of freedom less makes this a chi-square in short series too.
+    return (freedom - 0.5) * math.log1p(gain / residual) if np.isnan(variance) else gain / variance
+
+
+@kernel()
+def weigh_changes(
+    series: np.ndarray, bounds: np.ndarray, poisson: bool, variance: float, cutoffs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds of the segments, and the evidence against merging each two.
+
+    ``bounds`` runs from 0 to the length of the series, and is overwritten. Unless ``cutoffs`` are
+    0, changes are settled and the weakest dropped until each reaches the first cutoff and each
+    two neighbours the second. A Gaussian series must be centred; Poisson ``variance`` is 1.
+    """
+    summed, total = running_sums(series), 0.0
+    for value in series:
+        total += value * value
+    count, refining = bounds.size, cutoffs[0] > 0
+    gains, evidence, stale = np.zeros(count), np.zeros(count), np.ones(count, np.bool_)
+    for i in range(1, count - 1):
+        gains[i] = _gain(summed, bounds[i - 1], bounds[i], bounds[i + 1], poisson)
+    while count > 2:
+        if refining:
+            _settle(summed, bounds[:count], gains, stale, poisson)
+        residual, freedom = total, series.size - count + 1
+        for i in range(1, count):
+            low, high = bounds[i - 1], bounds[i]
+            residual -= (summed[high] - summed[low]) ** 2 / (high - low)
+        residual = max(residual, ROUNDING * total)
+        if not refining:
+            break
+        weakest, dropped = 1, 1
+        for i in range(2, count - 1):
+            if gains[i] < gains[weakest]:
+                weakest = i
+        if _evidence(gains[weakest], variance, residual, freedom) >= cutoffs[0]:
+            # Noise has far more short bumps than steps, so a bump has more to prove.
+            dropped, least = 2, np.inf
+            for i in range(1, count - 2):
+                gain = gains[i] + _gain(
+                    summed, bounds[i - 1], bounds[i + 1], bounds[i + 2], poisson
+                )
+                if gain < least:
+                    weakest, least = i, gain
+            if _evidence(least, variance, residual, freedom) >= cutoffs[1]:
+                break
+        count -= dropped
+        for i in range(weakest, count):
+            bounds[i], gains[i] = bounds[i + dropped], gains[i + dropped]
+        stale[weakest - 1] = stale[weakest] = True
+    for i in range(1, count - 1):
+        evidence[i] = _evidence(gains[i], variance, residual, freedom)
+    return bounds[:count], evidence[1 : count - 1]

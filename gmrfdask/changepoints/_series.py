@@ -1,0 +1,200 @@
+"""Change points of one series."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.changepoints._haar import balance_weights
+from gmrfdask.changepoints._knapsack import pruned_size
+from gmrfdask.changepoints._pilot import soft_threshold_fit, soft_threshold_path
+from gmrfdask.changepoints._result import ChangePoints
+from gmrfdask.changepoints._rows import FEWEST_VALUES, scored_tree, working_series
+from gmrfdask.changepoints._search import (
+    CROWDED,
+    DEPENDENT,
+    OVERDISPERSED,
+    USUAL_LARGEST,
+    Findings,
+    Settings,
+    check_noise,
+    search,
+)
+from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes, simulate_freedom
+from gmrfdask.criteria._mallows import gcv
+from gmrfdask.engine._tasks import compute
+from gmrfdask.lattice._extremes import sentinel_messages, take_census
+from gmrfdask.lattice._transforms import find_transform
+
+MOST_VALUES = 20_000_000
+MOST_CHANGES = 20_000
+# A little under what Cp charges for a split while changes are sparse, so it errs towards room.
+_ROUGH_PRICE = 10.0
+_OUTLIER_LENGTH = 2
+
+
+def series_change_points(given: Any, settings: Settings, doubts: Doubts) -> ChangePoints:
+    """Analyse a one-dimensional array, Series or DataArray."""
+    series = _as_series(given, doubts)
+    values = series.to_numpy()
+    doubts.add(*sentinel_messages(take_census(values[:, None, None]), values.size))
+    if transform := find_transform(settings.transform):
+        series = series.copy(data=transform(values))
+    check_noise(series.to_numpy(), settings)
+    if np.nanmin(values) == np.nanmax(values):
+        doubts.add(f"Every value is {np.nanmin(values):g}: a constant series has no changes.")
+    if settings.criterion == "soft":
+        return _soft_threshold(series, settings, doubts)
+    return _best_subtree(series, settings, doubts)
+
+
+def check_time_order(times: np.ndarray, doubts: Doubts) -> None:
+    if times.dtype.kind in "iufmM" and not (times[1:] >= times[:-1]).all():
+        doubts.add(
+            "The time labels fall or are missing in places, and the values were taken in the "
+            "order given. Sort them by time if that order is not the one you mean."
+        )
+
+
+def _as_series(given: Any, doubts: Doubts) -> xr.DataArray:
+    """Return the values in float64 along "time", with the caller's labels or 0, 1, ..."""
+    if given.size > MOST_VALUES:
+        raise InputError(
+            f"The series has {given.size:,} values; the limit is {MOST_VALUES:,}. "
+            "Cut it into parts, or average it over longer steps."
+        )
+    if given.dtype.kind not in "biuf":
+        raise InputError(f"The series is of type {given.dtype}; it needs real numbers.")
+    name, times = None, np.arange(given.size)
+    if isinstance(given, pd.Series):
+        index = given.index.to_flat_index()
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        elif isinstance(index, pd.DatetimeIndex):
+            index = index if index.tz is None else index.tz_convert(None)
+        name, times = given.name, index.to_numpy()
+        given = given.to_numpy(np.float64, na_value=np.nan)
+    elif isinstance(given, xr.DataArray):
+        name, times = given.name, given[given.dims[0]].to_numpy()
+        given = given.data
+    (given,) = compute(given)  # NumPy's own conversion would drop a Dask array's mask
+    values = np.array(np.ma.filled(np.ma.asanyarray(given).astype(np.float64), np.nan))
+    if np.isinf(values).any():
+        raise InputError(
+            f"The value at index {np.isinf(values).argmax()} is infinite. Set it to NaN, which "
+            "means missing, or declare it with --nodata inf."
+        )
+    observed = np.count_nonzero(~np.isnan(values))
+    if observed < FEWEST_VALUES:
+        raise InputError(
+            f"The series has {observed} observed values among {values.size}; finding a change "
+            f"needs at least {FEWEST_VALUES}. Check the column and --nodata."
+        )
+    check_time_order(times, doubts)
+    times = times.astype(str) if times.dtype.kind == "O" else times
+    return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name))
+
+
+def _scored(values: np.ndarray, settings: Settings) -> tuple[Any, np.ndarray, tuple[Any, ...]]:
+    poisson, sigma = settings.noise_model
+    working = working_series(values, poisson)
+    series, _, _, unit = working
+    weights = balance_weights(series.size, settings.balance)
+    return *scored_tree(series, weights, poisson, sigma / unit), working
+
+
+def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings, Freedom]:
+    """Search among sizes up to a limit that the best one stays clear of, since sizes cost time."""
+    length = int(np.count_nonzero(~np.isnan(values)))
+    limit = min(int(most_changes(length)), settings.max_changes or MOST_CHANGES)
+    tree, scores, _ = _scored(values, settings)
+    rough = pruned_size(tree.left, tree.right, scores**2, _ROUGH_PRICE)
+    largest = min(limit, USUAL_LARGEST * (1 + int(1.25 * rough) // USUAL_LARGEST))
+    while True:
+        replicates = settings.replicates_for(length)
+        freedom = simulate_freedom((length,), largest, settings.balance, replicates, settings.seed)
+        found = search(values[None], settings, freedom)
+        if not found.crowded[0] or largest == limit:
+            return found, freedom
+        largest = min(limit, 2 * largest)
+
+
+def _best_subtree(series: xr.DataArray, settings: Settings, doubts: Doubts) -> ChangePoints:
+    values = series.to_numpy()
+    found, freedom = _search_with_room(values, settings)
+    changes, sizes = found.changes, np.arange(freedom.mean.shape[1])
+    _doubt_the_fit(found, values, doubts)
+
+    def scores(criterion: str, degrees: np.ndarray) -> np.ndarray:
+        return criterion_curves(criterion, found.residuals, degrees, found.observed)[0]
+
+    curves = {
+        "residual": found.residuals[0],
+        "degrees_of_freedom": freedom.mean[0].copy(),
+        "monte_carlo_error": freedom.error[0].copy(),
+        "mirror": scores("mirror", freedom.mean),
+        "gcv": scores("gcv", freedom.mean),
+        "naive_cp": scores("mirror", sizes[None]),
+    }
+    first = changes.before[:1] if changes.row.size else np.nanmean(values)
+    return ChangePoints(
+        positions=changes.position,
+        levels=np.append(first, changes.after),
+        evidence=changes.evidence,
+        size=int(found.size[0]),
+        spread=float(changes.spread[0]),
+        series=series,
+        curves=xr.Dataset({name: ("size", each) for name, each in curves.items()}, {"size": sizes}),
+        options=asdict(settings) | {"replicates": settings.replicates_for(found.observed[0])},
+        warnings=doubts.messages,
+    )
+
+
+def _doubt_the_fit(found: Findings, values: np.ndarray, doubts: Doubts) -> None:
+    changes = found.changes
+    if found.crowded[0]:
+        doubts.add(f"The search stopped at {found.residuals.shape[1] - 1:,} splits, {CROWDED}")
+    if found.dependent[0]:
+        doubts.add(
+            f"Successive residuals are correlated ({changes.autocorrelation[0]:.2f}), {DEPENDENT}"
+        )
+    if found.overdispersed[0]:
+        doubts.add(
+            f"The counts vary {changes.spread[0] ** 2:.3g} times as much as Poisson counts, "
+            + OVERDISPERSED
+        )
+    observed_before = np.append(0, np.cumsum(~np.isnan(values)))
+    lengths = np.diff(observed_before[[0, *changes.position, values.size]])
+    if (brief := np.count_nonzero(lengths <= _OUTLIER_LENGTH)) and changes.spread[0] > 0:
+        doubts.add(
+            f"{brief:,} of the {lengths.size:,} segments hold only one or two values, and may be "
+            "outliers. If they are, set them to NaN."
+        )
+
+
+def _soft_threshold(series: xr.DataArray, settings: Settings, doubts: Doubts) -> ChangePoints:
+    """Fit the baseline that ignores the tree. Shrinking k details spends k degrees of freedom."""
+    tree, scores, (working, indices, centre, unit) = _scored(series.to_numpy(), settings)
+    thresholds, residuals = soft_threshold_path(scores)
+    sizes = np.arange(
+        min(int(most_changes(working.size)), settings.max_changes or working.size) + 1
+    )
+    curve = gcv(residuals[sizes], sizes, scores.size)
+    size = int(curve.argmin())
+    fitted = soft_threshold_fit(tree, scores, thresholds[size], working.mean())
+    steps = 1 + np.flatnonzero(np.diff(fitted))
+    curves = {"residual": ("size", residuals[sizes]), "gcv": ("size", curve)}
+    return ChangePoints(
+        positions=indices[steps],
+        levels=centre + unit * fitted[[0, *steps]],
+        evidence=np.full(steps.size, np.nan),
+        size=size,
+        spread=np.nan,
+        series=series,
+        curves=xr.Dataset(curves, {"size": sizes}),
+        options=asdict(settings) | {"refine": False},
+        warnings=doubts.messages,
+    )

@@ -1,0 +1,71 @@
+"""How many splits to keep: Cp or GCV, with degrees of freedom simulated on pure noise."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from gmrfdask.changepoints._haar import balance_weights
+from gmrfdask.changepoints._rows import FEWEST_VALUES, residual_curves
+from gmrfdask.criteria._mallows import cp, gcv, monte_carlo_curve
+
+_LADDER_RATIO = 1.4
+# Beyond this share of the freedom, GCV is a ratio of two vanishing terms.
+_MOST_FREEDOM_FOR_GCV = 0.75
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """Degrees of freedom, and their Monte Carlo error, by series length (rows) and subtree size."""
+
+    lengths: tuple[int, ...]
+    mean: np.ndarray
+    error: np.ndarray
+
+    def at(self, lengths: np.ndarray) -> np.ndarray:
+        """Return one curve for each length, interpolated between those that were simulated."""
+        return np.column_stack([np.interp(lengths, self.lengths, each) for each in self.mean.T])
+
+
+def length_ladder(longest: int) -> tuple[int, ...]:
+    """Return the lengths to simulate for series that may have lost any number of values."""
+    rungs = 2 + int(np.log(longest / FEWEST_VALUES) / np.log(_LADDER_RATIO))
+    return tuple(sorted({round(each) for each in np.geomspace(FEWEST_VALUES, longest, rungs)}))
+
+
+def _absorbed_noise(
+    rng: np.random.Generator, lengths: tuple[int, ...], largest: int, weights: np.ndarray
+) -> np.ndarray:
+    """Return |P z|^2 by length and size. The tree is grown on the noise, as it is on the data."""
+    noise = rng.standard_normal((1, lengths[-1]))
+    curves = np.vstack(
+        [residual_curves(noise[:, :n].copy(), weights, False, 1.0, largest) for n in lengths]
+    )
+    return curves[:, :1] - curves
+
+
+@lru_cache(maxsize=16)  # the null does not depend on the data, so a loop over series pays once
+def simulate_freedom(
+    lengths: tuple[int, ...], largest: int, balance: float, replicates: int, seed: int
+) -> Freedom:
+    """Return the degrees of freedom of the best subtrees of 0 to ``largest`` splits."""
+    args = (lengths, largest, balance_weights(lengths[-1], balance))
+    curve = monte_carlo_curve(_absorbed_noise, replicates, seed=seed, args=args)
+    return Freedom(lengths, curve.mean, curve.error)
+
+
+def most_changes(length: np.ndarray | int) -> np.ndarray:
+    """Return the most changes that leave half of the values to estimate the noise."""
+    return np.where(np.less(length, FEWEST_VALUES), 0, np.subtract(length, 1) // 2)
+
+
+def criterion_curves(
+    criterion: str, residuals: np.ndarray, degrees: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Return each series' score by size; infinite at the sizes that it cannot support."""
+    details, sizes = np.maximum(lengths - 1, 1)[:, None], np.arange(residuals.shape[1])
+    allowed = sizes <= most_changes(lengths)[:, None]
+    if criterion == "gcv":
+        allowed &= (degrees <= _MOST_FREEDOM_FOR_GCV * details) | (sizes <= 1)
+        return np.where(allowed, gcv(residuals, degrees, details), np.inf)
+    return np.where(allowed, cp(residuals, degrees, 1.0, details), np.inf)

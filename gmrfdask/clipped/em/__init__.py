@@ -1,0 +1,1 @@
+"""Gibbs sampling of the field behind a class map, and EM on its draws."""

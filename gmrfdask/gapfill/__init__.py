@@ -1,0 +1,1 @@
+"""Conditioning on the observed cells: fills, draws, validation and residuals."""

@@ -1,0 +1,1 @@
+"""The exact fill under one GMRF stencil, tile by tile."""

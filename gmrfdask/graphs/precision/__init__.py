@@ -1,0 +1,1 @@
+"""The maximum-likelihood precision on a given graph."""

@@ -1,0 +1,1 @@
+"""From a table of any size to the correlations among its variables."""

@@ -1,0 +1,125 @@
+"""A table held variable by variable, for the work that needs all the samples of each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import dask.array as da
+import numpy as np
+
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.engine._plan import chunked, edges, merged_chunks
+from gmrfdask.engine._tasks import compute, stream, task
+from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, overwrite, panels
+from gmrfdask.graphs.table._input import Table
+from gmrfdask.graphs.table._sums import normal_scores
+from gmrfdask.io._tables import listing
+from gmrfdask.lattice._extremes import Census, merge_censuses, sentinel_messages, take_census
+from gmrfdask.lattice._transforms import find_transform
+
+MOST_SAMPLES = 2**25
+_MOST_CELLS_IN_MEMORY = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """The transformed table in ``parts``: all the samples of the variables in each of ``runs``."""
+
+    parts: list[Matrix]
+    runs: list[slice]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.parts[0]), self.runs[-1].stop
+
+    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((run, part[:]) for run, part in zip(self.runs, self.parts, strict=True))
+
+    def rows(self, samples: slice) -> np.ndarray:
+        return np.hstack([part[samples] for part in self.parts])
+
+    def by_rows(self) -> np.ndarray | da.Array:
+        """Return the table in blocks of whole rows."""
+        slabs = panels(*self.shape)
+        if len(slabs) == 1 or isinstance(self.parts[0], np.ndarray):
+            whole = self.rows(slice(None))
+            return whole if len(slabs) == 1 else chunked(whole, (slabs[0].stop, -1))
+        chunks = tuple(slab.stop - slab.start for slab in slabs), self.shape[1:]
+        return da.map_blocks(partial(_slab, self, slabs), chunks=chunks, meta=np.empty((0, 0)))
+
+
+def _slab(held: Held, slabs: list[slice], block_id: tuple[int, int]) -> np.ndarray:
+    return held.rows(slabs[block_id[0]])
+
+
+def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) -> Held:
+    """Read a table once, check it and transform it. A large one is kept on disk."""
+    samples, count = table.values.shape
+    if samples > MOST_SAMPLES:
+        raise InputError(
+            f"The table has {samples:,} samples, and ranks can be found for at most "
+            f"{MOST_SAMPLES:,}. Use fewer, or another transform."
+        )
+    runs = panels(count, samples)
+    parts: list[Matrix]
+    if samples * count <= _MOST_CELLS_IN_MEMORY:
+        (values,) = compute(table.values)
+        parts = [values[:, run] for run in runs]
+        outcomes: Iterator[_Outcome] = (_prepare(part, transform) for part in parts)
+    else:
+        parts = _copy_to_disk(table.values, runs, scratch)
+        outcomes = stream([task(_prepare)(part, transform) for part in parts], "Checking values")
+    censuses = []
+    for index, (infinite, census, changed) in enumerate(outcomes):
+        if infinite is not None:
+            raise InputError(
+                f"Variable {listing(table.names([runs[index].start + infinite[1]]))} is infinite "
+                f"in sample {infinite[0]}. Set such values to NaN, or drop the variable."
+            )
+        censuses.append(census)
+        if changed is not None:
+            parts[index] = overwrite(parts[index], changed.shape, [changed])
+    scratch.publish()
+    doubts.add(*sentinel_messages(merge_censuses(censuses), samples * count))
+    return Held(parts, runs)
+
+
+_Outcome = tuple[np.ndarray | None, Census, np.ndarray | None]
+
+
+def _prepare(part: Matrix, transform: str | None) -> _Outcome:
+    """Return the place of an infinite value, the census, and the values if they change."""
+    values = part[:]
+    if np.isinf(values).any():
+        return np.argwhere(np.isinf(values))[0], Census(), None
+    function = normal_scores if transform == "rank" else find_transform(transform)
+    return None, take_census(values), function(values) if function else None
+
+
+def _copy_to_disk(
+    values: np.ndarray | da.Array, runs: list[slice], scratch: Scratch
+) -> list[Matrix]:
+    """Read each chunk once, however the table is chunked."""
+    samples = len(values)
+    path = scratch.matrix((samples, runs[-1].stop), "a copy of the table").path
+    parts: list[Matrix] = [
+        DiskMatrix(path, (samples, run.stop - run.start), samples * run.start) for run in runs
+    ]
+    if isinstance(values, np.ndarray):
+        corners = [(slab.start, 0) for slab in panels(*values.shape)]
+        blocks: Iterator[np.ndarray] = (values[slab] for slab in panels(*values.shape))
+    else:
+        merged = values.rechunk(merged_chunks(((1,), *values.chunks))[1:])
+        corners = list(product(*(edges(sizes)[:-1].tolist() for sizes in merged.chunks)))
+        blocks = stream(list(merged.to_delayed().flat), "Reading the table")
+    width = runs[0].stop
+    for (top, left), block in zip(corners, blocks, strict=True):
+        bottom, right = top + block.shape[0], left + block.shape[1]
+        for index in range(left // width, -(-right // width)):
+            first = runs[index].start
+            low, high = max(left, first), min(right, runs[index].stop)
+            piece = block[:, low - left : high - left]
+            parts[index][top:bottom, low - first : high - first] = piece
+    scratch.publish()
+    return parts

@@ -1,0 +1,109 @@
+"""Whatever the user passes, as an array of samples by variables with the variables' names."""
+
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from gmrfdask._errors import Doubts, InputError
+from gmrfdask.io._axes import role_of_name
+from gmrfdask.io._tables import (
+    as_names,
+    check_names,
+    column_names,
+    distinct_names,
+    named,
+    open_table,
+    split_labels,
+)
+from gmrfdask.lattice._lattice import as_lattice
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Samples by variables. Those of a lattice stack are the pixels of a ``frame``, row by row."""
+
+    values: np.ndarray | da.Array
+    columns: Sequence[Hashable] | None
+    frame: tuple[int, int] | None = None
+    labels: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()
+
+    def names(self, variables: Iterable[int]) -> list[Hashable]:
+        if self.frame is not None:
+            return [f"y{i // self.frame[1]}_x{i % self.frame[1]}" for i in variables]
+        return [int(i) if self.columns is None else self.columns[i] for i in variables]
+
+
+def as_table(
+    x: Any, drop: Hashable | Iterable[Hashable], dims: Sequence[Hashable] | None, doubts: Doubts
+) -> Table:
+    """Return an array, DataFrame, stack of lattices or file as a table, without reading it."""
+    dropped = as_names(drop)
+    if isinstance(x, str | os.PathLike):
+        x, dropped = open_table(x, drop=dropped, dims=dims), []
+    if isinstance(x, pd.DataFrame):
+        return _from_frame(x, dropped, doubts)
+    if scipy.sparse.issparse(x):
+        raise InputError("The table is a sparse matrix; pass table.toarray().")
+    if not isinstance(x, xr.Dataset) and np.ndim(x) < 2:
+        raise InputError(
+            f"The table has shape {np.shape(x)}; pass a row for each sample and a column for each "
+            "variable, or a stack of lattices."
+        )
+    lattice = as_lattice(x, dims)
+    lattice.begin(doubts)
+    array, sources = lattice.array, lattice.sources
+    samples, height, width = lattice.shape
+    if samples > 1:
+        if dropped:
+            raise InputError("drop applies to columns; to leave out pixels, set them to NaN.")
+        frames = array.data
+        if isinstance(frames, da.Array):
+            frames = frames.rechunk({2: -1})
+        return Table(frames.reshape(samples, -1), None, (height, width), sources=sources)
+    values, columns = array.data[0], column_names(array[0])
+    if dropped:
+        check_names(dropped, columns)
+        kept = np.flatnonzero(~named(columns, dropped))
+        values, columns = values[:, kept], [columns[i] for i in kept]
+    return Table(values, _plain_names(columns, doubts), sources=sources)
+
+
+def _from_frame(frame: pd.DataFrame, dropped: list[str], doubts: Doubts) -> Table:
+    # Whoever opened the file has seen these already, but the result should keep them.
+    doubts.keep(*frame.attrs.get("warnings", ()))
+    in_index = tuple(frame.attrs.get("labels", ()))
+    if dropped:
+        check_names(dropped, [*in_index, *frame.columns])
+        frame = frame.loc[:, ~named(frame.columns, dropped)]
+    frame, labels = split_labels(frame)
+    if (is_time := _time_columns(frame)).any():
+        frame, labels = frame.loc[:, ~is_time], [*labels, *frame.columns[is_time]]
+    plain = all(dtype == np.float64 for dtype in frame.dtypes)
+    values = frame.to_numpy() if plain else frame.to_numpy(np.float64, na_value=np.nan)
+    return Table(values, _plain_names(frame.columns, doubts), labels=(*in_index, *labels))
+
+
+def _time_columns(frame: pd.DataFrame) -> np.ndarray:
+    """Which columns are called year, date or the like, and run in order."""
+    is_time = np.array([role_of_name(name) == "time" for name in frame.columns], bool)
+    for position in np.flatnonzero(is_time):
+        column = frame.iloc[:, position]
+        is_time[position] = column.is_monotonic_increasing or column.is_monotonic_decreasing
+    return is_time
+
+
+def _plain_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable]:
+    """Names that can be saved: all whole numbers, or all text."""
+    names = list(columns)
+    if all(isinstance(name, Integral) for name in names) and len(set(names)) == len(names):
+        return [int(name) for name in names]  # type: ignore[call-overload]
+    return distinct_names(map(str, names), doubts)

@@ -1,0 +1,175 @@
+"""The CF conventions, shared by Zarr, NetCDF and HDF5: which array is the field, and its axes."""
+
+import posixpath
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._errors import InputError
+from gmrfdask.io._location import Location
+from gmrfdask.io.formats._decoding import STORAGE_ATTRS, from_attributes
+from gmrfdask.io.formats._field import Field, Stored, choose_variable
+from gmrfdask.lattice._georeference import crs_coordinate, is_grid_mapping
+
+_COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon"}
+# What NetCDF puts in cells that were never written. Those of 8 bits, and 65535, may well be data.
+_NETCDF_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+}
+
+
+@dataclass(frozen=True)
+class Container:
+    """An open file: the paths of its arrays, and how to describe one or to load a small one."""
+
+    location: Location
+    format: str
+    names: Sequence[str]
+    describe: Callable[[str], Stored]
+    load: Callable[[str], np.ndarray]
+
+
+def cf_field(file: Container, var: str | None, group: str | None) -> Field:
+    """Return the field that ``var`` and ``group`` pick, with its coordinates."""
+    stored = file.describe(_choose(file, var, (group or "").strip("/")))
+    notes: list[str] = []
+    found = Field(file.format, stored, (from_attributes(stored.attrs, stored.dtype, notes),))
+    found.notes = notes
+    sizes = dict(zip(stored.dims, stored.shape, strict=True))
+    listed = str(stored.attrs.get("coordinates", "")).split()
+    for name in dict.fromkeys([*stored.dims, *listed, "time", "lat", "lon"]):
+        other = _find(file, stored, name)
+        if other is None or other.name == stored.name or is_grid_mapping(other.attrs):
+            continue
+        label = posixpath.basename(name)
+        if name == "time" and other.shape == (1,) and other.dims[0] not in sizes:
+            found.coords[label] = _coordinate(file, other, notes)[0]  # a 2-D field's one time
+        elif other.dims == (label,) and other.shape[0] > sizes.get(label, other.shape[0]):
+            # Along an unlimited dimension, a variable may stop before its coordinate does.
+            found.coords[label] = _coordinate(file, other, notes)[: sizes[label]]
+        elif any(sizes.get(d) != size for d, size in zip(other.dims, other.shape, strict=True)):
+            continue
+        elif len(other.dims) < 2:
+            found.coords[label] = _coordinate(file, other, notes)
+        elif len(other.dims) == 2 and other.dtype.kind in "iuf":
+            found.maps += (other,)
+    found.coords |= _grid_mapping(file, stored, listed)
+    return found
+
+
+def with_netcdf_fill(found: Field) -> Field:
+    """Count cells that were never written as missing, though no ``_FillValue`` says so."""
+    fill, decoding = _NETCDF_FILLS.get(found.stored.dtype.str[1:]), found.decodings[0]
+    if fill is not None and "_FillValue" not in found.stored.attrs and not decoding.unsigned:
+        found.decodings = (replace(decoding, missing=(*decoding.missing, fill)),)
+    return found
+
+
+def plain_attributes(attrs: Any) -> dict[str, Any]:
+    """Return attributes with bytes as text and one-element arrays as scalars."""
+    plain = {}
+    for name, value in attrs.items():
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.ravel()[0]
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace").rstrip("\0")
+        if isinstance(value, np.ndarray) and value.dtype.kind in "SO":
+            value = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in value]
+        if isinstance(value, str | float | int | list | dict | np.number | np.ndarray):
+            plain[name] = value
+    return plain
+
+
+def lasting_attributes(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that stay true of the decoded values on their own."""
+    links = {"coordinates", "grid_mapping", "bounds", "ancillary_variables", "cell_measures"}
+    dropped = STORAGE_ATTRS | links | {"transform", "res", "GeoTransform"}
+    return {k: v for k, v in attrs.items() if k not in dropped and not k.startswith("_")}
+
+
+def _choose(file: Container, var: str | None, group: str) -> str:
+    names = [name for name in file.names if not group or f"{name}/".startswith(f"{group}/")]
+    if group and not names:
+        groups = sorted({posixpath.dirname(name) for name in file.names} - {""})
+        raise InputError(
+            f"{file.location} has no group {group!r}; "
+            + (f"choose from {', '.join(map(repr, groups))}." if groups else "leave group out.")
+        )
+    if var in names and _is_grid(file.describe(var)):
+        return var
+    arrays = [file.describe(name) for name in names]
+    grids = [array for array in arrays if _is_grid(array)]
+    if var is None:
+        links = ("coordinates", "bounds", "climatology")
+        helpers = {w for a in arrays for link in links for w in str(a.attrs.get(link, "")).split()}
+        fields = [grid for grid in grids if not _is_helper(posixpath.basename(grid.name), helpers)]
+        grids = fields or grids
+    choices = {
+        grid.name: f"({', '.join(f'{d} {n}' for d, n in zip(grid.dims, grid.shape, strict=True))})"
+        for grid in grids
+    }
+    return choose_variable(file.location, choices, var)
+
+
+def _is_grid(array: Stored) -> bool:
+    return len(array.shape) >= 2 and array.dtype.kind in "biuf"
+
+
+def _is_helper(name: str, helpers: set[str]) -> bool:
+    return (
+        name in helpers or name.lower() in _COORDINATE_NAMES or name.endswith(("_bnds", "_bounds"))
+    )
+
+
+def _find(file: Container, beside: Stored, name: str) -> Stored | None:
+    """Look for a variable in a field's group, and then in the groups above it."""
+    folder = beside.name
+    while folder:
+        folder = posixpath.dirname(folder)
+        path = posixpath.normpath(posixpath.join(folder, name)).lstrip("/")
+        if path in file.names:
+            return file.describe(path)
+    return None
+
+
+def _coordinate(file: Container, stored: Stored, notes: list[str]) -> xr.Variable:
+    values, attrs = np.asarray(file.load(stored.name)), lasting_attributes(stored.attrs)
+    if values.dtype.kind in "SOT":
+        texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat]
+        values = np.array(texts, dtype=str).reshape(values.shape)
+    elif {"scale_factor", "add_offset"} & set(stored.attrs):
+        decoding = from_attributes(stored.attrs, stored.dtype, [])
+        values = values * np.float64(decoding.scale) + decoding.offset
+    variable = xr.Variable(stored.dims, values.astype(values.dtype.str[1:]), attrs)
+    if " since " not in str(attrs.get("units")):
+        return variable
+    try:
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            times = xr.coders.CFDatetimeCoder().decode(variable).load()
+    except (ValueError, OverflowError):
+        notes.append(f"{stored.name} was left as numbers: {attrs['units']!r} gives no dates.")
+        return variable
+    return xr.Variable(times.dims, times.values, times.attrs)
+
+
+def _grid_mapping(file: Container, stored: Stored, listed: list[str]) -> dict[str, xr.Variable]:
+    declared = str(stored.attrs.get("grid_mapping", "")).split(":")[0].strip()
+    for name in filter(None, [declared, *listed, "spatial_ref", "crs"]):
+        other = _find(file, stored, name)
+        if other is not None and is_grid_mapping(other.attrs):
+            attrs = lasting_attributes(other.attrs)
+            if len(terms := str(other.attrs.get("GeoTransform", "")).split()) == 6 and any(
+                term.strip("-0.e+") for term in (terms[2], terms[4])
+            ):
+                attrs["GeoTransform"] = " ".join(terms)  # coordinates cannot tell of a rotation
+            return {posixpath.basename(name): xr.Variable((), 0, attrs)}
+    return crs_coordinate(stored.attrs.get("crs"))

@@ -1,0 +1,120 @@
+"""HDF5 files, of which NetCDF-4 files are one kind."""
+
+import posixpath
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import h5py
+import numcodecs
+import numpy as np
+from xarray.backends import netCDF4_
+
+from gmrfdask.io._location import Location
+from gmrfdask.io.formats._cf import Container, cf_field, plain_attributes, with_netcdf_fill
+from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims
+
+# HDF5 is not thread safe. The lock is xarray's, as the caller's own reads may share our threads.
+# Its name is not public, so there is a substitute.
+HDF5_LOCK = getattr(netCDF4_, "NETCDF4_PYTHON_LOCK", None) or threading.RLock()
+_BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
+_DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+
+
+@contextmanager
+def open_hdf5(location: Location) -> Iterator[h5py.File]:
+    with ExitStack() as stack:
+        source = stack.enter_context(location.open()) if location.remote else location.path
+        with HDF5_LOCK, h5py.File(source, "r") as file:
+            yield file
+
+
+def hdf5_field(file: h5py.File, location: Location, var: str | None, group: str | None) -> Field:
+    names: list[str] = []
+
+    def note(name: str, member: Any) -> None:
+        # NetCDF stores a dimension that has no coordinate as a dataset of zeros.
+        mere_dimension = "not a netCDF variable" in str(member.attrs.get("NAME"))
+        if isinstance(member, h5py.Dataset) and not mere_dimension:
+            names.append(name)
+
+    file.visititems(note)
+    netcdf = "_NCProperties" in file.attrs or location.suffix.startswith(".nc")
+    describe = cache(lambda name: describe_dataset(file[name], location))
+    container = Container(
+        location, "NetCDF-4" if netcdf else "HDF5", names, describe, lambda name: file[name][()]
+    )
+    found = cf_field(container, var, group)
+    return with_netcdf_fill(found) if netcdf else found
+
+
+def describe_dataset(dataset: h5py.Dataset, location: Location) -> Stored:
+    name, shape = dataset.name.lstrip("/"), dataset.shape or ()
+    names = list(dataset.attrs)
+    attrs = plain_attributes({key: dataset.attrs[key] for key in names if key not in _BOOKKEEPING})
+    dims = list(plain_dims(len(shape)) if len(shape) != 1 else [posixpath.basename(name)])
+    if "DIMENSION_LIST" in names or "DIMENSION_LABELS" in names:
+        for axis, dim in enumerate(dataset.dims):
+            dims[axis] = posixpath.basename(dim[0].name) if len(dim) else dim.label or dims[axis]
+    elif isinstance(listed := attrs.get("DimensionNames"), str):  # as in NASA's GPM products
+        dims = listed.split(",") if listed.count(",") == len(shape) - 1 else dims
+    properties = dataset.id.get_create_plist()
+    filters = tuple(properties.get_filter(i)[0] for i in range(properties.get_nfilters()))
+    read = _Dataset(location, name, dataset.chunks, dataset.dtype, filters)
+    return Stored(name, tuple(dims), shape, dataset.dtype, dataset.chunks, attrs, read)
+
+
+@dataclass(frozen=True)
+class _Dataset:
+    location: Location
+    name: str
+    chunks: tuple[int, ...] | None
+    dtype: np.dtype
+    filters: tuple[int, ...]
+
+    def __call__(self, region: Region) -> np.ndarray:
+        if not self.location.remote and not all(map(h5py.h5z.filter_avail, self.filters)):
+            return self._through_netcdf(region)
+        with open_hdf5(self.location) as file:
+            dataset = file[self.name]
+            if any(span.stop > size for span, size in zip(region, dataset.shape, strict=True)):
+                raise EOFError("it has shrunk since it was opened")
+            pieces = self._deflated(dataset, region)
+            if pieces is None:
+                return dataset[region]
+        # Inflating is most of the work, and needs neither HDF5 nor its lock.
+        block = np.empty(extent(region), self.dtype)
+        shuffle = numcodecs.Shuffle(self.dtype.itemsize) if _SHUFFLE in self.filters else None
+        for deflated, in_chunk, in_block in pieces:
+            plain = zlib.decompress(deflated)
+            chunk = np.frombuffer(shuffle.decode(plain) if shuffle else plain, self.dtype)
+            block[in_block] = chunk.reshape(self.chunks)[in_chunk]
+        return block
+
+    def _deflated(self, dataset: h5py.Dataset, region: Region) -> list[Any] | None:
+        """Return the region's chunks as stored, or None if only HDF5 can decode them."""
+        if self.chunks is None or self.filters not in ((_DEFLATE,), (_SHUFFLE, _DEFLATE)):
+            return None
+        pieces = []
+        for index, in_chunk, in_block in overlaps(region, self.chunks):
+            corner = tuple(i * size for i, size in zip(index, self.chunks, strict=True))
+            try:
+                skipped_filters, deflated = dataset.id.read_direct_chunk(corner)
+            except (RuntimeError, OSError):  # never written
+                return None
+            if skipped_filters:
+                return None
+            pieces.append((deflated, in_chunk, in_block))
+        return pieces
+
+    def _through_netcdf(self, region: Region) -> np.ndarray:
+        """NetCDF's own library brings compressors, such as Zstandard, that h5py lacks."""
+        import netCDF4
+
+        with HDF5_LOCK, netCDF4.Dataset(self.location.path) as file:
+            file.set_auto_maskandscale(False)
+            return file[self.name][region]

@@ -1,0 +1,217 @@
+"""The one place that decodes delimited text: compression, encoding, delimiter, title, header."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+
+from gmrfdask._errors import InputError
+from gmrfdask.io._location import Location, locate, reading
+from gmrfdask.io.text._layout import (
+    Row,
+    commented_header,
+    find_decimal,
+    find_delimiter,
+    has_header,
+    is_units,
+    split_rows,
+    without_title,
+)
+from gmrfdask.io.text._numbers import (
+    is_number,
+    parse_numbers,
+)
+
+_SAMPLE_LINES = 300
+_SAMPLE_CHARACTERS = 200_000
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_MARKED = re.compile(r"[0-9][.,][0-9]")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table: trimmed cells as a 2-D object array, and each row's line number."""
+
+    table: "TextTable"
+    cells: np.ndarray
+    lines: np.ndarray
+
+    def parse(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers (NaN where missing or text) and a mask of the cells that are text."""
+        return parse_numbers(self.cells, self.table.decimal)
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """Return the numbers in some columns, refusing text with its line and column."""
+        values, is_text = parse_numbers(self.cells[:, list(columns)], self.table.decimal)
+        if is_text.any():
+            row, position = np.argwhere(is_text)[0]
+            column = columns[position]
+            name = repr(self.table.header[column]) if self.table.header else column + 1
+            raise InputError(
+                f"{self.table.location}, line {self.lines[row]}, column {name}: "
+                f"{self.cells[row, column][:40]!r} is not a number (the decimal mark is "
+                f"{self.table.decimal!r}). Correct it, or write NA if it is missing."
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """How one text file is laid out. ``doubts`` are for the caller to warn of."""
+
+    location: Location
+    encoding: str
+    delimiter: str
+    decimal: str
+    header: tuple[str, ...] | None
+    width: int
+    first_line: int
+    doubts: tuple[str, ...]
+
+    def batches(self, cells: int = 1_000_000, *, keep_empty: bool = False) -> Iterator[Rows]:
+        """Yield the rows below the header, about ``cells`` cells at a time.
+
+        Blank lines and comments are skipped. So are rows of nothing but delimiters, unless
+        ``keep_empty``: in a matrix, those are rows of missing values.
+        """
+        with reading(self.location), _lines(self.location, self.encoding) as lines:
+            rows = self._body(split_rows(lines, self.delimiter, self.first_line), keep_empty)
+            while batch := list(islice(rows, max(1, cells // self.width))):
+                numbers, fields = zip(*batch, strict=True)
+                yield Rows(self, np.array(fields, dtype=object), np.array(numbers))
+
+    def _body(self, rows: Iterator[Row], keep_empty: bool) -> Iterator[Row]:
+        # Files joined end to end repeat their header. One of numbers alone may equal a row of data.
+        header = [] if all(map(is_number, self.header or ())) else list(self.header or ())
+        for line, fields in rows:
+            if not any(fields) and self.width > 1:
+                if keep_empty and len(fields) >= self.width:
+                    yield line, [""] * self.width
+                continue
+            if len(fields) < self.width or any(fields[self.width :]):
+                raise InputError(
+                    f"{self.location}, line {line} ({' '.join(fields)[:40]!r}) has {len(fields)} "
+                    f"cells where the table has {self.width}. Correct it, or put # before it."
+                )
+            if fields[: self.width] != header:
+                yield line, fields[: self.width]
+
+
+def open_text(
+    source: Any,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> TextTable:
+    """Work out a text table's layout from its first lines. Options replace what is detected."""
+    location = locate(source, storage_options)
+    doubts = []
+    with reading(location):
+        codec = encoding or _encoding(location)
+        with _lines(location, codec) as lines:
+            sample = _sample(lines)
+    if encoding is not None and any("\N{REPLACEMENT CHARACTER}" in line for line in sample):
+        raise InputError(f"{location} is not in {codec}; give its encoding, or save it as UTF-8.")
+    if codec == "cp1252" and encoding is None:
+        doubts.append(
+            f"{location} is not UTF-8 and was read as Windows-1252. Numbers are unaffected; "
+            "if names look wrong, save it as UTF-8."
+        )
+    if sample and (declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0])):  # Excel's hint
+        delimiter, sample[0] = delimiter or declared[1], "\n"
+    delimiter = delimiter or find_delimiter(sample, location, decimal)
+    with reading(location):
+        rows = list(split_rows(sample, delimiter))
+    rows, width = without_title(rows, location)
+    filled = [fields for _, fields in rows if any(fields)]
+    if decimal is None:
+        marked = filled
+        if delimiter != "," and not any(_MARKED.search(" ".join(fields)) for fields in filled[1:]):
+            # A dry spell at the top of the file says nothing of how its decimals are written.
+            with reading(location), _lines(location, codec) as lines:
+                later = _sample(filter(_MARKED.search, islice(lines, len(sample), None)))
+                marked = filled + [fields for _, fields in split_rows(later, delimiter)]
+        decimal = find_decimal(marked, delimiter, location, doubts)
+    if header is None:
+        header = has_header(filled, width, decimal)
+    names = None
+    if header:
+        rows = rows[next(i for i, (_, fields) in enumerate(rows) if any(fields)) :]
+        names = [""] * (width - len(rows[0][1])) + rows[0][1][:width]  # R omits the corner
+        rows = rows[1:]
+        if len(rows) > 1 and width > 1 and is_units(rows[0][1], rows[1][1]):
+            doubts.append(f"Line {rows[0][0]} of {location} was taken to hold units, and skipped.")
+            rows = rows[1:]
+        if not any(any(fields) for _, fields in rows):
+            raise InputError(f"{location} has a header but no rows of data.")
+    else:
+        names = commented_header(sample[: rows[0][0] - 1], delimiter, width)
+    named = None if names is None else tuple(names)
+    return TextTable(location, codec, delimiter, decimal, named, width, rows[0][0], tuple(doubts))
+
+
+@contextmanager
+def _bytes(location: Location) -> Iterator[IO[bytes]]:
+    with location.open() as file:
+        start = file.read(6)
+        file.seek(0)
+        unpack = next((f for magic, f in _COMPRESSED.items() if start.startswith(magic)), None)
+        yield unpack(file) if unpack else file
+
+
+@contextmanager
+def _lines(location: Location, encoding: str) -> Iterator[Iterator[str]]:
+    with _bytes(location) as file:
+        text = io.TextIOWrapper(file, encoding=encoding, errors="replace")
+        # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+        yield (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+
+
+def _encoding(location: Location) -> str:
+    with _bytes(location) as file:
+        # In pieces, because fsspec may refuse to read more than a block beyond the end.
+        start = b"".join(file.read(2**20) for _ in range(4))
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return name
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{location} is a workbook or a zip archive; save the table as CSV.")
+    if b"\0" in start:
+        even, odd = start[0::2].count(0), start[1::2].count(0)
+        if max(even, odd) > len(start) / 4 > 20 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        raise InputError(f"{location} is not text; give a CSV or TSV file.")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _sample(lines: Iterator[str]) -> list[str]:
+    sample, characters, filled = [], 0, 0
+    for line in lines:
+        sample.append(line)
+        characters += len(line)
+        filled += bool(line.strip(",;| \t\n")) and not line.startswith("#")
+        if filled >= _SAMPLE_LINES or (characters > _SAMPLE_CHARACTERS and filled >= 12):
+            break
+    return sample

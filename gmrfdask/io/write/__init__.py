@@ -1,0 +1,1 @@
+"""Writing lattices and matrices."""

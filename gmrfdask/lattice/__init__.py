@@ -1,0 +1,1 @@
+"""Arrays as lattices: their transforms, groups, folds and geography."""

@@ -1,0 +1,1 @@
+"""Sparse factors, selected inverses, eigenvalue bounds and FFT kernels."""

@@ -1,1 +1,0 @@
-"""Neighbourhoods, lattice statistics, fitting, selection and gap filling."""

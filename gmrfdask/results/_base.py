@@ -1,0 +1,182 @@
+"""What every result can do: describe itself, become a dict, and be saved."""
+
+from __future__ import annotations
+
+import html
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from gmrfdask.results._figures import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN_ROWS = 30
+
+
+class Storable:
+    """Base of the frozen dataclasses that can be saved. Their field names are the format."""
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save as a Zarr store that ``gmrfdask.load`` and plain xarray open.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. Nothing appears there until the store is whole.
+        overwrite : bool
+            Replace what is there.
+        """
+        from gmrfdask.results._store import write_store
+
+        write_store(self, path, overwrite)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the contents as dicts, lists, text and numbers, ready for JSON.
+
+        Returns
+        -------
+        dict
+            One entry for each field, and "kind". Numbers that are not finite become None.
+        """
+        return {"kind": type(self).__name__, **_plain_fields(self)}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A result in words: the finding in a sentence, then named facts and titled tables."""
+
+    finding: str
+    facts: Mapping[str, object] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    def text(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        facts = [
+            printable(f"  {name:<{width}}  {_cell(fact)}") for name, fact in self.facts.items()
+        ]
+        parts = [printable(self.finding), "\n".join(facts)]
+        for title, table in self.tables.items():
+            rows = _rows(table)
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines = ["  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+            parts.append("\n".join([printable(_title(title, table)), *lines]))
+        return "\n\n".join(part for part in parts if part)
+
+    def details_html(self) -> str:
+        """Return the facts and the tables as HTML."""
+        facts = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(_cell(fact))}</td></tr>"
+            for name, fact in self.facts.items()
+        )
+        parts = [f'<table class="facts">{facts}</table>']
+        for title, table in self.tables.items():
+            head, *body = _rows(table)
+            lines = [_html_row("th", head), *(_html_row("td", row) for row in body)]
+            caption = f"<caption>{html.escape(_title(title, table))}</caption>"
+            parts.append(f"<table>{caption}{''.join(lines)}</table>")
+        return "\n".join(parts)
+
+
+def _html_row(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _title(title: str, table: pd.DataFrame) -> str:
+    return title + (f" (first {_SHOWN_ROWS} of {len(table):,})" if len(table) > _SHOWN_ROWS else "")
+
+
+def _rows(table: pd.DataFrame) -> list[list[str]]:
+    """Return a table's header and first rows as text. An index is shown only if it has a name."""
+    shown = table.head(_SHOWN_ROWS)
+    if any(name is not None for name in table.index.names):
+        shown = shown.reset_index(allow_duplicates=True)
+    rows = [shown.columns, *shown.itertuples(index=False, name=None)]
+    return [[_cell(value) for value in row] for row in rows]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return "-" if math.isnan(value) else f"{value:.5g}"
+    return printable(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Storable):
+    """Base of the results of analyses.
+
+    Attributes
+    ----------
+    options : dict
+        The options that the analysis ran with, and its seed if it drew random numbers.
+    warnings : tuple of str
+        The doubts raised on the way.
+    """
+
+    options: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def plot(self) -> Figure:
+        """Draw the result.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        raise NotImplementedError
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        doubts = "".join(f"\nWarning: {printable(message)}" for message in self.warnings)
+        return self._summary().text() + (doubts and "\n" + doubts)
+
+    def _repr_html_(self) -> str:
+        summary = self._summary()
+        doubts = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        finding = f"<p><b>{html.escape(summary.finding)}</b></p>"
+        # The classes keep Jupyter from typesetting dollar signs in users' names.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}{finding}{doubts}{summary.details_html()}</div>"
+
+
+def _plain_fields(value: Any) -> dict[str, Any]:
+    names = [each.name for each in fields(value) if not each.name.startswith("_")]
+    return {name: as_plain(getattr(value, name)) for name in names}
+
+
+def as_plain(value: Any) -> Any:
+    """Return a value as dicts, lists, text and numbers."""
+    if isinstance(value, Storable):
+        return value.to_dict()
+    if is_dataclass(value):
+        return _plain_fields(value)
+    if isinstance(value, xr.DataArray):
+        coords = {dim: value[dim].to_numpy() for dim in value.dims if dim in value.coords}
+        return as_plain({"dims": value.dims, "coords": coords, "values": value.to_numpy()})
+    if isinstance(value, xr.Dataset):
+        return as_plain({name: each.to_numpy() for name, each in value.variables.items()})
+    if isinstance(value, pd.DataFrame):
+        named = any(name is not None for name in value.index.names)
+        return as_plain((value.reset_index() if named else value).to_dict("records"))
+    if scipy.sparse.issparse(value):
+        coo = value.tocoo()
+        return as_plain({"shape": coo.shape, "row": coo.row, "column": coo.col, "values": coo.data})
+    if isinstance(value, np.ndarray | np.generic):
+        return as_plain((value.astype(str) if value.dtype.kind in "mM" else value).tolist())
+    if isinstance(value, Mapping):
+        return {str(key): as_plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,1 @@
+"""Lattice statistics, conditional least squares, and the choice of a neighbourhood."""

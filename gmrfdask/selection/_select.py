@@ -1,0 +1,149 @@
+"""Choosing a GMRF's neighbourhood from the data."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, overload
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._checks import number, one_of
+from gmrfdask._errors import InputError
+from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.fields._discs import MAX_RADIUS, discs_within
+from gmrfdask.lattice._lattice import as_lattice
+from gmrfdask.selection._choice import CRITERIA, Choice, choose
+from gmrfdask.selection._cls import Evidence
+from gmrfdask.selection._fit import evidence_for, family_for, fitted_model
+from gmrfdask.selection._grouped import GroupedSelection, select_by
+from gmrfdask.selection._result import Selection
+from gmrfdask.selection._stats import LatticeStats
+
+
+@overload
+def select_neighbourhood(
+    x: Any, radius: float | None = None, *, by: None = None, **options: Any
+) -> Selection: ...
+@overload
+def select_neighbourhood(
+    x: Any, radius: float | None = None, *, by: Any, **options: Any
+) -> GroupedSelection: ...
+def select_neighbourhood(  # type: ignore[misc]
+    x: Any,
+    radius: float | None = None,
+    *,
+    isotropic: bool = False,
+    boundary: str | None = None,
+    criterion: str = "auto",
+    mean: Any = None,
+    transform: str | None = None,
+    rho: float | None = None,
+    by: Any = None,
+    dims: Sequence[Hashable] | None = None,
+) -> Selection | GroupedSelection:
+    """Choose the disc of neighbours on which a cell depends, and fit a GMRF on it.
+
+    Every disc up to the radius is fitted by conditional least squares on the same nodes, those
+    whose largest disc is observed. The winner is then fitted again on all of its own nodes.
+
+    Parameters
+    ----------
+    x : array_like or LatticeStats
+        A NumPy, Dask or xarray lattice with NaN for missing cells, or its statistics.
+    radius : float, optional
+        Of the largest disc, in cells, from 1 to 12. By default 6, reduced with a warning until a
+        fifth of the observed cells, and ten for each parameter, are nodes.
+    isotropic : bool
+        Give one weight to offsets that a reflection or a quarter turn exchanges.
+    boundary : {"window", "torus"}, optional
+        By default "window", or that of the statistics.
+    criterion : {"auto", "slope", "cv", "aic", "bic"}
+        "slope" is the dimension jump of [1]_. "cv" takes the least held-out error. "auto" is the
+        jump with its penalty capped and, given 2000 nodes, checked against the held-out errors: it
+        stays within 0.5% of the least. "aic" and "bic" fit by maximum likelihood, on a torus
+        without missing cells.
+    mean : {"global", "sample", "pixel"}, float or array_like, optional
+        The mean of all observed cells (the default; with ``by``, of each group), each sample's
+        own, each pixel's own, a known number, or a known (y, x) map.
+    transform : {None, "log1p", "sqrt", "log", "dB"}
+        Applied to the values first.
+    rho : float, optional
+        A bound, above 1, on the precision's largest eigenvalue times the conditional variance.
+    by : str or array_like, optional
+        Make one selection for each "sample"; each "tile:N" of N x N cells; each "year", "season",
+        "month", "dayofyear", "date" or "hour"; each value of a coordinate along the samples; or
+        each of the labels given, one a sample.
+    dims : pair of names, optional
+        The lattice axes, y then x. By default the last two.
+
+    Returns
+    -------
+    Selection, or GroupedSelection if ``by`` is given
+
+    References
+    ----------
+    .. [1] N. Verzelen (2009), Data-driven neighborhood selection of a Gaussian field, INRIA
+       research report 6798.
+    """
+    by_likelihood = one_of("criterion", criterion, CRITERIA) in ("aic", "bic")
+    if radius is not None:
+        radius = number("radius", radius, least=1, most=MAX_RADIUS)
+    family = family_for(x, dims, isotropic, boundary, rho, by_likelihood)
+    if by is not None:
+        if isinstance(x, LatticeStats):
+            raise InputError("Statistics are summed over all groups, so by= needs the data.")
+        lattice = as_lattice(x, dims, transform)
+        return select_by(lattice, by, radius, family, criterion, "global" if mean is None else mean)
+
+    stats, evidence, doubts = evidence_for(x, radius, boundary, mean, transform, dims)
+    largest = discs_within(radius or stats.radius).largest
+    if largest == 0:
+        raise InputError(
+            "These statistics reach no neighbour. Make them with a radius of 1 or more."
+        )
+    radius = radius or stats.options["radius"]
+    with one_blas_thread():
+        choice = choose(evidence, largest, radius is not None, family, criterion, doubts)
+    model = fitted_model(stats, evidence, choice.order, family, by_likelihood, doubts)
+    steps = {"penalty": choice.path.penalties, "order": choice.path.models}
+    steps["dimension"] = choice.dimensions[choice.path.models]
+    return Selection(
+        order=choice.order,
+        model=model,
+        candidates=_candidates(choice, evidence, criterion),
+        path=xr.Dataset({name: ("step", values) for name, values in steps.items()}),
+        jump=choice.jump,
+        penalty=float(choice.penalty),
+        adequate_order=choice.adequate_order,
+        nodes=choice.nodes,
+        node_share=float(choice.nodes / evidence.nodes[0]),
+        options={
+            "radius": radius,
+            "isotropic": family.isotropic,
+            "boundary": stats.boundary,
+            "criterion": criterion,
+            "mean": stats.options["mean"] if mean is None or np.ndim(mean) else _plain(mean),
+            "transform": stats.transform,
+            "rho": family.rho,
+        },
+        warnings=doubts.messages,
+    )
+
+
+def _plain(mean: Any) -> str | float:
+    return mean if isinstance(mean, str) else float(mean)
+
+
+def _candidates(choice: Choice, evidence: Evidence, criterion: str) -> xr.Dataset:
+    count = len(choice.dimensions)
+    columns = {
+        "radius": np.sqrt(evidence.discs.squared_radii[:count]),
+        "neighbours": 2 * evidence.discs.pairs[:count],
+        "dimension": choice.dimensions,
+        "contrast": choice.fits.contrasts,
+        "held_out_error": choice.fits.held_out_errors,
+        "constrained": choice.fits.binding,
+    }
+    if choice.information is not None:
+        columns[criterion] = choice.information
+    variables = {name: ("order", values) for name, values in columns.items()}
+    return xr.Dataset(variables, {"order": np.arange(count)})
