@@ -24,15 +24,15 @@ def warn(message: str) -> None:
     warnings.warn(message, GmrfWarning, stacklevel=level)
 
 
-class Doubts:
-    """Collects the doubts about one result, warning of each new one unless told to be quiet."""
+class WarningLog:
+    """Collects the warnings about one result, and issues each new one unless told to be quiet."""
 
     def __init__(self, known: Iterable[str] = (), *, quiet: bool = False) -> None:
         self.messages = tuple(dict.fromkeys(known))
         self._quiet = quiet
 
     def keep(self, *messages: str) -> None:
-        """Record doubts of which the user has been warned already."""
+        """Record warnings that were issued already."""
         self.messages = tuple(dict.fromkeys(self.messages + messages))
 
     def add(self, *messages: str) -> None:

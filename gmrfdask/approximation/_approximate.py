@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import fft, linalg, ndimage
 
 from gmrfdask._checks import flag, number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.approximation._floor import MOST_ROUNDS, Solution, Structure, minimise_above
 from gmrfdask.approximation._graph import GraphStructure
 from gmrfdask.approximation._inputs import as_adjacency, as_mask, as_matrix
@@ -98,26 +98,28 @@ def approximate(
         )
     alpha = None if alpha is None else number("alpha", alpha, above=0)
     options: dict[str, Any] = {"criterion": criterion, "alpha": alpha}
-    doubts = Doubts()
+    warnings = WarningLog()
     with one_blas_thread():
         if graph is not None:
             if (size, order, isotropic) != (None, None, None):
                 raise InputError(
                     "A graph names the neighbours; leave out size, order and isotropic."
                 )
-            parts = _on_graph(covariance, graph, alpha, doubts)
-            return Approximation(**parts, options=options, warnings=doubts.messages)
+            parts = _on_graph(covariance, graph, alpha, warnings)
+            return Approximation(**parts, options=options, warnings=warnings.messages)
         target = as_model(covariance, "covariance")
         chosen = _neighbourhood_options(target, size, order, isotropic)
         terms = neighbourhood(**chosen)
         if shape is not None:
             options["shape"] = shape = as_shape(shape)
-            parts = _on_torus(target, shape, terms, criterion, alpha, doubts)
+            parts = _on_torus(target, shape, terms, criterion, alpha, warnings)
         else:
             count = 4 if categories is None else categories
             options["categories"] = whole_number("categories", count, 1, _MOST_CATEGORIES)
-            parts = _on_mask(target, as_mask(mask), terms, count, alpha, doubts)
-    return Approximation(**parts, target=target, options=options | chosen, warnings=doubts.messages)
+            parts = _on_mask(target, as_mask(mask), terms, count, alpha, warnings)
+    return Approximation(
+        **parts, target=target, options=options | chosen, warnings=warnings.messages
+    )
 
 
 def _neighbourhood_options(
@@ -140,7 +142,12 @@ def _neighbourhood_options(
 
 
 def _on_torus(
-    target: Model, shape: Shape, terms: Terms, criterion: str, alpha: float | None, doubts: Doubts
+    target: Model,
+    shape: Shape,
+    terms: Terms,
+    criterion: str,
+    alpha: float | None,
+    warnings: WarningLog,
 ) -> dict[str, Any]:
     side = 2 * int(terms.offsets.max()) + 1
     if min(shape) < side or math.prod(shape) > _MOST_TORUS_CELLS:
@@ -164,16 +171,16 @@ def _on_torus(
             least = float(problem.symbol(free).min())
             unconstrained = {"least_eigenvalue": least, "zeta": problem.zeta(free)}
         if binds and alpha is None:
-            doubts.add(
+            warnings.add(
                 "The best predictor on this neighbourhood is no valid GMRF, so the fit lies on the "
                 "boundary of validity: it predicts well, but its variance and correlations are far "
                 f"too large. To simulate from it, set alpha near {1 / circulant._half.max():.2g}, "
                 "widen the neighbourhood, or use another criterion."
             )
     elif criterion == "kl":
-        entries = problem.kullback_leibler(doubts)
+        entries = problem.kullback_leibler(warnings)
     else:
-        entries = problem.matched_correlation(doubts)
+        entries = problem.matched_correlation(warnings)
     fitted = fft.irfft2(1 / problem.symbol(entries), shape)
     lags = _axis_lags(shape[0] // 2, shape[1] // 2)
     return {
@@ -186,15 +193,20 @@ def _on_torus(
 
 
 def _on_mask(
-    target: Model, mask: xr.DataArray, terms: Terms, count: int, alpha: float | None, doubts: Doubts
+    target: Model,
+    mask: xr.DataArray,
+    terms: Terms,
+    count: int,
+    alpha: float | None,
+    warnings: WarningLog,
 ) -> dict[str, Any]:
     inside = mask.to_numpy()
-    plane, categories = checked_plane(target, doubts), categorise(inside, count)
+    plane, categories = checked_plane(target, warnings), categorise(inside, count)
     structure = MaskedStructure(plane, categories, terms)
     exact = structure.cells <= EXACT_CELLS
     factor = cholesky(covariance_matrix(plane, *np.nonzero(inside))) if exact else None
     alpha = alpha or 0.5 / structure.largest_covariance_eigenvalue()
-    solution = _minimise(structure, alpha, doubts)
+    solution = _minimise(structure, alpha, warnings)
     stencils = structure.stencils(solution.x)
     if factor is None:
         measures = sampled_measures(plane, categories, stencils)
@@ -227,12 +239,14 @@ def _on_mask(
     }
 
 
-def _on_graph(covariance: Any, graph: Any, alpha: float | None, doubts: Doubts) -> dict[str, Any]:
+def _on_graph(
+    covariance: Any, graph: Any, alpha: float | None, warnings: WarningLog
+) -> dict[str, Any]:
     matrix = as_matrix(covariance)
     adjacency, factor = as_adjacency(graph, covariance), cholesky(matrix)
     structure = GraphStructure(matrix, adjacency)
     alpha = alpha or 0.5 / float(linalg.eigvalsh(matrix, subset_by_index=[len(matrix) - 1] * 2)[0])
-    solution = _minimise(structure, alpha, doubts)
+    solution = _minimise(structure, alpha, warnings)
     precision = structure.precision(solution.x)
     hub = int(np.argmax(np.diff(precision.indptr)))
     fitted = linalg.cho_solve(linalg.cho_factor(precision.toarray()), np.eye(len(matrix)))
@@ -248,9 +262,9 @@ def _on_graph(covariance: Any, graph: Any, alpha: float | None, doubts: Doubts) 
     }
 
 
-def _minimise(structure: Structure, alpha: float, doubts: Doubts) -> Solution:
+def _minimise(structure: Structure, alpha: float, warnings: WarningLog) -> Solution:
     with progress("Keeping the precision valid", MOST_ROUNDS) as advance:
-        return minimise_above(structure, alpha, doubts, advance)
+        return minimise_above(structure, alpha, warnings, advance)
 
 
 def _model(target: Model, weights: np.ndarray, variance: float, torus: Shape | None) -> GMRF:

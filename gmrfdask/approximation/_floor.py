@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg, optimize
 
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.linalg._eigenvalues import Lowest
 
 MOST_ROUNDS = 60
@@ -47,7 +47,7 @@ class Solution(NamedTuple):
 
 
 def minimise_above(
-    structure: Structure, alpha: float, doubts: Doubts, advance: Callable[[int], None]
+    structure: Structure, alpha: float, warnings: WarningLog, advance: Callable[[int], None]
 ) -> Solution:
     """Return the minimiser of v whose least eigenvalue is at least ``alpha``.
 
@@ -69,7 +69,7 @@ def minimise_above(
             break
         if not rounds_left:
             if cost - bound > 0.01 * cost:
-                doubts.add(
+                warnings.add(
                     f"The fit keeps the floor alpha but is not quite the best that does: v may be "
                     f"{cost - bound:.3g} above its minimum. A small nugget helps convergence."
                 )
@@ -86,7 +86,7 @@ def minimise_above(
             basis = basis @ linalg.eigh(forward(x))[1][:, :keep]
         lowest = structure.lowest(x, alpha, hint)
     if not lowest.settled:
-        doubts.add(
+        warnings.add(
             "The precision is too ill-conditioned to confirm that its least eigenvalue is above "
             "alpha. Add a nugget or raise alpha."
         )

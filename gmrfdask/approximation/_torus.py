@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft, linalg, optimize
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.approximation._neighbours import with_centre
 from gmrfdask.fields._circulant import BlockCirculant, multiplicity, torus_lags
 from gmrfdask.fields._loss import conditional_variance
@@ -60,7 +60,7 @@ class TorusProblem:
         valid, free = shrink * weights, linalg.lstsq(square, moment)[0]
         return np.r_[1, -valid] / self.best_variance, np.r_[1, -free] / self.best_variance, binds
 
-    def kullback_leibler(self, doubts: Doubts) -> np.ndarray:
+    def kullback_leibler(self, warnings: WarningLog) -> np.ndarray:
         """Return the fit whose covariance equals the target's on the neighbourhood's classes."""
         wanted = self._sums(self.target.base)
         entries = np.eye(len(wanted))[0] / wanted[0]
@@ -80,13 +80,13 @@ class TorusProblem:
             else:
                 break
         if np.abs(gradient).max() > 1e-4 * wanted[0]:
-            doubts.add(
+            warnings.add(
                 "The covariance is so smooth that rounding stopped the Kullback-Leibler fit short "
                 "of its optimum. Add a small nugget."
             )
         return entries
 
-    def matched_correlation(self, doubts: Doubts) -> np.ndarray:
+    def matched_correlation(self, warnings: WarningLog) -> np.ndarray:
         """Return Rue and Tjelmeland's fit to the whole correlation, with the target's variance."""
         count = self._members.shape[1]
         if count * math.prod(self.shape) > _MOST_JACOBIAN_ENTRIES:
@@ -97,7 +97,7 @@ class TorusProblem:
         symbols = np.array([self.symbol(unit) for unit in np.eye(count)])
         correlation = self.target.base / self.target.base[0, 0]
         root = np.sqrt(_lag_weights(correlation))
-        start = self.kullback_leibler(Doubts(quiet=True))
+        start = self.kullback_leibler(WarningLog(quiet=True))
         start /= start[0]
 
         def residuals(weights: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ class TorusProblem:
             residuals, start[1:], jacobian, ftol=1e-10, xtol=1e-14, gtol=1e-15, max_nfev=1000
         )
         if found.status == 0:
-            doubts.add(
+            warnings.add(
                 "The matched-correlation fit was still improving, slowly, after 1000 steps. A "
                 "smaller neighbourhood converges sooner."
             )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.changepoints._pixels import sweep_pixels
 from gmrfdask.changepoints._result import ChangeMaps
 from gmrfdask.changepoints._rows import FEWEST_VALUES
@@ -30,20 +30,20 @@ _DOUBTFUL_SHARE = 0.02
 _CHANGE_FIELDS = ("position", "before", "after", "evidence")
 
 
-def archive_change_points(lattice: Lattice, settings: Settings, doubts: Doubts) -> ChangeMaps:
+def archive_change_points(lattice: Lattice, settings: Settings, warnings: WarningLog) -> ChangeMaps:
     """Analyse each pixel's series, with one simulated null for all of them."""
     length = lattice.shape[0]
     _check_archive(lattice, settings)
     times = lattice.array[lattice.array.dims[0]].to_numpy()
-    check_time_order(times, doubts)
+    check_time_order(times, warnings)
     largest = min(int(most_changes(length)), settings.max_changes or USUAL_LARGEST)
     replicates = settings.replicates_for(length)
     ladder = length_ladder(length)
     freedom = simulate_freedom(ladder, largest, settings.balance, replicates, settings.seed)
     options = asdict(settings) | {"replicates": replicates}
     step = partial(_search_pixels, settings, freedom)
-    found = sweep_pixels(lattice, step, label="Finding changes", options=options, doubts=doubts)
-    _doubt_the_fits(found, largest, doubts)
+    found = sweep_pixels(lattice, step, label="Finding changes", options=options, warnings=warnings)
+    _doubt_the_fits(found, largest, warnings)
 
     order = np.lexsort((found["position"], found["changed_pixel"]))
     row, column = np.divmod(found["changed_pixel"][order], lattice.shape[2])
@@ -54,7 +54,7 @@ def archive_change_points(lattice: Lattice, settings: Settings, doubts: Doubts) 
     observed = np.empty(lattice.shape[1:], np.int32)
     observed.flat[found["pixel"]] = found["observed"]
     maps = _maps(lattice, changes, observed, times)
-    return ChangeMaps(maps, changes, times, options=options, warnings=doubts.messages)
+    return ChangeMaps(maps, changes, times, options=options, warnings=warnings.messages)
 
 
 def _check_archive(lattice: Lattice, settings: Settings) -> None:
@@ -88,7 +88,7 @@ def _search_pixels(
     }
 
 
-def _doubt_the_fits(found: dict[str, np.ndarray], largest: int, doubts: Doubts) -> None:
+def _doubt_the_fits(found: dict[str, np.ndarray], largest: int, warnings: WarningLog) -> None:
     searched = np.count_nonzero(found["observed"] >= FEWEST_VALUES)
     if not searched:
         raise InputError(
@@ -98,11 +98,11 @@ def _doubt_the_fits(found: dict[str, np.ndarray], largest: int, doubts: Doubts) 
     crowded, dependent, overdispersed = found["doubtful"].sum(0)
     among = f"of {searched:,} pixels"
     if crowded:
-        doubts.add(f"In {crowded:,} {among} the search stopped at {largest:,} splits, {CROWDED}")
+        warnings.add(f"In {crowded:,} {among} the search stopped at {largest:,} splits, {CROWDED}")
     if dependent > _DOUBTFUL_SHARE * searched:
-        doubts.add(f"In {dependent:,} {among} successive residuals are correlated, {DEPENDENT}")
+        warnings.add(f"In {dependent:,} {among} successive residuals are correlated, {DEPENDENT}")
     if overdispersed > _DOUBTFUL_SHARE * searched:
-        doubts.add(
+        warnings.add(
             f"In {overdispersed:,} {among} the counts vary more than Poisson's, {OVERDISPERSED}"
         )
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import flag, number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.changepoints._archive import archive_change_points
 from gmrfdask.changepoints._result import ChangeMaps, ChangePoints
 from gmrfdask.changepoints._search import Settings
@@ -98,10 +98,10 @@ def change_points(
         )
     x = _series_or_archive(x)
     if x.ndim > 1:
-        return archive_change_points(as_lattice(x, dims, transform), settings, Doubts())
+        return archive_change_points(as_lattice(x, dims, transform), settings, WarningLog())
     if dims is not None:
         raise InputError("dims names the y and x axes of an archive; leave it out for a series.")
-    return series_change_points(x, settings, Doubts())
+    return series_change_points(x, settings, WarningLog())
 
 
 def _series_or_archive(x: Any) -> Any:

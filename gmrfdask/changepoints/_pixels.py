@@ -18,26 +18,26 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.engine._checkpoint import Sums, next_ledger
 from gmrfdask.engine._plan import block_cells, chunked, edges, merged_chunks
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._scratch import scratch_folder
 from gmrfdask.engine._tasks import active_client, compute, task, thread_count
 from gmrfdask.lattice._extremes import (
-    Census,
+    Extremes,
+    find_extremes,
     infinite_cell,
-    merge_censuses,
+    merge_extremes,
     require_variation,
     sentinel_messages,
-    take_census,
 )
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._transforms import Transform
 
 PixelStep = Callable[[np.ndarray, np.ndarray], Sums]
 
-_CENSUS = "#census"
+_EXTREMES = "#extremes"
 _BLOCKS_IN_MEMORY = 4  # for each thread
 
 
@@ -61,14 +61,14 @@ _Wave = list[tuple[_Column, int, Delayed]]
 
 
 def sweep_pixels(
-    lattice: Lattice, step: PixelStep, *, label: str, options: dict[str, Any], doubts: Doubts
+    lattice: Lattice, step: PixelStep, *, label: str, options: dict[str, Any], warnings: WarningLog
 ) -> Sums:
     """Call ``step(series, pixels)`` on batches of pixels, and join its arrays key by key.
 
     ``series`` has one transformed float64 series a row, and ``pixels`` their numbers in reading
     order. The batches are joined in no particular order.
     """
-    lattice.begin(doubts)
+    lattice.begin(warnings)
     array = _chunked(lattice)
     columns = _plan(array)
     ledger = next_ledger(
@@ -89,9 +89,9 @@ def sweep_pixels(
             if not done.all():
                 ledger.record(done, total)
             advance(len(wave))
-    census = merge_censuses(Census(*each) for each in total.pop(_CENSUS))
-    require_variation(census)
-    doubts.add(*sentinel_messages(census, array.size))
+    extremes = merge_extremes(Extremes(*each) for each in total.pop(_EXTREMES))
+    require_variation(extremes)
+    warnings.add(*sentinel_messages(extremes, array.size))
     return total
 
 
@@ -114,10 +114,10 @@ def _visit(
     if np.isinf(cells).any():
         time, pixel = np.argwhere(np.isinf(cells))[0]
         raise infinite_cell(time, rows[pixel], columns[pixel])
-    census = take_census(cells[None])
+    extremes = find_extremes(cells[None])
     series = np.array(cells.T, np.float64, order="C")
     found = step(series if transform is None else transform(series), rows * width + columns)
-    return {**found, _CENSUS: np.array([census])}
+    return {**found, _EXTREMES: np.array([extremes])}
 
 
 def _chunked(lattice: Lattice) -> da.Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.changepoints._haar import balance_weights
 from gmrfdask.changepoints._knapsack import pruned_size
 from gmrfdask.changepoints._pilot import soft_threshold_fit, soft_threshold_path
@@ -26,7 +26,7 @@ from gmrfdask.changepoints._search import (
 from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes, simulate_freedom
 from gmrfdask.criteria._mallows import gcv
 from gmrfdask.engine._tasks import compute
-from gmrfdask.lattice._extremes import sentinel_messages, take_census
+from gmrfdask.lattice._extremes import find_extremes, sentinel_messages
 from gmrfdask.lattice._transforms import find_transform
 
 MOST_VALUES = 20_000_000
@@ -36,30 +36,30 @@ _ROUGH_PRICE = 10.0
 _OUTLIER_LENGTH = 2
 
 
-def series_change_points(given: Any, settings: Settings, doubts: Doubts) -> ChangePoints:
+def series_change_points(given: Any, settings: Settings, warnings: WarningLog) -> ChangePoints:
     """Analyse a one-dimensional array, Series or DataArray."""
-    series = _as_series(given, doubts)
+    series = _as_series(given, warnings)
     values = series.to_numpy()
-    doubts.add(*sentinel_messages(take_census(values[:, None, None]), values.size))
+    warnings.add(*sentinel_messages(find_extremes(values[:, None, None]), values.size))
     if transform := find_transform(settings.transform):
         series = series.copy(data=transform(values))
     check_noise(series.to_numpy(), settings)
     if np.nanmin(values) == np.nanmax(values):
-        doubts.add(f"Every value is {np.nanmin(values):g}: a constant series has no changes.")
+        warnings.add(f"Every value is {np.nanmin(values):g}: a constant series has no changes.")
     if settings.criterion == "soft":
-        return _soft_threshold(series, settings, doubts)
-    return _best_subtree(series, settings, doubts)
+        return _soft_threshold(series, settings, warnings)
+    return _best_subtree(series, settings, warnings)
 
 
-def check_time_order(times: np.ndarray, doubts: Doubts) -> None:
+def check_time_order(times: np.ndarray, warnings: WarningLog) -> None:
     if times.dtype.kind in "iufmM" and not (times[1:] >= times[:-1]).all():
-        doubts.add(
+        warnings.add(
             "The time labels fall or are missing in places, and the values were taken in the "
             "order given. Sort them by time if that order is not the one you mean."
         )
 
 
-def _as_series(given: Any, doubts: Doubts) -> xr.DataArray:
+def _as_series(given: Any, warnings: WarningLog) -> xr.DataArray:
     """Return the values in float64 along "time", with the caller's labels or 0, 1, ..."""
     if given.size > MOST_VALUES:
         raise InputError(
@@ -93,7 +93,7 @@ def _as_series(given: Any, doubts: Doubts) -> xr.DataArray:
             f"The series has {observed} observed values among {values.size}; finding a change "
             f"needs at least {FEWEST_VALUES}. Check the column and --nodata."
         )
-    check_time_order(times, doubts)
+    check_time_order(times, warnings)
     times = times.astype(str) if times.dtype.kind == "O" else times
     return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name))
 
@@ -122,11 +122,11 @@ def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings,
         largest = min(limit, 2 * largest)
 
 
-def _best_subtree(series: xr.DataArray, settings: Settings, doubts: Doubts) -> ChangePoints:
+def _best_subtree(series: xr.DataArray, settings: Settings, warnings: WarningLog) -> ChangePoints:
     values = series.to_numpy()
     found, freedom = _search_with_room(values, settings)
     changes, sizes = found.changes, np.arange(freedom.mean.shape[1])
-    _doubt_the_fit(found, values, doubts)
+    _doubt_the_fit(found, values, warnings)
 
     def scores(criterion: str, degrees: np.ndarray) -> np.ndarray:
         return criterion_curves(criterion, found.residuals, degrees, found.observed)[0]
@@ -149,33 +149,33 @@ def _best_subtree(series: xr.DataArray, settings: Settings, doubts: Doubts) -> C
         series=series,
         curves=xr.Dataset({name: ("size", each) for name, each in curves.items()}, {"size": sizes}),
         options=asdict(settings) | {"replicates": settings.replicates_for(found.observed[0])},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
-def _doubt_the_fit(found: Findings, values: np.ndarray, doubts: Doubts) -> None:
+def _doubt_the_fit(found: Findings, values: np.ndarray, warnings: WarningLog) -> None:
     changes = found.changes
     if found.crowded[0]:
-        doubts.add(f"The search stopped at {found.residuals.shape[1] - 1:,} splits, {CROWDED}")
+        warnings.add(f"The search stopped at {found.residuals.shape[1] - 1:,} splits, {CROWDED}")
     if found.dependent[0]:
-        doubts.add(
+        warnings.add(
             f"Successive residuals are correlated ({changes.autocorrelation[0]:.2f}), {DEPENDENT}"
         )
     if found.overdispersed[0]:
-        doubts.add(
+        warnings.add(
             f"The counts vary {changes.spread[0] ** 2:.3g} times as much as Poisson counts, "
             + OVERDISPERSED
         )
     observed_before = np.append(0, np.cumsum(~np.isnan(values)))
     lengths = np.diff(observed_before[[0, *changes.position, values.size]])
     if (brief := np.count_nonzero(lengths <= _OUTLIER_LENGTH)) and changes.spread[0] > 0:
-        doubts.add(
+        warnings.add(
             f"{brief:,} of the {lengths.size:,} segments hold only one or two values, and may be "
             "outliers. If they are, set them to NaN."
         )
 
 
-def _soft_threshold(series: xr.DataArray, settings: Settings, doubts: Doubts) -> ChangePoints:
+def _soft_threshold(series: xr.DataArray, settings: Settings, warnings: WarningLog) -> ChangePoints:
     """Fit the baseline that ignores the tree. Shrinking k details spends k degrees of freedom."""
     tree, scores, (working, indices, centre, unit) = _scored(series.to_numpy(), settings)
     thresholds, residuals = soft_threshold_path(scores)
@@ -196,5 +196,5 @@ def _soft_threshold(series: xr.DataArray, settings: Settings, doubts: Doubts) ->
         series=series,
         curves=xr.Dataset(curves, {"size": sizes}),
         options=asdict(settings) | {"refine": False},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )

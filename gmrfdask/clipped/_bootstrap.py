@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 from gmrfdask._checks import number, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._areas import Regions, choose_stride, estimate_persistence, replicates
 from gmrfdask.clipped._classes import clip_field
 from gmrfdask.clipped._parameters import Parameters
@@ -140,7 +140,7 @@ def area_average(
         persistence = number("persistence", persistence, least=0, most=1)
     if isinstance(by, str) and by.startswith("tile"):
         raise InputError(f"by is {by!r}, but here it groups samples; use --box (box=) for squares.")
-    lattice, doubts = as_lattice(classes, dims), Doubts(fit.warnings)
+    lattice, warnings = as_lattice(classes, dims), WarningLog(fit.warnings)
     groups = None if by is None else grouping(lattice, by)
     tiles = None if box is None else grouping(lattice, f"tile:{whole_number('box', box, 1)}")
     frame = lattice.shape[1:]
@@ -148,19 +148,19 @@ def area_average(
     stride = choose_stride(fit.covariance, frame, sides)
     _require_room(lattice, stride, groups, tiles, count * len(fit.fractions))
     if fit.options["boundary"] == "torus":
-        doubts.add("The fit is of a torus, but the error bars treat each frame as a window.")
+        warnings.add("The fit is of a torus, but the error bars treat each frame as a window.")
 
-    by_sample, seen = box_totals(lattice, sides, stride, doubts)
+    by_sample, seen = box_totals(lattice, sides, stride, warnings)
     width = max(by_sample.shape[3], len(fit.fractions))
     by_sample = padded(by_sample, (*by_sample.shape[:3], width)).reshape(len(seen), -1, width)
     weights = _class_values(values, lattice, by_sample.sum(axis=(0, 1)), dims)
     regions, totals = _regions(by_sample, seen, stride, sides, frame, groups)
-    in_time = _time_dependence(by_sample.sum(axis=1), regions, persistence, fit, doubts)
-    shares = _run(_Plan(regions, fit, in_time, count, seed), doubts)
+    in_time = _time_dependence(by_sample.sum(axis=1), regions, persistence, fit, warnings)
+    shares = _run(_Plan(regions, fit, in_time, count, seed), warnings)
 
     cells = totals.sum(axis=-1)
     if empty := np.count_nonzero(cells == 0):
-        doubts.add(f"{empty} of {cells.size} regions have no observed cell, so they are NaN.")
+        warnings.add(f"{empty} of {cells.size} regions have no observed cell, so they are NaN.")
     observed = totals / np.where(cells > 0, cells, np.nan)[..., None]
     draws = np.diff(shares, axis=-1, prepend=np.float32(0), append=np.float32(1))
     coords = {k: v for each in (groups, tiles) if each is not None for k, v in each.coords.items()}
@@ -175,7 +175,12 @@ def area_average(
     }
     options |= {"seed": seed, "stride": stride, "time": in_time.words}
     return AreaAverage(
-        average, fractions, weights, in_time.persistence, options=options, warnings=doubts.messages
+        average,
+        fractions,
+        weights,
+        in_time.persistence,
+        options=options,
+        warnings=warnings.messages,
     )
 
 
@@ -266,12 +271,12 @@ class _InTime:
 
 
 def _time_dependence(
-    totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, doubts: Doubts
+    totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, warnings: WarningLog
 ) -> _InTime:
     if np.diff(regions.starts).max() == 1:
         return _InTime(given or 0.0, 0.0, "no average spans two samples")
     if fit.thresholds.ndim == 2:
-        doubts.add(
+        warnings.add(
             "The fit has thresholds for each sample, so its covariance leaves out the changes "
             "from frame to frame, and means over time get too small errors. Fit with global "
             "thresholds for these."
@@ -279,14 +284,14 @@ def _time_dependence(
     if given is not None:
         return _InTime(given, 0.0, f"consecutive samples correlate {given:g}, as given")
     if (estimate := estimate_persistence(totals)) is None:
-        doubts.add(
+        warnings.add(
             "There are too few different frames to estimate their dependence in time, so they are "
             "taken as independent. If they are not, set --persistence (persistence=)."
         )
         return _InTime(0.0, 0.0, "samples are taken as independent")
     persistence, error = estimate
     if len(totals) * (1 - persistence) / (1 + persistence) < 3:
-        doubts.add(
+        warnings.add(
             f"Consecutive frames correlate about {persistence:.3g}, so the {len(totals)} of them "
             "are worth fewer than three independent ones, and the error of a mean over time is "
             "itself rough. Use a longer period, or set --persistence (persistence=)."
@@ -304,11 +309,11 @@ class _Plan:
     seed: int
 
 
-def _run(plan: _Plan, doubts: Doubts) -> np.ndarray:
+def _run(plan: _Plan, warnings: WarningLog) -> np.ndarray:
     ran = map_tasks(_one_draw, range(_PARAMETER_DRAWS), label="Bootstrap", shared=[plan])
     worst = max((misfit for _, misfit in ran), key=float)
     if worst.covariance > 0.01:
-        doubts.add(f"The bootstrap's fields are approximate: {worst}.")
+        warnings.add(f"The bootstrap's fields are approximate: {worst}.")
     return np.concatenate([shares for shares, _ in ran])
 
 

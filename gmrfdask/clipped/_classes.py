@@ -8,12 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gmrfdask._checks import one_of
-from gmrfdask._errors import Doubts, GmrfWarning, InputError
+from gmrfdask._errors import GmrfWarning, InputError, WarningLog
 from gmrfdask._kernels import kernel, read_only
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
-from gmrfdask.lattice._extremes import suspect_sentinels, take_census
+from gmrfdask.lattice._extremes import find_extremes, suspect_sentinels
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import OF_OPENING, Lattice, as_lattice
 
@@ -93,10 +93,10 @@ def estimate_thresholds(
     """
     if by is not None:
         one_of("by", by, ["sample"])
-    lattice, doubts = as_lattice(classes, dims), Doubts()
-    totals = sample_totals(lattice, doubts)
+    lattice, warnings = as_lattice(classes, dims), WarningLog()
+    totals = sample_totals(lattice, warnings)
     totals = totals if by else totals.sum(axis=0)
-    doubts.add(*empty_class_messages(totals))
+    warnings.add(*empty_class_messages(totals))
     return labelled_thresholds(lattice, area_thresholds(totals))
 
 
@@ -169,9 +169,9 @@ def _cut_lattice(lattice: Lattice, cuts: np.ndarray) -> xr.DataArray:
 
 def _cut_block(values: np.ndarray, cuts: np.ndarray, block_info: Any = None) -> np.ndarray:
     box = block_info[0]["array-location"]
-    census = take_census(values, tuple(start for start, _ in box))
+    extremes = find_extremes(values, tuple(start for start, _ in box))
     # Once cut, a sentinel looks like any dry or wet cell, so only this task can tell.
-    for value in suspect_sentinels(census, values.size):
+    for value in suspect_sentinels(extremes, values.size):
         from distributed import warn  # reaches the client from a worker too
 
         warn(

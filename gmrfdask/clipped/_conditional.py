@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import fft
 
 from gmrfdask._checks import is_torus, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped.em._constrained import Draw, draw_constrained, mixing
 from gmrfdask.engine._replicates import replicate, resolve_seed
 from gmrfdask.engine._tasks import compute
@@ -75,8 +75,8 @@ def simulate_conditional(
     samples, sweeps = whole_number("samples", samples, 1), whole_number("sweeps", sweeps, 12)
     is_torus(boundary)
     lattice, bounds = _read_bounds(lower, upper, dims, samples)
-    seed, doubts = resolve_seed(seed), Doubts()
-    embedding = _embedding(covariance, lattice.shape[1:], boundary, doubts)
+    seed, warnings = resolve_seed(seed), WarningLog()
+    embedding = _embedding(covariance, lattice.shape[1:], boundary, warnings)
     torus = embedding.circulant
     eigenvalues = np.maximum(torus._half, _FLOOR * torus.base[0, 0])
     draws: list[Draw] = replicate(
@@ -89,12 +89,12 @@ def simulate_conditional(
 
     rhat = mixing(np.array([draw.probes for draw in draws])) if draws[0].probes.size else 1.0
     if rhat > _GOOD_RHAT:
-        doubts.add(
+        warnings.add(
             f"The chains have not mixed in {sweeps} sweeps (R-hat {rhat:.2f}, above {_GOOD_RHAT}), "
             "so the draws may remember their start. Raise sweeps=, or add a small nugget."
         )
     if not all(draw.solved for draw in draws):
-        doubts.add(
+        warnings.add(
             "Kriging the exact values did not converge, so the draws may jump beside them. Add a "
             "small nugget, or use a rougher covariance."
         )
@@ -104,8 +104,8 @@ def simulate_conditional(
     )
     fields.attrs = projection_attributes(frame.attrs)
     fields.attrs |= {"model": repr(covariance), "seed": seed, "sweeps": sweeps, "rhat": rhat}
-    if doubts.messages:
-        fields.attrs["warnings"] = "\n".join(doubts.messages)
+    if warnings.messages:
+        fields.attrs["warnings"] = "\n".join(warnings.messages)
     return fields
 
 
@@ -147,7 +147,7 @@ def _read_bounds(lower: Any, upper: Any, dims: Any, samples: int) -> tuple[Latti
 
 
 def _embedding(
-    covariance: Covariance, shape: tuple[int, int], boundary: str, doubts: Doubts
+    covariance: Covariance, shape: tuple[int, int], boundary: str, warnings: WarningLog
 ) -> Embedding:
     if boundary == "torus":
         embedding = whole_torus(on_torus(covariance, shape))
@@ -167,5 +167,5 @@ def _embedding(
         )
         if embedding.misfit.covariance > _REFUSED:
             raise InputError(message)
-        doubts.add(message)
+        warnings.add(message)
     return embedding

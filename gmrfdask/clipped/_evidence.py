@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._checks import is_torus, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._classes import as_thresholds, empty_class_messages
 from gmrfdask.clipped._counts import LONGEST_LAG
 from gmrfdask.clipped._pairwise import (
@@ -56,7 +56,7 @@ class Evidence:
 
 
 def gather_evidence(
-    lattice: Lattice, thresholds: Any, max_lag: int | None, boundary: str, doubts: Doubts
+    lattice: Lattice, thresholds: Any, max_lag: int | None, boundary: str, warnings: WarningLog
 ) -> Evidence:
     """Read the classes once, or twice if each sample has its own thresholds."""
     wrap = is_torus(boundary)
@@ -70,20 +70,20 @@ def gather_evidence(
         source, given = "given", as_thresholds(thresholds, lattice.shape[0])
 
     if source == "sample" or (given is not None and given.ndim == 2):
-        totals = sample_totals(lattice, doubts)
+        totals = sample_totals(lattice, warnings)
         cuts = area_thresholds(totals) if given is None else _possible(given, totals)
         if not np.isfinite(cuts).any():
             raise InputError(
                 "Every frame is of one class (all dry, say), so none shows any dependence. "
                 "Choose other class edges, or another period or region."
             )
-        pairs = pair_counts(lattice, max_lag, wrap, cuts, doubts)
+        pairs = pair_counts(lattice, max_lag, wrap, cuts, warnings)
     else:
-        pairs = pair_counts(lattice, max_lag, wrap, None, doubts)
+        pairs = pair_counts(lattice, max_lag, wrap, None, warnings)
         totals = pairs.totals.sum(axis=0)
         cuts = area_thresholds(totals) if given is None else _possible(given, totals)
     if given is None:
-        doubts.add(*empty_class_messages(totals))
+        warnings.add(*empty_class_messages(totals))
 
     classes = cuts.shape[-1] + 1
     pairs = PairCounts(

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._classes import labelled_thresholds
 from gmrfdask.clipped._evidence import Evidence, gather_evidence
 from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
@@ -108,8 +108,8 @@ def fit_clipped(
         None if tiles is None else whole_number("tiles", tiles, 1),
         resolve_seed(seed),
     )
-    doubts = Doubts()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, doubts)
+    warnings = WarningLog()
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, warnings)
     start = fit_pairwise(evidence.curves, parameters)
     options = {"method": method, "seed": effort.seed} | fit_options(
         family, fixed, nugget, isotropic
@@ -118,11 +118,11 @@ def fit_clipped(
     if method == "auto":
         method, reason = _choose_method(evidence, parameters, start)
     if method == "pairwise" or not parameters.names:
-        return _result(evidence, parameters, start, "pairwise", reason, options, doubts)
-    em = fit_em(evidence, parameters, start, effort, doubts)
+        return _result(evidence, parameters, start, "pairwise", reason, options, warnings)
+    em = fit_em(evidence, parameters, start, effort, warnings)
     options |= {"chains": chains, "steps": steps, "sweeps": sweeps}
     options |= {"tile": list(em.tile), "tiles": em.tiles}
-    return _result(evidence, parameters, em, method, reason, options, doubts)
+    return _result(evidence, parameters, em, method, reason, options, warnings)
 
 
 def compare_clipped(
@@ -155,14 +155,14 @@ def compare_clipped(
     if not isinstance(families, list | tuple) or not families:
         raise InputError(f"families is {families!r}; give a list, such as ['matern', 'spherical'].")
     candidates = [_free_parameters(family, None, nugget, isotropic) for family in families]
-    doubts = Doubts()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, doubts)
+    warnings = WarningLog()
+    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, warnings)
     fitted = [(each, fit_pairwise(evidence.curves, each)) for each in dict.fromkeys(candidates)]
     fitted.sort(key=lambda pair: -pair[1].held_out.sum())
     options = {"method": "pairwise"} | fit_options(families[0], None, nugget, isotropic)
     pairs, fits, rows = evidence.curves.pairs, [], []
     for parameters, estimate in fitted:
-        own = Doubts(doubts.messages, quiet=True)
+        own = WarningLog(warnings.messages, quiet=True)
         fits.append(_result(evidence, parameters, estimate, "pairwise", "as asked", options, own))
         gaps = fitted[0][1].held_out - estimate.held_out
         residuals = gaps - pairs * gaps.sum() / pairs.sum()
@@ -176,12 +176,12 @@ def compare_clipped(
                 "misplaced": fits[-1].misplaced,
             }
         )
-    doubts.add(*fits[0].warnings)
+    warnings.add(*fits[0].warnings)
     return ClippedComparison(
         tuple(fits),
         pd.DataFrame(rows),
         options=evidence.options | options,
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
@@ -221,7 +221,7 @@ def _result(
     method: str,
     reason: str,
     options: dict[str, Any],
-    doubts: Doubts,
+    warnings: WarningLog,
 ) -> ClippedFit:
     covariance = parameters.covariance(estimate.vector)
     errors = dict(parameters.standard_errors(estimate.vector, estimate.scatter))
@@ -236,11 +236,11 @@ def _result(
             estimate.cells,
         )
     else:
-        _doubt_pairwise(evidence, parameters, estimate, doubts)
+        _warn_of_pairwise(evidence, parameters, estimate, warnings)
         stuck = np.array(parameters.names)[parameters.at_bounds(estimate.vector)]
         errors |= dict.fromkeys(stuck.tolist(), math.nan)
     if covariance((0, 1), (1, 0)).max() < 0.02:
-        doubts.add(
+        warnings.add(
             "The classes show next to no dependence, so the scale is only known to be short."
         )
     return ClippedFit(
@@ -257,17 +257,17 @@ def _result(
         trace=trace,
         rhat=rhat,
         options=evidence.options | options,
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
-def _doubt_pairwise(
-    evidence: Evidence, parameters: Parameters, estimate: PairwiseFit, doubts: Doubts
+def _warn_of_pairwise(
+    evidence: Evidence, parameters: Parameters, estimate: PairwiseFit, warnings: WarningLog
 ) -> None:
     covariance = parameters.covariance(estimate.vector)
     for name, stuck in zip(parameters.names, parameters.at_bounds(estimate.vector), strict=True):
         if stuck:
-            doubts.add(
+            warnings.add(
                 f"The {name} ended at {getattr(covariance, name):.3g}, a limit of the search, so "
                 "it has no standard error. Fix it, or try another family."
             )
@@ -275,15 +275,15 @@ def _doubt_pairwise(
         return
     length, band = correlation_length(covariance, 0.2), evidence.pairs.band
     if len(evidence.curves.pairs) < 2:
-        doubts.add("The observed cells lie in one fold, so there are no standard errors. Try EM.")
+        warnings.add("The observed cells lie in one fold, so there are no standard errors. Try EM.")
     elif band is not None and length > band:
-        doubts.add(
+        warnings.add(
             f"The standard errors come from bands of {band} rows, but the correlation stays above "
             f"0.2 for {length:.3g} cells, so they are too small. Add samples, or use EM."
         )
     longest = np.abs(evidence.pairs.lags).max()
     if (left := covariance((0, longest), (longest, 0)).max()) > 0.5:
-        doubts.add(
+        warnings.add(
             f"The fitted correlation is still {left:.2f} at the longest step, {longest} cells. "
             "Beyond that it is extrapolated, and so are the error bars of wider areas. Raise "
             "--max-lag (max_lag=) if the frames allow."

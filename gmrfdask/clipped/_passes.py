@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._counts import MOST_CLASSES, count_pairs, lags_within
 from gmrfdask.clipped._pairwise import likelihood_curves
 from gmrfdask.engine._blocks import Block
@@ -90,7 +90,7 @@ def _assembled(sums: Sums, name: str, shape: list[int]) -> np.ndarray:
 
 
 def box_totals(
-    lattice: Lattice, box: tuple[int, int], stride: int | None, doubts: Doubts
+    lattice: Lattice, box: tuple[int, int], stride: int | None, warnings: WarningLog
 ) -> tuple[np.ndarray, np.ndarray]:
     """Count classes as (sample, box row, box column, class).
 
@@ -101,7 +101,7 @@ def box_totals(
         combine=_add_padded,
         label="Counting classes",
         options={"box": box, "stride": stride},
-        doubts=doubts,
+        warnings=warnings,
         must_vary=False,
     )
     samples, rows, columns = lattice.shape
@@ -114,9 +114,9 @@ def box_totals(
     return totals, _assembled(sums, "seen", [samples, -(-rows // stride), -(-columns // stride)])
 
 
-def sample_totals(lattice: Lattice, doubts: Doubts) -> np.ndarray:
+def sample_totals(lattice: Lattice, warnings: WarningLog) -> np.ndarray:
     """Count classes as (sample, class)."""
-    return box_totals(lattice, lattice.shape[1:], None, doubts)[0][:, 0, 0]
+    return box_totals(lattice, lattice.shape[1:], None, warnings)[0][:, 0, 0]
 
 
 def declared_classes(lattice: Lattice, found: int) -> int:
@@ -175,7 +175,7 @@ def _pairs_step(
 
 
 def pair_counts(
-    lattice: Lattice, max_lag: int, wrap: bool, thresholds: np.ndarray | None, doubts: Doubts
+    lattice: Lattice, max_lag: int, wrap: bool, thresholds: np.ndarray | None, warnings: WarningLog
 ) -> PairCounts:
     """Count pairs in one pass. ``thresholds`` is None, or (sample, threshold)."""
     frame = np.array(lattice.shape[1:])
@@ -191,7 +191,7 @@ def pair_counts(
         combine=_add_padded,
         label="Counting pairs of classes",
         options={"max_lag": max_lag, "wrap": wrap, "thresholds": thresholds},
-        doubts=doubts,
+        warnings=warnings,
     )
     parts = [sums[f"counts {fold}"] for fold in range(folds.count)]
     classes = declared_classes(lattice, max(part.shape[1] for part in parts))

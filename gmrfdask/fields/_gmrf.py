@@ -12,7 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError
-from gmrfdask.fields._symbol import extremes, half_stencil, symbol
+from gmrfdask.fields._symbol import half_stencil, symbol, symbol_range
 from gmrfdask.fields._validity import MARGIN
 from gmrfdask.lattice._transforms import find_transform
 from gmrfdask.results._base import Result, Summary
@@ -120,7 +120,7 @@ class GMRF(Result):
 
         The model is valid if the least is positive.
         """
-        return extremes(self.stencil.to_numpy(), self.torus)
+        return symbol_range(self.stencil.to_numpy(), self.torus)
 
     @property
     def on_boundary(self) -> bool:

@@ -63,9 +63,9 @@ def prediction_loss(
             f"The stencil of shape {weights.shape[-2:]} does not fit in shape {shape}; use a "
             "larger shape."
         )
-    covariance, floor, doubt = _truth(remembered(truth), weights.shape[-2:], shape, boundary)
-    if doubt:
-        warn(doubt)
+    covariance, floor, warning = _truth(remembered(truth), weights.shape[-2:], shape, boundary)
+    if warning:
+        warn(warning)
     residual = -weights
     residual[..., weights.shape[-2] // 2, weights.shape[-1] // 2] = 1
     padded = np.zeros((*weights.shape[:-2], *covariance.shape))
@@ -95,7 +95,7 @@ def _as_weights(estimate: Any) -> np.ndarray:
 def _truth(
     key: Any, sides: Shape, shape: Shape | None, boundary: str
 ) -> tuple[BlockCirculant, float, str]:
-    """Return the covariance among a stencil's cells, the least prediction error, and any doubt."""
+    """Return the covariance among a stencil's cells, the least prediction error, and a warning."""
     dy, dx = (np.fft.ifftshift(np.arange(1 - n, n)) for n in sides)
     if boundary == "torus":
         assert shape is not None

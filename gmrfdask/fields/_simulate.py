@@ -11,7 +11,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from gmrfdask._checks import is_torus, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._convolution import Convolution
@@ -28,7 +28,7 @@ from gmrfdask.fields._stationary import (
     as_shape,
     remembered,
 )
-from gmrfdask.fields._symbol import extremes
+from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.lattice._transforms import find_transform
 
 _TASK_CELLS = 2**20
@@ -90,17 +90,17 @@ def simulate(
             "a time, with several seeds."
         )
     wanted = _as_chunks(chunks, (samples, *shape))
-    doubts = Doubts()
-    drawn_shape, drawn_boundary = _domain(model, shape, boundary, doubts)
+    warnings = WarningLog()
+    drawn_shape, drawn_boundary = _domain(model, shape, boundary, warnings)
     sampler = sampler_for(model, drawn_shape, drawn_boundary)
-    _report(sampler, model, drawn_boundary, doubts)
+    _report(sampler, model, drawn_boundary, warnings)
 
     batch = None if wanted is None else max(wanted[0])
     values = _lazy_fields(model, drawn_shape, drawn_boundary, samples, seed, batch)
     values = values[:, : shape[0], : shape[1]]
     if wanted is not None:
         values = values.rechunk(wanted)
-    fields = _in_data_units(values, model, doubts)
+    fields = _in_data_units(values, model, warnings)
     fields.attrs = {
         "model": repr(model) if isinstance(model, Covariance) else "GMRF",
         "seed": seed,
@@ -108,8 +108,8 @@ def simulate(
         "method": _METHODS[type(sampler)],
         "covariance_error": sampler.misfit.covariance,
     }
-    if doubts.messages:
-        fields.attrs["warnings"] = "\n".join(doubts.messages)
+    if warnings.messages:
+        fields.attrs["warnings"] = "\n".join(warnings.messages)
     return fields
 
 
@@ -155,17 +155,17 @@ def _as_chunks(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...], ..
     return found
 
 
-def _domain(model: Model, shape: Shape, boundary: str, doubts: Doubts) -> tuple[Shape, str]:
+def _domain(model: Model, shape: Shape, boundary: str, warnings: WarningLog) -> tuple[Shape, str]:
     """Return where to draw: as asked, unless the model exists only on its own, larger torus."""
     if (
         isinstance(model, GMRF)
         and model.torus is not None
         and boundary == "window"
         and all(np.less_equal(shape, model.torus))
-        and extremes(model.stencil.to_numpy(), None)[0] <= 0
+        and symbol_range(model.stencil.to_numpy(), None)[0] <= 0
     ):
         rows, columns = model.torus
-        doubts.add(
+        warnings.add(
             f"The GMRF is valid only on the {rows} x {columns} torus that it was fitted on, so the "
             "fields are cut from that torus and not from the plane."
         )
@@ -173,12 +173,12 @@ def _domain(model: Model, shape: Shape, boundary: str, doubts: Doubts) -> tuple[
     return shape, boundary
 
 
-def _report(sampler: Sampler, model: Model, boundary: str, doubts: Doubts) -> None:
+def _report(sampler: Sampler, model: Model, boundary: str, warnings: WarningLog) -> None:
     misfit = sampler.misfit
     if misfit.covariance <= REPORTED:
         return
     if isinstance(model, GMRF):
-        doubts.add(
+        warnings.add(
             "The GMRF is so close to invalid that its correlation reaches thousands of cells, and "
             f"the longest waves of the field are approximate: {misfit}."
         )
@@ -188,7 +188,7 @@ def _report(sampler: Sampler, model: Model, boundary: str, doubts: Doubts) -> No
         cause, remedy = "has negative eigenvalues on this torus", "boundary='window'"
     if misfit.covariance > _REFUSED:
         raise InputError(f"{model!r} {cause}; even at best {misfit}. Use {remedy}.")
-    doubts.add(f"{model!r} {cause}, so the field is approximate: {misfit}. Try {remedy}.")
+    warnings.add(f"{model!r} {cause}, so the field is approximate: {misfit}. Try {remedy}.")
 
 
 def _lazy_fields(
@@ -231,7 +231,7 @@ def _draw_block(
     return block
 
 
-def _in_data_units(values: da.Array, model: Model, doubts: Doubts) -> xr.DataArray:
+def _in_data_units(values: da.Array, model: Model, warnings: WarningLog) -> xr.DataArray:
     """Label the fields, add a GMRF's mean and undo its transform."""
     dims: tuple[Any, ...] = ("sample", "y", "x")
     coords: dict[Any, Any] = {}
@@ -241,7 +241,9 @@ def _in_data_units(values: da.Array, model: Model, doubts: Doubts) -> xr.DataArr
             dims, coords = ("sample", *mean.dims), dict(mean.coords)
             values = values + da.from_array(mean.to_numpy(), chunks=values.chunks[1:])
         elif isinstance(mean, xr.DataArray):
-            doubts.add("The model has a mean for each sample; the fields get the average of those.")
+            warnings.add(
+                "The model has a mean for each sample; the fields get the average of those."
+            )
             values = values + float(mean.mean())
         elif mean:
             values = values + mean

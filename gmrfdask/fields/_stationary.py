@@ -9,11 +9,11 @@ import numpy as np
 from scipy import fft
 
 from gmrfdask._checks import whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._circulant import BlockCirculant, from_half_spectrum, opposite, torus_lags
 from gmrfdask.fields._families import VANISHED, Covariance, reach
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.fields._symbol import extremes
+from gmrfdask.fields._symbol import symbol_range
 
 Model = Covariance | GMRF
 Shape = tuple[int, int]
@@ -84,7 +84,7 @@ def _gmrf_on_plane(key: Remembered) -> Plane:
     """Read the covariance off a torus so large that it has died out halfway round."""
     model = key.model
     assert isinstance(model, GMRF)
-    if (least := extremes(model.stencil.to_numpy(), None)[0]) <= 0:
+    if (least := symbol_range(model.stencil.to_numpy(), None)[0]) <= 0:
         raise _invalid(least, "the plane")
     for side in (64, 256, 1024, 4096):
         base = on_torus(model, (side, side)).base
@@ -118,14 +118,14 @@ def covariance_at(model: GMRF, dy: Any, dx: Any) -> np.ndarray:
     if model.torus is not None:
         rows, columns = model.torus
         return on_torus(model, (rows, columns)).base[dy % rows, dx % columns]
-    return checked_plane(model, Doubts()).at(dy, dx)
+    return checked_plane(model, WarningLog()).at(dy, dx)
 
 
-def checked_plane(model: Model, doubts: Doubts) -> Plane:
-    """Return ``on_plane(model)``, with a doubt if its error is not negligible."""
+def checked_plane(model: Model, warnings: WarningLog) -> Plane:
+    """Return ``on_plane(model)``, with a warning if its error is not negligible."""
     plane = on_plane(model)
     if plane.error > REPORTED:
-        doubts.add(
+        warnings.add(
             "The GMRF is so close to invalid that its correlation reaches thousands of cells; its "
             f"covariance may be off by about {100 * plane.error:.2g}% of the variance."
         )

@@ -28,7 +28,7 @@ def symbol(weights: np.ndarray, wy: np.ndarray, wx: np.ndarray) -> np.ndarray:
     return total
 
 
-def extremes(weights: np.ndarray, torus: tuple[int, int] | None = None) -> tuple[float, float]:
+def symbol_range(weights: np.ndarray, torus: tuple[int, int] | None = None) -> tuple[float, float]:
     """Return the symbol's least and greatest value, on a torus's Fourier grid or else anywhere."""
     offsets, half = half_stencil(weights)
     rows, columns = torus or (0, 0)

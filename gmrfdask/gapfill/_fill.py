@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from gmrfdask._checks import flag, number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.gapfill._frames import aligned, as_gmrf, prepare, wraps_around
@@ -148,7 +148,7 @@ class FillPlan:
     filling: Filling
     arrays: dict[str, da.Array]
     damped: bool
-    doubts: Doubts
+    warnings: WarningLog
 
     def layers(self, product: Product) -> tuple[list[str], da.Array]:
         """Return the names of a product's layers, and its (layer, sample, y, x) values."""
@@ -223,9 +223,9 @@ def plan_fill(
     dims: Sequence[Hashable] | None,
 ) -> FillPlan:
     """Check the arguments of ``fill_gaps``, without reading the data."""
-    model, doubts = as_gmrf(model), Doubts()
+    model, warnings = as_gmrf(model), WarningLog()
     stencil = square_stencil(model.stencil.to_numpy())
-    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil), doubts)
+    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil), warnings)
     wraps = wraps_around(model, lattice)
     if domain is not None:
         arrays["domain"] = aligned(domain, lattice, "The domain")
@@ -237,7 +237,7 @@ def plan_fill(
         minimum = number("minimum", minimum)
     if damp := flag("damp", damp) and not wraps and rings(stencil):
         stencil = damped(stencil)
-        doubts.add(
+        warnings.add(
             "The model allows waves that cost it almost nothing, so it would ring inside holes. "
             "It is damped for filling; damp=False (--no-damp) uses it as it is."
         )
@@ -252,4 +252,4 @@ def plan_fill(
         max_distance,
         minimum,
     )
-    return FillPlan(lattice, filling, arrays, damp, doubts)
+    return FillPlan(lattice, filling, arrays, damp, warnings)

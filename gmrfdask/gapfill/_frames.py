@@ -10,13 +10,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.fields._symbol import extremes
+from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.gapfill.stencil._local_mean import Level, block_side, block_totals
-from gmrfdask.lattice._extremes import take_census
+from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.lattice._transforms import Transform
 
@@ -61,7 +61,7 @@ class Centring:
         """Return the cells on the model's scale, less each pixel's mean if it has those."""
         raw = window.arrays["raw"]
         if np.isinf(raw).any():
-            take_census(raw[None], (window.sample, *window.origin))
+            find_extremes(raw[None], (window.sample, *window.origin))
         values = raw.astype(np.float64) if self.transform is None else self.transform(raw)
         return values - window.arrays["means"] if "means" in window.arrays else values
 
@@ -97,11 +97,11 @@ class Centring:
 
 
 def prepare(
-    x: Any, model: GMRF, dims: Sequence[Hashable] | None, tile_side: int, doubts: Doubts
+    x: Any, model: GMRF, dims: Sequence[Hashable] | None, tile_side: int, warnings: WarningLog
 ) -> tuple[Lattice, Centring, dict[str, da.Array]]:
     """Return the lattice, its centring, and the arrays that its windows are cut from."""
     lattice = as_lattice(x, dims, model.transform)
-    lattice.begin(doubts)
+    lattice.begin(warnings)
     arrays = {"raw": lattice.raw}
     means = np.asarray(model.mean, float)
     typical = float(np.nanmean(means))
@@ -121,7 +121,7 @@ def prepare(
 def wraps_around(model: GMRF, lattice: Lattice) -> bool:
     """Say whether the lattice is the model's own torus; refuse a model that is invalid on it."""
     wraps = model.torus is not None and tuple(model.torus) == lattice.shape[1:]
-    least = extremes(model.stencil.to_numpy(), model.torus if wraps else None)[0]
+    least = symbol_range(model.stencil.to_numpy(), model.torus if wraps else None)[0]
     if least < -1e-9:  # an intrinsic model, with 0, serves
         raise InputError(
             f"The model is no valid GMRF for this lattice: its precision has the eigenvalue "

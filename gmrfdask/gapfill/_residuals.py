@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import ndimage, special
 
 from gmrfdask._checks import number, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import run
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
@@ -59,7 +59,7 @@ def residuals(x: Any, model: GMRF, *, dims: Sequence[Hashable] | None = None) ->
     --------
     find_outliers
     """
-    lattice, graph, job = _plan(x, model, dims, Doubts())
+    lattice, graph, job = _plan(x, model, dims, WarningLog())
     keys = job.add(graph, "residuals", job.standardised)
     result = lattice.like(graph.array([keys], [1], lattice.raw.dtype)[0])
     mapping = projection_attributes(result.attrs)
@@ -149,8 +149,8 @@ def find_outliers(
     """
     threshold = number("threshold", threshold, above=0)
     max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)
-    doubts = Doubts()
-    lattice, graph, job = _plan(x, model, dims, doubts)
+    warnings = WarningLog()
+    lattice, graph, job = _plan(x, model, dims, warnings)
     merge = partial(_merge, max_listed)
     keys = job.add(graph, "outliers", partial(job.findings, threshold, max_listed))
     level = [graph.add("merge", merge, key) for tiles in keys for key in tiles]
@@ -161,7 +161,7 @@ def find_outliers(
     if not found.scores.count:
         raise InputError("No cell has a residual: all are missing or alone. Check --nodata.")
     if not 0.5 < found.scores.spread < 2:
-        doubts.add(
+        warnings.add(
             f"The residuals' root mean square is {found.scores.spread:.3g}, not 1: the model does "
             "not describe these data. Check their units and --nodata, or fit a model to them."
         )
@@ -174,7 +174,7 @@ def find_outliers(
         found.scores.spread,
         found.scores.histogram(),
         options={"threshold": threshold, "max_listed": max_listed, "shape": lattice.shape},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
@@ -267,10 +267,10 @@ class _Job:
 
 
 def _plan(
-    x: Any, model: GMRF, dims: Sequence[Hashable] | None, doubts: Doubts
+    x: Any, model: GMRF, dims: Sequence[Hashable] | None, warnings: WarningLog
 ) -> tuple[Lattice, TileGraph, _Job]:
     model = as_gmrf(model)
-    lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE, doubts)
+    lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE, warnings)
     wraps = wraps_around(model, lattice)
     predictor = Predictor.of(square_stencil(model.stencil.to_numpy()))
     graph = TileGraph(arrays, max(lattice.shape[1:]) if wraps else _TILE_SIDE)

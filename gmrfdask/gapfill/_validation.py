@@ -160,14 +160,14 @@ def validate_fill(
     scores = pd.DataFrame({gap: _score(outcome) for gap, outcome in outcomes.items()}).T
     scores = scores.astype({"cells": int}).rename_axis("gap")
     if skipped := gaps.keys() - outcomes.keys():
-        plan.doubts.add(f"The frames are too small for holes of {', '.join(sorted(skipped))}.")
+        plan.warnings.add(f"The frames are too small for holes of {', '.join(sorted(skipped))}.")
     if (scores["ratio"] > 1.05).any():
-        plan.doubts.add(
+        plan.warnings.add(
             f'Linear interpolation did better on the gaps "{scores["ratio"].idxmax()}". Try '
             "another order or a transform."
         )
     if scores["coverage"].min() < confidence - 0.1:
-        plan.doubts.add(
+        plan.warnings.add(
             f'The intervals are too narrow for the gaps "{scores["coverage"].idxmin()}": they '
             f"held {100 * scores['coverage'].min():.0f}% of the true values."
         )
@@ -184,7 +184,7 @@ def validate_fill(
         Scores.of(errors).histogram(),
         xr.Dataset({name: (("row", "column"), each) for name, each in example.maps.items()}),
         options=options,
-        warnings=plan.doubts.messages,
+        warnings=plan.warnings.messages,
     )
 
 

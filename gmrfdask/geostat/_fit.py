@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import flag, is_torus, number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._families import Covariance, fit_options
 from gmrfdask.geostat._likelihoods import TorusLikelihood, Whittle, WindowLikelihood
@@ -101,22 +101,22 @@ def fit_covariance(
             f"Frames of {rows} x {columns} cells are too small for a likelihood, which needs "
             f"{_SHORTEST_SIDE} cells each way. Check dims, or fit a variogram instead."
         )
-    doubts = Doubts()
+    warnings = WarningLog()
     if torus and rows * columns > _LARGEST_TORUS:
         torus = False
-        doubts.add(
+        warnings.add(
             f"A torus of {rows:,} x {columns:,} cells is beyond the exact likelihood's limit of "
             f"{_LARGEST_TORUS:,} cells, so it was fitted as a window, in tiles."
         )
     if isotropic:
-        doubts.add(*oblong_cells(lattice))
+        warnings.add(*oblong_cells(lattice))
 
     if torus:
-        frames = sum_frames(lattice, doubts)
+        frames = sum_frames(lattice, warnings)
         with one_blas_thread():
             fit = _fit_torus(frames, (rows, columns), mean, template, names)
     else:
-        tiles = sum_window(lattice, tile, doubts)
+        tiles = sum_window(lattice, tile, warnings)
         with one_blas_thread():
             fit = _fit_window(tiles, mean, mean == "sample" or increments, template, names)
 
@@ -127,7 +127,7 @@ def fit_covariance(
     errors["standard_errors"] = np.max(list(errors.values()), axis=0)
     named = {key: dict(zip(names, each.tolist(), strict=True)) for key, each in errors.items()}
     comparison = _by_rings(sensitivity)
-    doubts.add(*fit.best.doubts, *_doubts(sensitivity, names, comparison))
+    warnings.add(*fit.best.warnings, *_warnings(sensitivity, names, comparison))
     information = sensitivity.information if torus else regular_inverse(fit.variances)[0]
     options = {"boundary": boundary, "mean": mean, "tile": tile, "increments": increments}
     return CovarianceFit(
@@ -144,7 +144,7 @@ def fit_covariance(
             information, [(dim, np.array(names, str)) for dim in ("parameter", "other")]
         ),
         options=fit_options(family, fixed, nugget, isotropic) | options | {"transform": transform},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
@@ -251,7 +251,7 @@ def _by_rings(sensitivity: Sensitivity) -> pd.DataFrame:
     return pd.DataFrame(table | {"ordinates": 2 * total[total > 0]})
 
 
-def _doubts(sensitivity: Sensitivity, names: Sequence[str], rings: pd.DataFrame) -> list[str]:
+def _warnings(sensitivity: Sensitivity, names: Sequence[str], rings: pd.DataFrame) -> list[str]:
     messages, covariance = [], sensitivity.covariance
     if lost := [
         name for name, known in zip(names, sensitivity.identified, strict=True) if not known

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from gmrfdask._checks import whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._families import Covariance
 
 _LARGEST_SIZE = 51
@@ -64,7 +64,7 @@ def kriging_weights(
     differences = to_centre[:, None] + to_centre - semivariance[centre + offsets[:, None] - offsets]
     solution, added = _solve_for_ones(differences, 1e-15 * table.flat[centre])
     if added:
-        Doubts().add(
+        WarningLog().add(
             f"{covariance!r} is so smooth that its kriging equations are singular; a nugget of "
             f"{added:.2g} was added. Give the covariance a nugget of its own."
         )

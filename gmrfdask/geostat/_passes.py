@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
 from gmrfdask.fields._stationary import Shape
@@ -30,7 +30,7 @@ class FrameSums:
     means: np.ndarray
 
 
-def sum_frames(lattice: Lattice, doubts: Doubts) -> list[FrameSums]:
+def sum_frames(lattice: Lattice, warnings: WarningLog) -> list[FrameSums]:
     """Return the sums of the frames of a torus, for runs of samples."""
     _, rows, columns = lattice.shape
     sums = lattice.reduce(
@@ -38,7 +38,7 @@ def sum_frames(lattice: Lattice, doubts: Doubts) -> list[FrameSums]:
         halo=((0, rows - 1), (0, columns - 1)),
         label="Periodograms",
         options={},
-        doubts=doubts,
+        warnings=warnings,
     )
     runs: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
     for name, *numbers in map(str.split, sums):
@@ -82,7 +82,7 @@ class WindowSums:
     counts: np.ndarray
 
 
-def sum_window(lattice: Lattice, tile: int, doubts: Doubts) -> WindowSums:
+def sum_window(lattice: Lattice, tile: int, warnings: WarningLog) -> WindowSums:
     """Cut each frame into nearly equal tiles of about ``tile`` cells a side, and sum them."""
     rows, columns = (
         size if size <= tile else fft.next_fast_len(math.ceil(size / math.ceil(size / tile)))
@@ -94,7 +94,7 @@ def sum_window(lattice: Lattice, tile: int, doubts: Doubts) -> WindowSums:
         combine=_combine_tiles,
         label="Periodograms",
         options={"tile": (rows, columns)},
-        doubts=doubts,
+        warnings=warnings,
     )
     folds = [tiles for _, tiles in sorted(_unpacked(sums).items())]
     # Priority sampling: the first priority that was left out sets the weights of those kept.

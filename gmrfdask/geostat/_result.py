@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._families import Covariance, fit_options
 from gmrfdask.geostat._bins import classify_lags
@@ -98,10 +98,10 @@ class Variogram(Result):
             best = minimise(criterion, template, names)
         fitted = criterion.expected(criterion.response(best.covariance))
 
-        doubts = Doubts(self.warnings)
-        doubts.add(*best.doubts)
+        warnings = WarningLog(self.warnings)
+        warnings.add(*best.warnings)
         if fitted.max() < (best.covariance.variance / 2 + best.covariance.nugget):
-            doubts.add(
+            warnings.add(
                 f"At {max_lag} cells the fitted variogram is not yet halfway to its sill, so the "
                 "scale and variance are extrapolated. Raise max_lag, or remove a trend."
             )
@@ -118,7 +118,7 @@ class Variogram(Result):
             comparison=pd.DataFrame(table | {"fitted": fitted}),
             variable=self.variable,
             options=self.options | fit_options(family, fixed, nugget, isotropic),
-            warnings=doubts.messages,
+            warnings=warnings.messages,
         )
 
     def plot(self) -> Figure:

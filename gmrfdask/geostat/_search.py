@@ -47,11 +47,11 @@ class Criterion(ABC):
 
 @dataclass(frozen=True)
 class Minimum:
-    """The best covariance found, its loss, and the doubts about it."""
+    """The best covariance found, its loss, and the warnings about it."""
 
     covariance: Covariance
     loss: float
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def minimise(criterion: Criterion, template: Covariance, names: tuple[str, ...]) -> Minimum:
@@ -73,14 +73,14 @@ def minimise(criterion: Criterion, template: Covariance, names: tuple[str, ...])
                 break
             loss, point, converged = search.descend(nearby)
     covariance = search.space.covariance(point)
-    doubts = [
+    warnings = [
         f"The {name} ended at a limit of the search, {getattr(covariance, name):.4g}, so the data "
         "do not determine it in this family. Fix it, or try another family."
         for name in search.space.at_limits(point)
     ]
     if not converged:
-        doubts.append("The fit did not converge. Fix a parameter, or try another family.")
-    return Minimum(covariance, loss, tuple(doubts))
+        warnings.append("The fit did not converge. Fix a parameter, or try another family.")
+    return Minimum(covariance, loss, tuple(warnings))
 
 
 def _scanned_scales(template: Covariance, longest_lag: float, ripple: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
 from gmrfdask.geostat._bins import ESTIMATORS, classify_lags, semivariance
@@ -77,13 +77,13 @@ def variogram(
     max_lag = min(max_lag, max(1, round(math.hypot(rows - 1, columns - 1))))
     reach = min(max_lag, rows - 1), min(max_lag, columns - 1)
 
-    doubts = Doubts()
+    warnings = WarningLog()
     sums = lattice.reduce(
         partial(_sum_pairs, estimator, half_disc(max_lag, reach)),
         halo=((0, reach[0]), reach[1]),
         label="Variogram",
         options={"max_lag": max_lag, "estimator": estimator},
-        doubts=doubts,
+        warnings=warnings,
     )
     pairs, total = sums["pairs"], sums["total"]
     classes = classify_lags(pairs, total, max_lag, bin_width, angles, tolerance)
@@ -93,7 +93,7 @@ def variogram(
             + (". Raise max_lag" if angles is None else " in these directions. Raise tolerance")
             + ", or check that the last two axes are the lattice (dims)."
         )
-    doubts.add(*oblong_cells(lattice))
+    warnings.add(*oblong_cells(lattice))
 
     count = classes.add_up(classes.pairs)
     lengths = classes.add_up(classes.pairs * np.hypot(classes.dy, classes.dx))
@@ -121,12 +121,12 @@ def variogram(
             "tolerance": tolerance,
             "transform": transform,
         },
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
 def oblong_cells(lattice: Lattice) -> list[str]:
-    """Return a doubt if the coordinates say that a step along y is not a step along x."""
+    """Return a warning if the coordinates say that a step along y is not a step along x."""
     height, width = np.abs(lattice.steps)
     if not abs(height / width - 1) > 0.05:
         return []

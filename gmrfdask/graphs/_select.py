@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
@@ -103,18 +103,18 @@ def select_graph(
     }
     if replicates is not None:
         replicates = whole_number("replicates", replicates, 10, 100_000)
-    doubts = Doubts()
+    warnings = WarningLog()
     for name, given, owner in ("level", level, "fdr"), ("gamma", gamma, "ebic"):
         if given is not None and criterion != owner:
-            doubts.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
+            warnings.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
     with Scratch() as scratch:
-        data = as_table(table, options["drop"], dims, doubts)
+        data = as_table(table, options["drop"], dims, warnings)
         least = 1000 if criterion == "fdr" else 300
         options["replicates"] = replicates or int(np.clip(data.values.shape[1] // 16, least, 4000))
-        return _select(data, reduce_table(data, options, scratch, doubts), options, doubts)
+        return _select(data, reduce_table(data, options, scratch, warnings), options, warnings)
 
 
-def _select(data: Table, reduced: Reduced, options: dict[str, Any], doubts: Doubts) -> Graph:
+def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: WarningLog) -> Graph:
     design, nodes = reduced.design, len(reduced.used)
     criterion, rule = options["criterion"], options["rule"]
     max_size = int(min(options["max_degree"], design.candidates.max(), design.freedom // 2))
@@ -139,9 +139,9 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], doubts: Doub
         curves = _curves(design, judge, chosen, reduced.used)
 
     at_limit = (chosen >= max_size) & (chosen < design.candidates)
-    _warn_of_fits(data, reduced.used[at_limit], reduced.used[fits.left < 1e-9], max_size, doubts)
+    _warn_of_fits(data, reduced.used[at_limit], reduced.used[fits.left < 1e-9], max_size, warnings)
     if false > max(len(pairs) / 2, 1):
-        doubts.add(
+        warnings.add(
             f"About {false:,.0f} of the {len(pairs):,} edges are expected to be false. "
             'The criterion "fdr" holds their share to a level.'
         )
@@ -155,21 +155,21 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], doubts: Doub
         curves=curves,
         noise_edges=_noise_edges(null, nodes),
         options=options,
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
 def _warn_of_fits(
-    table: Table, at_limit: np.ndarray, exact: np.ndarray, max_size: int, doubts: Doubts
+    table: Table, at_limit: np.ndarray, exact: np.ndarray, max_size: int, warnings: WarningLog
 ) -> None:
     if at_limit.size:
-        doubts.add(
+        warnings.add(
             f"Some variables chose {max_size} neighbours, the most allowed, and may have more: "
             f"{listing(table.names(at_limit))}. Raise --max-degree (up to half the samples), "
             "or use a stricter criterion."
         )
     if exact.size:
-        doubts.add(
+        warnings.add(
             "Some variables are exact linear combinations of others, as totals and shares are: "
             f"{listing(table.names(exact))}. Drop one of each such group."
         )

@@ -176,7 +176,7 @@ class Samples:
         return Samples(self.dim, self.member[positions], self.index[positions], coords)
 
 
-def join_samples(members: Sequence[Member], notes: list[str], doubts: list[str]) -> Samples:
+def join_samples(members: Sequence[Member], notes: list[str], warnings: list[str]) -> Samples:
     """Put the files' samples end to end, in order of time if they have times."""
     counts = [member.samples for member in members]
     numbers = np.repeat(np.arange(len(members)), counts)
@@ -210,7 +210,7 @@ def join_samples(members: Sequence[Member], notes: list[str], doubts: list[str])
     again = np.flatnonzero((times[1:] == times[:-1]) & (np.diff(samples.member) != 0))
     if again.size:
         one, other = (members[samples.member[again[0] + i]].location.name for i in (0, 1))
-        doubts.append(
+        warnings.append(
             f"{again.size} sample(s) repeat the time of one in another file, first "
             f"{label_text(times[again[0]])} in {one} and {other}. All were kept; if they are "
             "copies, leave them out, or they count twice."

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.io._axes import label_text
 from gmrfdask.io._location import reading
 from gmrfdask.io._open import Opened, open_archive
 from gmrfdask.io._survey import Survey, survey
 from gmrfdask.io.formats._decoding import is_customary_mark
-from gmrfdask.lattice._extremes import Census, sentinel_messages, suspect_sentinels
+from gmrfdask.lattice._extremes import Extremes, sentinel_messages, suspect_sentinels
 from gmrfdask.lattice._georeference import crs_of
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.results._figures import literal, panels
@@ -167,9 +167,9 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
     """
     if isinstance(source, xr.DataArray | xr.Dataset | np.ndarray):
         raise InputError("inspect_lattice looks at files: give their path, not an array.")
-    opened, doubts = open_archive(source, **options), Doubts()
+    opened, warnings = open_archive(source, **options), WarningLog()
     x, first = opened.array, opened.members[0]
-    doubts.add(*opened.doubts, *_unwritten_chunks(opened))
+    warnings.add(*opened.warnings, *_unwritten_chunks(opened))
     require_on_workers(x.encoding["sources"])
     stored, decodings = first.field.stored, _distinct_decodings(opened)
     packed = len(decodings) == 1 and decodings[0].packed and stored.dtype.kind in "iu"
@@ -177,17 +177,17 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
     cells, known, zero, total = seen.samples.sum(axis=1).tolist()
     read, finite, dry, _ = seen.samples
     complete = cells == x.size
-    sentinels = _sentinels(seen, int(cells), stored.dtype, doubts)
+    sentinels = _sentinels(seen, int(cells), stored.dtype, warnings)
     if seen.infinite:
-        doubts.add(
+        warnings.add(
             f"{seen.infinite:,} cells are infinite, which analyses refuse. Declare them missing "
             "with --nodata inf or --nodata=-inf (nodata=)."
         )
     if not known:
-        doubts.add("All the cells read are missing. Check the variable, --nodata and --sel.")
+        warnings.add("All the cells read are missing. Check the variable, --nodata and --sel.")
     axes = _axes(x)
     if not axes["even"].iloc[1:].all():
-        doubts.add("The cells are not evenly spaced, but analyses count distances in cells.")
+        warnings.add("The cells are not evenly spaced, but analyses count distances in cells.")
     sizes = dict(zip(stored.dims, stored.chunks or (), strict=False))
     own = (first.axes.sample, first.axes.y, first.axes.x)
     rules = [f"{len(decodings)} different ones, of which the first"] * (len(decodings) > 1)
@@ -212,8 +212,8 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
         share_read=cells / x.size,
         share_missing=(cells - known - seen.infinite) / cells,
         share_zero=zero / cells,
-        minimum=seen.census.low if known else math.nan,
-        maximum=seen.census.high if known else math.nan,
+        minimum=seen.extremes.low if known else math.nan,
+        maximum=seen.extremes.high if known else math.nan,
         mean=total / known if known else math.nan,
         empty_samples=int((finite == 0).sum()) if complete else None,
         dry_samples=int(((dry == finite) & (finite > 0)).sum()) if complete else None,
@@ -227,7 +227,7 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
             {"sample": np.flatnonzero(read)},
         ),
         options=recorded | {"full": full},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
@@ -239,14 +239,16 @@ def _distinct_decodings(opened: Opened) -> list[Any]:
     return list(dict.fromkeys(d for member in opened.members for d in member.field.decodings))
 
 
-def _sentinels(seen: Survey, cells: int, dtype: np.dtype, doubts: Doubts) -> tuple[float, ...]:
+def _sentinels(
+    seen: Survey, cells: int, dtype: np.dtype, warnings: WarningLog
+) -> tuple[float, ...]:
     """Name suspects as ``nodata`` takes them: unpacking turns 65535 into a harmless 655.35."""
-    stored = suspect_sentinels(seen.stored_census, cells)
-    census: Census = seen.census
+    stored = suspect_sentinels(seen.stored_extremes, cells)
+    extremes: Extremes = seen.extremes
     if stored and all(is_customary_mark(value, dtype) for value in stored):
-        census = seen.stored_census
-    doubts.add(*sentinel_messages(census, cells))
-    return tuple(suspect_sentinels(census, cells))
+        extremes = seen.stored_extremes
+    warnings.add(*sentinel_messages(extremes, cells))
+    return tuple(suspect_sentinels(extremes, cells))
 
 
 def _unwritten_chunks(opened: Opened) -> list[str]:

@@ -30,12 +30,12 @@ Path = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Opened:
-    """A lattice, the files that it reads, and what was assumed or doubted in opening them."""
+    """A lattice, the files that it reads, and what was assumed or warned of in opening them."""
 
     array: xr.DataArray
     members: list[Member]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def open_lattice(
@@ -85,7 +85,7 @@ def open_lattice(
     -------
     xarray.DataArray
         Float cells along (sample, y, x), under the file's own names, NaN where missing.
-        ``encoding["sources"]`` lists the files, and ``encoding["warnings"]`` any doubts, which
+        ``encoding["sources"]`` lists the files, and ``encoding["warnings"]`` any warnings, which
         results then keep.
 
     Raises
@@ -105,9 +105,9 @@ def open_lattice(
         sel=sel,
         storage_options=storage_options,
     )
-    for doubt in opened.doubts:
-        warn(doubt)
-    opened.array.encoding["warnings"] = tuple(opened.doubts)
+    for warning in opened.warnings:
+        warn(warning)
+    opened.array.encoding["warnings"] = tuple(opened.warnings)
     return opened.array
 
 
@@ -141,15 +141,15 @@ def open_archive(
             advance(1)
     check_agreement(members)
     notes = list(dict.fromkeys(note for member in members for note in member.field.notes))
-    doubts = next((member.field.doubts for member in members if member.field.doubts), [])
-    samples = join_samples(members, notes, doubts)
-    samples, rows, columns = _selection(members, samples, cuts, doubts)
+    warnings = next((member.field.warnings for member in members if member.field.warnings), [])
+    samples = join_samples(members, notes, warnings)
+    samples, rows, columns = _selection(members, samples, cuts, warnings)
     array = _labelled(members, samples, rows, columns)
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
-        array = _name_plain_axes(array, dims, doubts)
+        array = _name_plain_axes(array, dims, warnings)
     used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
     array.encoding["sources"] = tuple(member.location.path for member in used)
-    return Opened(array, used, notes, doubts)
+    return Opened(array, used, notes, warnings)
 
 
 def _dims(dims: Any) -> tuple[Any, ...] | None:
@@ -181,8 +181,8 @@ def _apply_options(
     found: Field, marks: list[float], scale: float | None, offset: float | None
 ) -> None:
     own = found.decodings[0]
-    if found.doubt_about_zero and 0 not in marks:
-        found.doubts.append(found.doubt_about_zero)
+    if found.warning_about_zero and 0 not in marks:
+        found.warnings.append(found.warning_about_zero)
     found.decodings = tuple(
         with_options(decoding, found.stored.dtype, marks, scale, offset)
         for decoding in found.decodings
@@ -191,7 +191,7 @@ def _apply_options(
         found.decodings[0].scale,
         found.decodings[0].offset,
     ):
-        found.doubts.append(
+        found.warnings.append(
             f"The file's own packing (scale {own.scale:g}, offset {own.offset:g}) was replaced by "
             "yours, not combined with it. Leave yours out to use the file's."
         )
@@ -206,7 +206,7 @@ def _share_grid(member: Member, first: Member) -> None:
 
 
 def _selection(
-    members: list[Member], samples: Samples, cuts: dict[str, Any], doubts: list[str]
+    members: list[Member], samples: Samples, cuts: dict[str, Any], warnings: list[str]
 ) -> tuple[Samples, slice, slice]:
     first = members[0]
     coords, (y, x) = first.coords(), (first.axes.y, first.axes.x)
@@ -230,7 +230,7 @@ def _selection(
                 )
             spans[name] = slice(int(kept[0]), int(kept[-1]) + 1)
             if _in_degrees(name, coords) and name == x:
-                doubts += _other_longitudes(labels, wanted)
+                warnings += _other_longitudes(labels, wanted)
         elif name in samples.coords:
             samples = samples.take(select(name, samples.coords[name].values, wanted))
         elif name in coords and coords[name].size == 1:
@@ -299,10 +299,10 @@ def _labelled(members: list[Member], samples: Samples, rows: slice, columns: sli
     )
 
 
-def _name_plain_axes(array: xr.DataArray, dims: Any, doubts: list[str]) -> xr.DataArray:
+def _name_plain_axes(array: xr.DataArray, dims: Any, warnings: list[str]) -> xr.DataArray:
     """Call the axes of a bare array sample, y and x, whichever positions they were given by."""
     if dims is None and array.shape[2] <= 4 < array.shape[0] // 4:
-        doubts.append(
+        warnings.append(
             f"The array has shape {array.shape} and no axis names, so its frames were taken to be "
             f"{array.shape[2]} cells wide. If the last axis holds bands, give dims=(0, 1) "
             "(--dims 0,1)."

@@ -11,7 +11,7 @@ import numpy as np
 from gmrfdask.engine._plan import block_cells, edges
 from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import run, task
-from gmrfdask.lattice._extremes import Census, merge_censuses, take_census
+from gmrfdask.lattice._extremes import Extremes, find_extremes, merge_extremes
 
 _QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
 _BLOCKS_AT_ONCE = 128
@@ -26,23 +26,25 @@ class Survey:
     map: np.ndarray  # (4, y, x), at every ``stride``-th cell
     stride: int
     infinite: int
-    census: Census
-    stored_census: Census  # of the numbers before unpacking, if they were packed
+    extremes: Extremes
+    stored_extremes: Extremes  # of the numbers before unpacking, if they were packed
 
 
 class _Part(NamedTuple):
     samples: np.ndarray
     map: np.ndarray
     infinite: int
-    census: Census
-    stored_census: Census
+    extremes: Extremes
+    stored_extremes: Extremes
 
 
 def survey(array: da.Array, packing: tuple[float, float] | None, full: bool) -> Survey:
     """Survey a (sample, y, x) array that was unpacked with ``packing``, a scale and an offset."""
     stride = math.ceil(max(array.shape[1:]) / _MAP_SIDE)
     shape = [math.ceil(size / stride) for size in array.shape[1:]]
-    seen = Survey(np.zeros((4, len(array))), np.zeros((4, *shape)), stride, 0, Census(), Census())
+    seen = Survey(
+        np.zeros((4, len(array))), np.zeros((4, *shape)), stride, 0, Extremes(), Extremes()
+    )
     numbers = np.arange(array.npartitions)
     if not full and array.size > _QUICK_BLOCKS * block_cells():
         count = math.ceil(array.npartitions * _QUICK_BLOCKS * block_cells() / array.size)
@@ -71,8 +73,8 @@ def _add(seen: Survey, part: _Part, origin: Sequence[int]) -> None:
     seen.samples[:, origin[0] : origin[0] + part.samples.shape[1]] += part.samples
     seen.map[:, top : top + rows, left : left + columns] += part.map
     seen.infinite += part.infinite
-    seen.census = merge_censuses([seen.census, part.census])
-    seen.stored_census = merge_censuses([seen.stored_census, part.stored_census])
+    seen.extremes = merge_extremes([seen.extremes, part.extremes])
+    seen.stored_extremes = merge_extremes([seen.stored_census, part.stored_census])
 
 
 def _count(
@@ -81,14 +83,14 @@ def _count(
     infinite = np.isinf(values)
     values = np.where(infinite, np.nan, values) if infinite.any() else values
     thinned = values[:, -origin[1] % stride :: stride, -origin[2] % stride :: stride]
-    stored = Census()
+    stored = Extremes()
     if packing is not None:
-        stored = take_census(np.rint((values - packing[1]) / packing[0]))
+        stored = find_extremes(np.rint((values - packing[1]) / packing[0]))
     return _Part(
         _sums(values, (1, 2)),
         _sums(thinned, (0,)),
         int(infinite.sum()),
-        take_census(values),
+        find_extremes(values),
         stored,
     )
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.io._axes import role
 from gmrfdask.io._location import TEXT_SUFFIXES, locate, reading
 from gmrfdask.io._open import open_lattice
@@ -78,8 +78,8 @@ def open_table(
         source, delimiter=delimiter, decimal=decimal, encoding=encoding, header=header,
         storage_options=storage_options,
     )  # fmt: skip
-    doubts = Doubts()
-    doubts.add(*text.doubts)
+    warnings = WarningLog()
+    warnings.add(*text.warnings)
     columns = list(text.header or range(text.width))
     found = set(map(str, columns))
     if not transpose:
@@ -93,8 +93,8 @@ def open_table(
         table = table.set_axis(rows).T
         if (dropped := named(rows, names)).any():
             table = table.loc[:, ~dropped]
-    table.columns = pd.Index(distinct_names(table.columns, doubts))
-    table.attrs = {"labels": labels, "warnings": doubts.messages}
+    table.columns = pd.Index(distinct_names(table.columns, warnings))
+    table.attrs = {"labels": labels, "warnings": warnings.messages}
     return table
 
 
@@ -164,14 +164,14 @@ def listing(names: Sequence[Hashable], most: int = 8) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def distinct_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable]:
+def distinct_names(columns: Iterable[Hashable], warnings: WarningLog) -> list[Hashable]:
     """Return the names with a number after each repeat, and warn of the repeats."""
     names = list(columns)
     counts = Counter(names)
     repeated = [name for name, count in counts.items() if count > 1]
     if not repeated:
         return names
-    doubts.add(
+    warnings.add(
         f"Several variables share a name ({listing(repeated)}); the later ones are numbered, "
         f"as in {f'{repeated[0]} (2)'!r}."
     )

@@ -19,7 +19,7 @@ _HUGE = 1e19
 _COMMON_SHARE = 0.01
 
 
-class Census(NamedTuple):
+class Extremes(NamedTuple):
     """The extremes of some cells. Counts are kept only for extremes that look like sentinels."""
 
     low: float = math.inf
@@ -46,25 +46,25 @@ def infinite_cell(sample: int, row: int, column: int) -> InputError:
     )
 
 
-def take_census(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Census:
+def find_extremes(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Extremes:
     """Survey the float (sample, y, x) cells at ``origin``, and refuse an infinite one."""
     low, high = _extremes(values)
     if low == -math.inf or high == math.inf:
         raise infinite_cell(*np.argwhere(np.isinf(values))[0] + origin)
     odd = [value for value in (low, high) if low <= high and _looks_like_sentinel(value)]
     if not odd:
-        return Census(low, high, 0, 0, low, high)
+        return Extremes(low, high, 0, 0, low, high)
     at_low, at_high = (values == value if value in odd else False for value in (low, high))
     ordinary = _extremes(values[~np.logical_or(at_low, at_high)])
-    return Census(
+    return Extremes(
         low, high, int(np.count_nonzero(at_low)), int(np.count_nonzero(at_high)), *ordinary
     )
 
 
-def merge_censuses(parts: Iterable[Census]) -> Census:
-    parts = [Census(), *parts]
+def merge_extremes(parts: Iterable[Extremes]) -> Extremes:
+    parts = [Extremes(), *parts]
     low, high = min(part.low for part in parts), max(part.high for part in parts)
-    return Census(
+    return Extremes(
         low,
         high,
         sum(part.low_count for part in parts if part.low == low),
@@ -74,15 +74,15 @@ def merge_censuses(parts: Iterable[Census]) -> Census:
     )
 
 
-def suspect_sentinels(census: Census, cells: int) -> dict[float, float]:
+def suspect_sentinels(extremes: Extremes, cells: int) -> dict[float, float]:
     """Return the extremes that probably mean "missing", each with its share of the cells.
 
     A usual code is suspect if it stands apart from the other values, or is large and common.
     """
-    spread = max(0.0, census.ordinary_high - census.ordinary_low)
+    spread = max(0.0, extremes.ordinary_high - extremes.ordinary_low)
     ends = [
-        (census.low, census.low_count, census.ordinary_low - census.low),
-        (census.high, census.high_count, census.high - census.ordinary_high),
+        (extremes.low, extremes.low_count, extremes.ordinary_low - extremes.low),
+        (extremes.high, extremes.high_count, extremes.high - extremes.ordinary_high),
     ]
     return {
         float(value): count / cells
@@ -91,20 +91,20 @@ def suspect_sentinels(census: Census, cells: int) -> dict[float, float]:
     }
 
 
-def sentinel_messages(census: Census, cells: int) -> list[str]:
+def sentinel_messages(extremes: Extremes, cells: int) -> list[str]:
     return [
         f"The value {value:.8g} fills {100 * share:.3g}% of the cells and looks like a code for "
         f"missing data. If it is one, say so with --nodata {value:.8g} (nodata=)."
-        for value, share in suspect_sentinels(census, cells).items()
+        for value, share in suspect_sentinels(extremes, cells).items()
     ]
 
 
-def require_variation(census: Census) -> None:
+def require_variation(extremes: Extremes) -> None:
     """Refuse data from which no dependence can be learnt."""
-    if census.low > census.high:
+    if extremes.low > extremes.high:
         raise InputError("All cells are missing. Check the variable, --nodata and --sel.")
-    if census.low == census.high:
-        what = "All frames are dry (0)" if census.low == 0 else f"Every cell is {census.low:g}"
+    if extremes.low == extremes.high:
+        what = "All frames are dry (0)" if extremes.low == 0 else f"Every cell is {extremes.low:g}"
         raise InputError(
             f"{what}: the field is constant, so it has no dependence to learn. "
             "Choose another variable, period or region."

@@ -12,24 +12,24 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
 from gmrfdask.engine._reduce import Combine, Step, Sums, add_sums, reduce_blocks
 from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice._extremes import (
-    Census,
-    merge_censuses,
+    Extremes,
+    find_extremes,
+    merge_extremes,
     require_variation,
     sentinel_messages,
-    take_census,
 )
 from gmrfdask.lattice._transforms import Transform, find_transform
 
 # What open_lattice notes in an encoding stays true of anything computed from the cells.
 OF_OPENING = ("sources", "warnings")
-_CENSUS = "#census"
+_EXTREMES = "#extremes"
 _DIRECT_CELLS = 2**19  # below this, Dask's overhead outweighs a second thread
 
 
@@ -93,10 +93,10 @@ class Lattice:
         result.encoding = {k: v for k, v in self.given.encoding.items() if k == "grid_mapping"}
         return result
 
-    def begin(self, doubts: Doubts) -> None:
-        """Check that the workers can read the files, and keep what was doubted in opening them."""
+    def begin(self, warnings: WarningLog) -> None:
+        """Check that the workers can read the files, and keep the warnings from opening them."""
         require_on_workers(self.sources)
-        doubts.keep(*self.given.encoding.get("warnings", ()))
+        warnings.keep(*self.given.encoding.get("warnings", ()))
 
     def reduce(
         self,
@@ -107,7 +107,7 @@ class Lattice:
         combine: Combine = add_sums,
         label: str,
         options: dict[str, Any],
-        doubts: Doubts,
+        warnings: WarningLog,
         must_vary: bool = True,
     ) -> Sums:
         """Make one pass over the transformed cells; see ``reduce_blocks``.
@@ -115,7 +115,7 @@ class Lattice:
         ``options`` is all that ``step`` depends on, by which a checkpoint is recognised.
         Infinite cells are refused, and so are all-missing and constant data if they ``must_vary``.
         """
-        self.begin(doubts)
+        self.begin(warnings)
         small = self.array.size <= min(_DIRECT_CELLS, block_cells())
         sums = reduce_blocks(
             self.array.data if small else self.raw,
@@ -126,10 +126,10 @@ class Lattice:
             label=label,
             identity=lambda: options | self.identity(),
         )
-        census = Census(*sums.pop(_CENSUS).tolist())
+        extremes = Extremes(*sums.pop(_EXTREMES).tolist())
         if must_vary:
-            require_variation(census)
-        doubts.add(*sentinel_messages(census, self.array.size))
+            require_variation(extremes)
+        warnings.add(*sentinel_messages(extremes, self.array.size))
         return sums
 
     def identity(self) -> dict[str, Any]:
@@ -154,18 +154,18 @@ class Lattice:
 
 
 def _surveyed_step(step: Step, transform: Transform | None, block: Block) -> Sums:
-    census = take_census(block.core, block.origin)
+    extremes = find_extremes(block.core, block.origin)
     # An infinite cell in the halo is refused by the block that holds it.
     with np.errstate(invalid="ignore"):
         if transform is not None:
             block = replace(block, values=transform(block.values))
-        return {**step(block), _CENSUS: np.array(census)}
+        return {**step(block), _EXTREMES: np.array(extremes)}
 
 
 def _surveyed_combine(combine: Combine, parts: Sequence[Sums]) -> Sums:
-    census = merge_censuses(Census(*part[_CENSUS]) for part in parts if part)
-    rest = [{key: value for key, value in part.items() if key != _CENSUS} for part in parts]
-    return {**combine([part for part in rest if part] or [{}]), _CENSUS: np.array(census)}
+    extremes = merge_extremes(Extremes(*part[_EXTREMES]) for part in parts if part)
+    rest = [{key: value for key, value in part.items() if key != _EXTREMES} for part in parts]
+    return {**combine([part for part in rest if part] or [{}]), _EXTREMES: np.array(extremes)}
 
 
 def _spacing(array: xr.DataArray, dim: Hashable) -> float:

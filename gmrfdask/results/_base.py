@@ -118,7 +118,7 @@ class Result(Storable):
     options : dict
         The options that the analysis ran with, and its seed if it drew random numbers.
     warnings : tuple of str
-        The doubts raised on the way.
+        The warnings raised on the way.
     """
 
     options: dict[str, Any] = field(default_factory=dict, kw_only=True)
@@ -137,16 +137,16 @@ class Result(Storable):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        doubts = "".join(f"\nWarning: {printable(message)}" for message in self.warnings)
-        return self._summary().text() + (doubts and "\n" + doubts)
+        warnings = "".join(f"\nWarning: {printable(message)}" for message in self.warnings)
+        return self._summary().text() + (warnings and "\n" + warnings)
 
     def _repr_html_(self) -> str:
         summary = self._summary()
-        doubts = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         finding = f"<p><b>{html.escape(summary.finding)}</b></p>"
         # The classes keep Jupyter from typesetting dollar signs in users' names.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}{finding}{doubts}{summary.details_html()}</div>"
+        return f"{opening}{finding}{warnings}{summary.details_html()}</div>"
 
 
 def _plain_fields(value: Any) -> dict[str, Any]:

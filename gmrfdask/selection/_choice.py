@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.criteria._slope import PenaltyPath, penalty_path
 from gmrfdask.selection._cls import Evidence, Family, Fits, NoFitError, Regression
 from gmrfdask.selection._likelihood import MOST_CELLS, maximise_likelihood
@@ -46,10 +46,15 @@ class Choice:
 
 
 def choose(
-    evidence: Evidence, largest: int, insist: bool, family: Family, criterion: str, doubts: Doubts
+    evidence: Evidence,
+    largest: int,
+    insist: bool,
+    family: Family,
+    criterion: str,
+    warnings: WarningLog,
 ) -> Choice:
     """Compare the orders up to ``largest``, or, unless the user insists, as many as is sensible."""
-    largest = _usable_order(evidence, largest, insist, family, doubts)
+    largest = _usable_order(evidence, largest, insist, family, warnings)
     regression = evidence.regression(largest, family)
     dimensions = evidence.discs.dimensions(family.isotropic)[: largest + 1]
     fits = regression.fit(dimensions)
@@ -61,7 +66,7 @@ def choose(
         cause = "All complete nodes lie in one fold (one run of samples, or one band of rows)"
         if criterion == "cv":
             raise NoFitError(f"{cause}, so nothing can be held out. Use the criterion 'auto'.")
-        doubts.add(f"{cause}, so there are no held-out errors. Cut the data to where they vary.")
+        warnings.add(f"{cause}, so there are no held-out errors. Cut the data to where they vary.")
         errors = fits.contrasts
 
     penalty, information = np.nan, None
@@ -83,7 +88,7 @@ def choose(
     adequate = int(np.argmax(errors <= _ADEQUATE * errors.min()))
     radius = evidence.discs.radius(largest)
     if evidence.discs.radius(min(order, adequate)) > radius - 0.5:
-        doubts.add(
+        warnings.add(
             f"The radius {radius:.3g} may be too small for these data: the error still falls by "
             "more than 1% at the outermost neighbours. Try a larger radius."
         )
@@ -110,7 +115,7 @@ def _auto(fits: Fits, dimensions: np.ndarray, nodes: int, jump: float) -> tuple[
 
 
 def _usable_order(
-    evidence: Evidence, largest: int, insist: bool, family: Family, doubts: Doubts
+    evidence: Evidence, largest: int, insist: bool, family: Family, warnings: WarningLog
 ) -> int:
     nodes, discs = evidence.nodes[: largest + 1], evidence.discs
     dimensions = discs.dimensions(family.isotropic)[: largest + 1]
@@ -120,13 +125,13 @@ def _usable_order(
         usable &= (nodes >= _LEAST_SHARE * nodes[0]) & (nodes >= _NODES_PER_PARAMETER * dimensions)
     order = max(1, int(np.count_nonzero(usable)) - 1)
     if order < largest:
-        doubts.add(
+        warnings.add(
             f"The radius was reduced from {discs.radius(largest):.3g} to "
             f"{discs.radius(order):.3g}: {_share(evidence, largest)} have the larger disc "
             f"complete, and {100 * nodes[order] / nodes[0]:.3g}% the smaller."
         )
     if nodes[order] < _LEAST_SHARE * nodes[0]:
-        doubts.add(
+        warnings.add(
             f"The comparison rests on {_share(evidence, order)}, those whose disc of radius "
             f"{discs.radius(order):.3g} is complete. A smaller radius would use more."
         )
@@ -170,7 +175,7 @@ def check_likelihood(family: Family) -> None:
 
 
 def estimate(
-    evidence: Evidence, order: int, family: Family, by_likelihood: bool, doubts: Doubts
+    evidence: Evidence, order: int, family: Family, by_likelihood: bool, warnings: WarningLog
 ) -> Estimate:
     """Fit one order on all of its own complete nodes."""
     _require_nodes(evidence, order, family)
@@ -184,9 +189,9 @@ def estimate(
         parameters, variance = fits.parameters[0], fits.contrasts[0]
         errors = regression.jackknife(parameters, fits.left_out[0])
     if np.isnan(errors).any():
-        doubts.add("All complete nodes lie in one fold, so there are no standard errors.")
+        warnings.add("All complete nodes lie in one fold, so there are no standard errors.")
     if variance < 1e-11 * regression.total[0, 0] / regression.nodes:
-        doubts.add(
+        warnings.add(
             "The neighbours predict each cell almost exactly, as in a field that was interpolated "
             "or is a pure trend, so the weights are poorly determined. Thin or detrend the data."
         )

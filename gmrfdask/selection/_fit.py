@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmrfdask._checks import flag, is_torus, number, one_of
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._discs import discs_within, radius_of
 from gmrfdask.fields._gmrf import GMRF, as_stencil
@@ -64,8 +64,8 @@ def fit_gmrf(
     by_likelihood = one_of("method", method, ("cls", "likelihood")) == "likelihood"
     radius = radius_of(order)
     family = family_for(x, dims, isotropic, boundary, rho, by_likelihood)
-    stats, evidence, doubts = evidence_for(x, radius, boundary, mean, transform, dims)
-    return fitted_model(stats, evidence, int(order), family, by_likelihood, doubts)
+    stats, evidence, warnings = evidence_for(x, radius, boundary, mean, transform, dims)
+    return fitted_model(stats, evidence, int(order), family, by_likelihood, warnings)
 
 
 def family_for(
@@ -96,19 +96,19 @@ def evidence_for(
     mean: Any,
     transform: str | None,
     dims: Sequence[Hashable] | None,
-) -> tuple[LatticeStats, Evidence, Doubts]:
+) -> tuple[LatticeStats, Evidence, WarningLog]:
     """Make the pass over the data, or check that given statistics answer the question."""
     if isinstance(x, LatticeStats):
-        stats, doubts = x, Doubts()
-        doubts.add(*stats.warnings)
+        stats, warnings = x, WarningLog()
+        warnings.add(*stats.warnings)
         _require_match(stats, radius, boundary, mean, transform)
     else:
         chosen = {"boundary": boundary or "window", "mean": "global" if mean is None else mean}
         stats = lattice_stats(x, radius, transform=transform, dims=dims, **chosen)
-        doubts = Doubts(stats.warnings)
+        warnings = WarningLog(stats.warnings)
     mean = stats.options["mean"] if mean is None else mean
     centre = 0.0 if stats.centring != "global" else None if isinstance(mean, str) else float(mean)
-    return stats, Evidence(stats._tallies, discs_within(stats.radius), centre), doubts
+    return stats, Evidence(stats._tallies, discs_within(stats.radius), centre), warnings
 
 
 def _require_match(
@@ -141,10 +141,10 @@ def fitted_model(
     order: int,
     family: Family,
     by_likelihood: bool,
-    doubts: Doubts,
+    warnings: WarningLog,
 ) -> GMRF:
     with one_blas_thread():
-        found = estimate(evidence, order, family, by_likelihood, doubts)
+        found = estimate(evidence, order, family, by_likelihood, warnings)
     attrs = {"orientation": stats.orientation} if stats.orientation else {}
     return GMRF(
         as_stencil(found.weights, **attrs),
@@ -161,5 +161,5 @@ def fitted_model(
             "rho": family.rho,
             "method": "likelihood" if by_likelihood else "cls",
         },
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )

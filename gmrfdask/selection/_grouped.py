@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.lattice._groups import Grouping, grouping
@@ -124,8 +124,8 @@ class GroupedSelection(Result):
 def select_by(
     lattice: Lattice, by: Any, radius: float | None, family: Family, criterion: str, mean: Any
 ) -> GroupedSelection:
-    doubts, groups = Doubts(), grouping(lattice, by)
-    discs = discs_for(lattice, radius, doubts)
+    warnings, groups = WarningLog(), grouping(lattice, by)
+    discs = discs_for(lattice, radius, warnings)
     if criterion in ("aic", "bic") and len(groups.coords) > 1:
         raise InputError(
             "A tile is not a torus, so it has no likelihood. Use the criterion 'auto'."
@@ -152,14 +152,14 @@ def select_by(
         centring=centring,
         finish=partial(_select_one, discs, radius is not None, family, criterion, centre),
         options=options,
-        doubts=doubts,
+        warnings=warnings,
     )
     table = _labelled(np.array([sums[str(group)] for group in range(groups.count)]), groups, discs)
     if lattice.orientation:
         table["stencil"].attrs["orientation"] = lattice.orientation
-    _name_outcomes(table, discs, doubts)
+    _name_outcomes(table, discs, warnings)
     removed = None if means is None else labelled_means(means, lattice)
-    return GroupedSelection(table, removed, options=options, warnings=doubts.messages)
+    return GroupedSelection(table, removed, options=options, warnings=warnings.messages)
 
 
 def _require_room(groups: Grouping, discs: Discs) -> None:
@@ -186,11 +186,11 @@ def _select_one(
     tallies: np.ndarray,
 ) -> np.ndarray:
     """Return one group's figures, then its stencil and their standard errors, as one vector."""
-    evidence, doubts = Evidence(tallies, discs, mean), Doubts(quiet=True)
+    evidence, warnings = Evidence(tallies, discs, mean), WarningLog(quiet=True)
     stencils = np.full((2, 2 * discs.reach + 1, 2 * discs.reach + 1), np.nan)
     try:
-        choice = choose(evidence, discs.largest, insist, family, criterion, doubts)
-        fit = estimate(evidence, choice.order, family, criterion in ("aic", "bic"), doubts)
+        choice = choose(evidence, discs.largest, insist, family, criterion, warnings)
+        fit = estimate(evidence, choice.order, family, criterion in ("aic", "bic"), warnings)
     except NoFitError as error:
         mean = evidence.mean if evidence.nodes[0] else np.nan
         figures = [_STATUSES.index(error.status), -1, -1, -1, 0, mean, np.nan, np.nan]
@@ -217,16 +217,16 @@ def _labelled(rows: np.ndarray, groups: Grouping, discs: Discs) -> xr.Dataset:
     return table.assign_coords(dy=offsets, dx=offsets)
 
 
-def _name_outcomes(table: xr.Dataset, discs: Discs, doubts: Doubts) -> None:
+def _name_outcomes(table: xr.Dataset, discs: Discs, warnings: WarningLog) -> None:
     statuses, counts = np.unique(table["status"], return_counts=True)
     failed = ", ".join(f"{n:,} {s}" for s, n in zip(statuses, counts, strict=True) if s != "fitted")
     if "fitted" not in statuses:
         raise InputError(f"No group could be fitted ({failed}). Use larger groups.")
     if failed:
-        doubts.add(f"Of {counts.sum():,} groups, some have no fit ({failed}); their order is -1.")
+        warnings.add(f"Of {counts.sum():,} groups, some have no fit ({failed}); their order is -1.")
     largest = table["largest_order"].to_numpy()
     if reduced := np.count_nonzero((largest >= 0) & (largest < discs.largest)):
-        doubts.add(
+        warnings.add(
             f"The radius was reduced in {reduced:,} groups that have too few complete nodes; "
             "see largest_order."
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._plan import block_cells, merged_chunks
 from gmrfdask.engine._reduce import Sums
@@ -99,7 +99,7 @@ def tally_lattice(
     centring: str | np.ndarray,
     finish: Callable[[np.ndarray], np.ndarray] | None = None,
     options: dict[str, Any],
-    doubts: Doubts,
+    warnings: WarningLog,
 ) -> tuple[Sums, np.ndarray | None]:
     """Tally a lattice; also return the means that were removed first, if any.
 
@@ -109,7 +109,7 @@ def tally_lattice(
     means = None if isinstance(centring, str) else centring[None]
     own_means = kind == "sample" and _frames_stay_whole(lattice)
     if kind in ("sample", "pixel") and not own_means:
-        means = _means(lattice, kind, doubts)
+        means = _means(lattice, kind, warnings)
     work = _Tallying(discs, groups, groups.cells, _sample_folds(groups), means, own_means, finish)
     given = None if isinstance(centring, str) else [np.nansum(centring), np.nansum(centring**2)]
     sums = lattice.reduce(
@@ -121,7 +121,7 @@ def tally_lattice(
         options=options
         | {"radius": discs.radius(discs.largest), "torus": wrap, "centring": (kind, given)}
         | {"groups": (groups.numbers, *groups.edges)},
-        doubts=doubts,
+        warnings=warnings,
     )
     if own_means:
         firsts = sorted(int(key.partition("/")[2]) for key in sums if key.startswith(_MEANS))
@@ -129,7 +129,9 @@ def tally_lattice(
     if means is not None:
         means = means.ravel() if kind == "sample" else means[0]
     if means is not None and kind == "sample" and (empty := np.isnan(means).sum()):
-        doubts.add(f"{empty:,} of {len(means):,} samples are wholly missing, so they have no mean.")
+        warnings.add(
+            f"{empty:,} of {len(means):,} samples are wholly missing, so they have no mean."
+        )
     return sums, means
 
 
@@ -159,7 +161,7 @@ def _under(block: Block, means: np.ndarray) -> np.ndarray:
     return means
 
 
-def _means(lattice: Lattice, kind: str, doubts: Doubts) -> np.ndarray:
+def _means(lattice: Lattice, kind: str, warnings: WarningLog) -> np.ndarray:
     """Find each sample's or each pixel's mean, in a pass of its own."""
     samples, rows, columns = lattice.shape
     if kind == "pixel" and samples == 1:
@@ -173,7 +175,7 @@ def _means(lattice: Lattice, kind: str, doubts: Doubts) -> np.ndarray:
         )
     axes = (0,) if kind == "pixel" else (1, 2)
     sums = lattice.reduce(
-        partial(_partial_means, axes), label=f"Finding {kind} means", options={}, doubts=doubts
+        partial(_partial_means, axes), label=f"Finding {kind} means", options={}, warnings=warnings
     )
     totals = np.zeros((2, 1, rows, columns) if kind == "pixel" else (2, samples, 1, 1))
     for key, part in sums.items():

@@ -94,7 +94,7 @@ def select_neighbourhood(  # type: ignore[misc]
         lattice = as_lattice(x, dims, transform)
         return select_by(lattice, by, radius, family, criterion, "global" if mean is None else mean)
 
-    stats, evidence, doubts = evidence_for(x, radius, boundary, mean, transform, dims)
+    stats, evidence, warnings = evidence_for(x, radius, boundary, mean, transform, dims)
     largest = discs_within(radius or stats.radius).largest
     if largest == 0:
         raise InputError(
@@ -102,8 +102,8 @@ def select_neighbourhood(  # type: ignore[misc]
         )
     radius = radius or stats.options["radius"]
     with one_blas_thread():
-        choice = choose(evidence, largest, radius is not None, family, criterion, doubts)
-    model = fitted_model(stats, evidence, choice.order, family, by_likelihood, doubts)
+        choice = choose(evidence, largest, radius is not None, family, criterion, warnings)
+    model = fitted_model(stats, evidence, choice.order, family, by_likelihood, warnings)
     steps = {"penalty": choice.path.penalties, "order": choice.path.models}
     steps["dimension"] = choice.dimensions[choice.path.models]
     return Selection(
@@ -125,7 +125,7 @@ def select_neighbourhood(  # type: ignore[misc]
             "transform": stats.transform,
             "rho": family.rho,
         },
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import is_torus, number, one_of
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
@@ -78,9 +78,9 @@ class LatticeStats(Result):
                     f"These statistics cannot be added: one has {name} {getattr(self, name)!r} and "
                     f"the other {getattr(other, name)!r}. Make both with the same."
                 )
-        doubts = Doubts(self.warnings + other.warnings)
+        warnings = WarningLog(self.warnings + other.warnings)
         if repeated := self._repeated(other):
-            doubts.add(f"{repeated:,} samples are in both statistics, and now count twice.")
+            warnings.add(f"{repeated:,} samples are in both statistics, and now count twice.")
         discs, folds = discs_within(self.radius), zip(self._tallies, other._tallies, strict=True)
         dates = self._dates | other._dates
         for grid in self._dates.keys() & other._dates.keys():
@@ -93,7 +93,7 @@ class LatticeStats(Result):
             _tallies=np.array([add_tallies(pair, discs) for pair in folds]),
             _dates=dates,
             options=dict(self.options),
-            warnings=doubts.messages,
+            warnings=warnings.messages,
         )
 
     def __radd__(self, other: int) -> LatticeStats:
@@ -187,8 +187,8 @@ def lattice_stats(
     -------
     LatticeStats
     """
-    lattice, doubts = as_lattice(x, dims, transform), Doubts()
-    discs = discs_for(lattice, radius, doubts)
+    lattice, warnings = as_lattice(x, dims, transform), WarningLog()
+    discs = discs_for(lattice, radius, warnings)
     centring, constant = parse_mean(mean, lattice)
     wrap = is_torus(boundary)
     sums, means = tally_lattice(
@@ -198,7 +198,7 @@ def lattice_stats(
         wrap=wrap,
         centring=centring,
         options={},
-        doubts=doubts,
+        warnings=warnings,
     )
     kind = centring if isinstance(centring, str) else "pixel"
     return LatticeStats(
@@ -213,18 +213,18 @@ def lattice_stats(
         stack_folds(sums, 0, discs),
         _dates(lattice),
         options={"radius": radius, "mean": kind if constant is None else constant},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
-def discs_for(lattice: Lattice, radius: float | None, doubts: Doubts) -> Discs:
+def discs_for(lattice: Lattice, radius: float | None, warnings: WarningLog) -> Discs:
     """Return the discs up to the radius given, or up to a default that fits the lattice."""
     _, rows, columns = lattice.shape
     fits = (min(rows, columns) - 1) // 2
     if radius is None:
         radius = max(1, min(DEFAULT_RADIUS, fits))
         if radius == fits < DEFAULT_RADIUS:
-            doubts.add(
+            warnings.add(
                 f"The radius was reduced from {DEFAULT_RADIUS} to {fits}, to fit a lattice of "
                 f"{rows} x {columns}."
             )

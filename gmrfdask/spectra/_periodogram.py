@@ -10,10 +10,10 @@ from distributed.system import MEMORY_LIMIT
 from scipy import fft
 
 from gmrfdask._checks import one_of
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import active_client
-from gmrfdask.lattice._extremes import take_census
+from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._units import frequencies_of
 from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, WINDOWS, taper
@@ -64,7 +64,7 @@ def periodogram(
             f"{_BYTES_PER_CELL * rows * columns / 2**30:.3g} GiB, and this machine has "
             f"{MEMORY_LIMIT / 2**30:.3g} GiB. Use power_spectrum, or a Dask cluster."
         )
-    grid = frequencies_of(lattice, (rows, columns), spacing, Doubts())
+    grid = frequencies_of(lattice, (rows, columns), spacing, WarningLog())
     down, across = (taper(one_of("window", window, WINDOWS), size) for size in (rows, columns))
 
     depth = min(max(lattice.raw.chunks[0]), max(1, block_cells() // (rows * columns)))
@@ -106,7 +106,7 @@ def _moments(
 ) -> np.ndarray:
     """The trend's normal equations (9 and 3 numbers), and the squared taper over observed cells."""
     location = block_info[0]["array-location"]
-    take_census(strip, tuple(start for start, _ in location))
+    find_extremes(strip, tuple(start for start, _ in location))
     terms = _trend_terms(location, (len(down), len(across)))
     seen = (~np.isnan(strip)).astype(float)
     values = np.nan_to_num(strip.astype(float), copy=False)

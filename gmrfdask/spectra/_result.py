@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._stationary import Model, as_model, checked_plane
 from gmrfdask.results._base import Result, Summary
@@ -90,13 +90,13 @@ class Spectrum(Result):
         found = comparable_model(model, self.options["transform"])
         rows, columns = self.options["segment"]
         tapers = taper(self.options["window"], rows), taper(self.options["window"], columns)
-        doubts = Doubts(self.warnings)
-        plane = checked_plane(found, doubts)
+        warnings = WarningLog(self.warnings)
+        plane = checked_plane(found, warnings)
         power = expected_periodogram(plane, tapers, DETRENDS[self.options["detrend"]])
         grid = Frequencies((rows, columns), self.spacing, self.unit)
         curve = "frequency", grid.ring_means(power) * grid.cell_area
         radial = self.radial.assign(model=curve)
-        return replace(self, radial=radial, options=dict(self.options), warnings=doubts.messages)
+        return replace(self, radial=radial, options=dict(self.options), warnings=warnings.messages)
 
     def plot(self) -> Figure:
         """Draw the radial spectrum with its slope, the 2-D spectrum, and the groups' slopes.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmrfdask._checks import number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.spectra._frequencies import Frequencies
 
@@ -13,7 +13,7 @@ _SPELLINGS = {"metre": "m", "meter": "m", "kilometre": "km", "kilometer": "km"}
 
 
 def frequencies_of(
-    lattice: Lattice, shape: tuple[int, int], spacing: Any, doubts: Doubts
+    lattice: Lattice, shape: tuple[int, int], spacing: Any, warnings: WarningLog
 ) -> Frequencies:
     """Return the Fourier grid of ``shape`` cells, by ``spacing``, the coordinates, or in cells."""
     if spacing is not None:
@@ -26,7 +26,7 @@ def frequencies_of(
         return Frequencies(shape, (height, width), units.pop() if units else "coordinate unit")
     if axes:
         cause = "have different units" if len(units) > 1 else "are not both evenly spaced numbers"
-        doubts.add(
+        warnings.add(
             f"The coordinates {array.dims[1]} and {array.dims[2]} {cause}, so frequencies are in "
             "cycles per cell. Give the size of a cell with --spacing (spacing=)."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._reduce import Sums
 from gmrfdask.lattice._groups import Grouping, grouping
@@ -91,8 +91,8 @@ def power_spectrum(
         one_of("detrend", detrend, DETRENDS),
         number("min_coverage", min_coverage, least=0, most=1),
     )
-    doubts = Doubts()
-    grid = frequencies_of(lattice, shape, spacing, doubts)
+    warnings = WarningLog()
+    grid = frequencies_of(lattice, shape, spacing, warnings)
     rings = None if slope_range is None else _rings_within(slope_range, grid)
     options = {
         "segment": shape,
@@ -109,14 +109,14 @@ def power_spectrum(
         halo=((0, shape[0] - 1), (0, shape[1] - 1)),
         label="Spectrum",
         options=options | {"steps": grid.steps, "groups": groups.numbers.ravel().tolist()},
-        doubts=doubts,
+        warnings=warnings,
     )
     if not sums:
         raise InputError(
             f"No segment of {shape[0]} x {shape[1]} cells has enough observed cells under its "
             "taper. Lower min_coverage, or use a smaller segment or the boxcar window."
         )
-    density, radial, power_law = _finish(sums, groups, grid, rings, doubts)
+    density, radial, power_law = _finish(sums, groups, grid, rings, warnings)
     return Spectrum(
         radial=radial,
         density=density,
@@ -125,7 +125,7 @@ def power_spectrum(
         unit=grid.unit,
         variable=str(lattice.array.name or ""),
         options=options | {"slope_range": None if slope_range is None else tuple(slope_range)},
-        warnings=doubts.messages,
+        warnings=warnings.messages,
     )
 
 
@@ -212,7 +212,7 @@ def _rings_within(slope_range: Any, grid: Frequencies) -> np.ndarray:
 
 
 def _finish(
-    sums: Sums, groups: Grouping, grid: Frequencies, rings: np.ndarray | None, doubts: Doubts
+    sums: Sums, groups: Grouping, grid: Frequencies, rings: np.ndarray | None, warnings: WarningLog
 ) -> tuple[xr.DataArray, xr.Dataset, xr.Dataset]:
     """Turn sums into densities, radial spectra and slopes, labelled by group."""
     radii, numbers = grid.radii, range(groups.count)
@@ -236,7 +236,7 @@ def _finish(
     coverage = cells / np.maximum(segments, 1) / math.prod(grid.shape)
     columns = dict(zip(PowerLaw._fields, map(np.array, zip(*laws, strict=True)), strict=True))
     columns |= {"segments": segments.astype(np.int64), "coverage": coverage}
-    doubts.add(*_gap_doubts(plain, corrected, trusted), *_slope_doubts(columns["outcome"]))
+    warnings.add(*_gap_warnings(plain, corrected, trusted), *_slope_warnings(columns["outcome"]))
     radial = xr.Dataset(
         {
             "density": groups.label(plain, "frequency"),
@@ -253,7 +253,7 @@ def _finish(
     )
 
 
-def _gap_doubts(plain: np.ndarray, corrected: np.ndarray, trusted: np.ndarray) -> list[str]:
+def _gap_warnings(plain: np.ndarray, corrected: np.ndarray, trusted: np.ndarray) -> list[str]:
     unsure = ~trusted & ~np.isnan(plain)
     biased = (plain > 2 * corrected) | unsure
     if not (affected := biased.mean(axis=1) >= 0.1).any():
@@ -267,7 +267,7 @@ def _gap_doubts(plain: np.ndarray, corrected: np.ndarray, trusted: np.ndarray) -
     ]
 
 
-def _slope_doubts(outcomes: np.ndarray) -> list[str]:
+def _slope_warnings(outcomes: np.ndarray) -> list[str]:
     messages, several = [], len(outcomes) > 1
     causes = {
         "no data": "no segment has enough observed cells",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import gmrfdask as gd
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.clipped._pairwise import pair_probabilities
 from gmrfdask.clipped._passes import pair_counts
 from gmrfdask.lattice._lattice import as_lattice
@@ -31,7 +31,7 @@ def test_counts_equal_brute_force_under_any_chunking(shape, chunks, max_lag, wra
     classes = rng.choice([0, 1, 2, np.nan], shape, p=[0.6, 0.25, 0.02, 0.13])
     with dask.config.set({"gmrfdask.block-cells": 64, "scheduler": "sync"}):
         found = pair_counts(
-            as_lattice(da.from_array(classes, chunks)), max_lag, wrap, None, Doubts()
+            as_lattice(da.from_array(classes, chunks)), max_lag, wrap, None, WarningLog()
         )
     for lag in {0, len(found.lags) - 1, seed % len(found.lags)}:
         expected = brute_counts(classes, found.counts.shape[2], *found.lags[lag], wrap)

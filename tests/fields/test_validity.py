@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gmrfdask.fields._discs import discs_within
-from gmrfdask.fields._symbol import extremes, symbol
+from gmrfdask.fields._symbol import symbol, symbol_range
 from gmrfdask.fields._validity import MARGIN, minimise_valid
 
 
@@ -34,12 +34,12 @@ def test_extremes_are_those_of_a_fine_grid_refined(seed, order):
     weights = terms.stencil(np.random.default_rng(seed).normal(0, 0.2, len(terms.owners)))
     angles = 2 * np.pi * np.arange(600) / 600
     values = symbol(weights, angles[:, None], angles)
-    for sign, found in zip((1, -1), extremes(weights), strict=True):
+    for sign, found in zip((1, -1), symbol_range(weights), strict=True):
         start = angles[list(np.unravel_index((sign * values).argmin(), values.shape))]
         best = scipy.optimize.minimize(lambda w, s=sign: s * float(symbol(weights, *w)), start).fun
         assert best - 1e-2 < sign * found <= best + 1e-9
     on_torus = values[::30, ::20]
-    np.testing.assert_allclose(extremes(weights, (20, 30)), (on_torus.min(), on_torus.max()))
+    np.testing.assert_allclose(symbol_range(weights, (20, 30)), (on_torus.min(), on_torus.max()))
 
 
 def test_a_ring_of_minima_closer_to_the_origin_than_the_search_grid_is_found():
@@ -49,7 +49,7 @@ def test_a_ring_of_minima_closer_to_the_origin_than_the_search_grid_is_found():
     weights = -squared / squared[2, 2]
     weights[2, 2] = 0
     assert symbol(weights, 0.0, 0.0) > 7e-7
-    assert abs(extremes(weights)[0]) < 1e-12
+    assert abs(symbol_range(weights)[0]) < 1e-12
 
 
 @given(st.integers(0, 999), st.integers(1, 7), st.booleans(), st.sampled_from([None, 1.3, 2.5]))
@@ -81,7 +81,7 @@ def test_window_solution_is_valid_everywhere_and_as_good_as_a_fine_torus_allows(
     assert values.max() <= (rho or np.inf) + 1e-10
     # Fewer constraints give a lower bound, and that answer shrunk until valid an upper one.
     relaxed, _ = minimise_valid(gram, moment, terms, (900, 900), rho)
-    low, high = extremes(terms.stencil(relaxed))
+    low, high = symbol_range(terms.stencil(relaxed))
     shrunk = relaxed / max(1, (1 - low) / (1 - MARGIN), (high - 1) / ((rho or np.inf) - 1))
     bounds = [t @ gram @ t - 2 * moment @ t for t in (relaxed, found, shrunk)]
     assert bounds[0] - 1e-9 <= bounds[1] <= bounds[2] + 1e-9
@@ -92,4 +92,4 @@ def test_collinear_data_get_a_finite_valid_answer():
     terms = discs_within(2).terms(2, False)
     found, _ = minimise_valid(np.full((4, 4), 4.0), np.full(4, 2.0), terms)
     assert 2 * found.sum() == pytest.approx(1 - MARGIN, abs=1e-9)
-    assert extremes(terms.stencil(found))[0] > 0
+    assert symbol_range(terms.stencil(found))[0] > 0

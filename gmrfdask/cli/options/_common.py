@@ -276,8 +276,8 @@ def with_command(result: Result) -> Result:
     meta = click.get_current_context().meta
     result.options["command"] = shlex.join(["gmrfdask", *meta.get("arguments", [])])
     # A command may warn in steps that the result knows nothing of, such as fitting its model.
-    doubts = tuple(dict.fromkeys([*result.warnings, *meta.get("warnings", [])]))
-    object.__setattr__(result, "warnings", doubts)
+    warnings = tuple(dict.fromkeys([*result.warnings, *meta.get("warnings", [])]))
+    object.__setattr__(result, "warnings", warnings)
     return result
 
 

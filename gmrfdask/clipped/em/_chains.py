@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._evidence import Evidence
 from gmrfdask.clipped._pairwise import PairwiseFit
 from gmrfdask.clipped._parameters import Parameters
@@ -52,7 +52,11 @@ class EmFit:
 
 
 def fit_em(
-    evidence: Evidence, parameters: Parameters, start: PairwiseFit, effort: Effort, doubts: Doubts
+    evidence: Evidence,
+    parameters: Parameters,
+    start: PairwiseFit,
+    effort: Effort,
+    warnings: WarningLog,
 ) -> EmFit:
     """Run chains from around the pairwise estimate until they agree, or for the steps asked."""
     bounds = _tile_bounds(evidence, effort)
@@ -80,14 +84,14 @@ def fit_em(
     steps = paths.shape[2]
     vector, scatter = _combine(paths[:, :, burn_in(steps) :], perturbed, weights, effort.copies)
     if rhat.max() > _GOOD_RHAT:
-        doubts.add(
+        warnings.add(
             f"The EM chains have not converged after {steps} steps: R-hat of "
             f"{parameters.names[rhat.argmax()]} is {rhat.max():.2f}, above {_GOOD_RHAT}, so the "
             "standard errors are too small. Raise --steps (steps=), fix a small nugget if the "
             "family is smooth, or use the pairwise method."
         )
     if (error := torus.error(vector, tile)) > _TOLERABLE_ERROR:
-        doubts.add(
+        warnings.add(
             f"The correlation reaches too far for EM on {tile[0]} x {tile[1]} cells: on its torus "
             f"it is off by up to {error:.2g}. Use a larger --tile (tile=) or the pairwise method."
         )

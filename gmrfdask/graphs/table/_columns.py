@@ -8,14 +8,14 @@ from itertools import product
 import dask.array as da
 import numpy as np
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import chunked, edges, merged_chunks
 from gmrfdask.engine._tasks import compute, stream, task
 from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, overwrite, panels
 from gmrfdask.graphs.table._input import Table
 from gmrfdask.graphs.table._sums import normal_scores
 from gmrfdask.io._tables import listing
-from gmrfdask.lattice._extremes import Census, merge_censuses, sentinel_messages, take_census
+from gmrfdask.lattice._extremes import Extremes, find_extremes, merge_extremes, sentinel_messages
 from gmrfdask.lattice._transforms import find_transform
 
 MOST_SAMPLES = 2**25
@@ -23,7 +23,7 @@ _MOST_CELLS_IN_MEMORY = 2**24
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class Columns:
     """The transformed table in ``parts``: all the samples of the variables in each of ``runs``."""
 
     parts: list[Matrix]
@@ -49,11 +49,11 @@ class Held:
         return da.map_blocks(partial(_slab, self, slabs), chunks=chunks, meta=np.empty((0, 0)))
 
 
-def _slab(held: Held, slabs: list[slice], block_id: tuple[int, int]) -> np.ndarray:
+def _slab(held: Columns, slabs: list[slice], block_id: tuple[int, int]) -> np.ndarray:
     return held.rows(slabs[block_id[0]])
 
 
-def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) -> Held:
+def hold(table: Table, transform: str | None, scratch: Scratch, warnings: WarningLog) -> Columns:
     """Read a table once, check it and transform it. A large one is kept on disk."""
     samples, count = table.values.shape
     if samples > MOST_SAMPLES:
@@ -70,31 +70,31 @@ def hold(table: Table, transform: str | None, scratch: Scratch, doubts: Doubts) 
     else:
         parts = _copy_to_disk(table.values, runs, scratch)
         outcomes = stream([task(_prepare)(part, transform) for part in parts], "Checking values")
-    censuses = []
-    for index, (infinite, census, changed) in enumerate(outcomes):
+    all_extremes = []
+    for index, (infinite, extremes, changed) in enumerate(outcomes):
         if infinite is not None:
             raise InputError(
                 f"Variable {listing(table.names([runs[index].start + infinite[1]]))} is infinite "
                 f"in sample {infinite[0]}. Set such values to NaN, or drop the variable."
             )
-        censuses.append(census)
+        all_extremes.append(extremes)
         if changed is not None:
             parts[index] = overwrite(parts[index], changed.shape, [changed])
     scratch.publish()
-    doubts.add(*sentinel_messages(merge_censuses(censuses), samples * count))
-    return Held(parts, runs)
+    warnings.add(*sentinel_messages(merge_extremes(all_extremes), samples * count))
+    return Columns(parts, runs)
 
 
-_Outcome = tuple[np.ndarray | None, Census, np.ndarray | None]
+_Outcome = tuple[np.ndarray | None, Extremes, np.ndarray | None]
 
 
 def _prepare(part: Matrix, transform: str | None) -> _Outcome:
-    """Return the place of an infinite value, the census, and the values if they change."""
+    """Return the place of an infinite value, the extremes, and the values if they change."""
     values = part[:]
     if np.isinf(values).any():
-        return np.argwhere(np.isinf(values))[0], Census(), None
+        return np.argwhere(np.isinf(values))[0], Extremes(), None
     function = normal_scores if transform == "rank" else find_transform(transform)
-    return None, take_census(values), function(values) if function else None
+    return None, find_extremes(values), function(values) if function else None
 
 
 def _copy_to_disk(

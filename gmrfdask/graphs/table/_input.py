@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.io._axes import role_of_name
 from gmrfdask.io._tables import (
     as_names,
@@ -43,14 +43,17 @@ class Table:
 
 
 def as_table(
-    x: Any, drop: Hashable | Iterable[Hashable], dims: Sequence[Hashable] | None, doubts: Doubts
+    x: Any,
+    drop: Hashable | Iterable[Hashable],
+    dims: Sequence[Hashable] | None,
+    warnings: WarningLog,
 ) -> Table:
     """Return an array, DataFrame, stack of lattices or file as a table, without reading it."""
     dropped = as_names(drop)
     if isinstance(x, str | os.PathLike):
         x, dropped = open_table(x, drop=dropped, dims=dims), []
     if isinstance(x, pd.DataFrame):
-        return _from_frame(x, dropped, doubts)
+        return _from_frame(x, dropped, warnings)
     if scipy.sparse.issparse(x):
         raise InputError("The table is a sparse matrix; pass table.toarray().")
     if not isinstance(x, xr.Dataset) and np.ndim(x) < 2:
@@ -59,7 +62,7 @@ def as_table(
             "variable, or a stack of lattices."
         )
     lattice = as_lattice(x, dims)
-    lattice.begin(doubts)
+    lattice.begin(warnings)
     array, sources = lattice.array, lattice.sources
     samples, height, width = lattice.shape
     if samples > 1:
@@ -74,12 +77,12 @@ def as_table(
         check_names(dropped, columns)
         kept = np.flatnonzero(~named(columns, dropped))
         values, columns = values[:, kept], [columns[i] for i in kept]
-    return Table(values, _plain_names(columns, doubts), sources=sources)
+    return Table(values, _plain_names(columns, warnings), sources=sources)
 
 
-def _from_frame(frame: pd.DataFrame, dropped: list[str], doubts: Doubts) -> Table:
+def _from_frame(frame: pd.DataFrame, dropped: list[str], warnings: WarningLog) -> Table:
     # Whoever opened the file has seen these already, but the result should keep them.
-    doubts.keep(*frame.attrs.get("warnings", ()))
+    warnings.keep(*frame.attrs.get("warnings", ()))
     in_index = tuple(frame.attrs.get("labels", ()))
     if dropped:
         check_names(dropped, [*in_index, *frame.columns])
@@ -89,7 +92,7 @@ def _from_frame(frame: pd.DataFrame, dropped: list[str], doubts: Doubts) -> Tabl
         frame, labels = frame.loc[:, ~is_time], [*labels, *frame.columns[is_time]]
     plain = all(dtype == np.float64 for dtype in frame.dtypes)
     values = frame.to_numpy() if plain else frame.to_numpy(np.float64, na_value=np.nan)
-    return Table(values, _plain_names(frame.columns, doubts), labels=(*in_index, *labels))
+    return Table(values, _plain_names(frame.columns, warnings), labels=(*in_index, *labels))
 
 
 def _time_columns(frame: pd.DataFrame) -> np.ndarray:
@@ -101,9 +104,9 @@ def _time_columns(frame: pd.DataFrame) -> np.ndarray:
     return is_time
 
 
-def _plain_names(columns: Iterable[Hashable], doubts: Doubts) -> list[Hashable]:
+def _plain_names(columns: Iterable[Hashable], warnings: WarningLog) -> list[Hashable]:
     """Names that can be saved: all whole numbers, or all text."""
     names = list(columns)
     if all(isinstance(name, Integral) for name in names) and len(set(names)) == len(names):
         return [int(name) for name in names]  # type: ignore[call-overload]
-    return distinct_names(map(str, names), doubts)
+    return distinct_names(map(str, names), warnings)

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gmrfdask._errors import Doubts, InputError
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.graphs import _designs
 from gmrfdask.graphs._designs import BandDesign, DenseDesign, Design
@@ -36,7 +36,7 @@ class Reduced:
 
 
 def reduce_table(
-    table: Table, options: dict[str, Any], scratch: Scratch, doubts: Doubts
+    table: Table, options: dict[str, Any], scratch: Scratch, warnings: WarningLog
 ) -> Reduced:
     """Reduce a table to what the nodewise regressions need, by the options of `select_graph`."""
     transform, missing, within = options["transform"], options["missing"], options["within"]
@@ -50,8 +50,8 @@ def reduce_table(
     is_wide = offsets is None and count >= samples
     held = None
     if is_wide or transform == "rank" or not _reads_well_by_rows(table):
-        held = hold(table, transform, scratch, doubts)
-    wide, read = held if is_wide else None, _tall.Reader(table, transform, held, doubts)
+        held = hold(table, transform, scratch, warnings)
+    wide, read = held if is_wide else None, _tall.Reader(table, transform, held, warnings)
 
     status = np.full(count, "used", object)
     seen = _wide.survey(wide) if wide else read.survey()
@@ -64,18 +64,18 @@ def reduce_table(
 
     if wide:
         usable = _wide.usable_rows(wide, scaling)
-        _report_missing(samples, int(usable.sum()), seen, columns, missing, doubts)
+        _report_missing(samples, int(usable.sum()), seen, columns, missing, warnings)
         sums, matrix = _wide.unit_vectors(wide, scaling, usable)
     else:
         if offsets is None:
             sums, matrix = _tall.all_products(read, scaling, scratch)
         else:
             sums = read.lag_products(scaling, offsets)
-        _report_missing(samples, int(sums["rows"]), seen, columns, missing, doubts)
+        _report_missing(samples, int(sums["rows"]), seen, columns, missing, warnings)
 
     spread = Spread.of(sums)
     status[columns[spread.squares == 0]] = "constant"  # dropping rows can leave them so
-    without_copies = partial(_without_copies, table, status, columns, doubts)
+    without_copies = partial(_without_copies, table, status, columns, warnings)
     design: Design
     if wide:
         kept = without_copies(columns[_designs.copies_in_root(matrix)])
@@ -99,8 +99,8 @@ def reduce_table(
 
     # Pixels that are never observed are a coast or the edge of coverage, and no surprise.
     masked = (seen["count"] == 0) & (table.frame is not None)
-    _report_odd_columns(table, np.where(masked, "masked", status), doubts)
-    _report_order(table, sums, spread.squares, columns, kept, doubts)
+    _report_odd_columns(table, np.where(masked, "masked", status), warnings)
+    _report_order(table, sums, spread.squares, columns, kept, warnings)
     means, variances = np.where(seen["count"] > 0, centre, np.nan), np.zeros(count)
     means[columns] += spread.mean * width
     with np.errstate(over="ignore"):
@@ -154,14 +154,18 @@ def _usable(status: np.ndarray) -> np.ndarray:
 
 
 def _without_copies(
-    table: Table, status: np.ndarray, columns: np.ndarray, doubts: Doubts, originals: np.ndarray
+    table: Table,
+    status: np.ndarray,
+    columns: np.ndarray,
+    warnings: WarningLog,
+    originals: np.ndarray,
 ) -> np.ndarray:
     """Set aside the columns that repeat an earlier one; return which of ``columns`` are left."""
     is_copy = originals != columns
     status[columns[is_copy]] = "copy"
     _usable(status)
     if is_copy.any():
-        doubts.add(
+        warnings.add(
             f"Variables that repeat another, up to units, were left without edges: "
             f"{listing(table.names(columns[is_copy]))} "
             f"(the same as {listing(table.names(originals[is_copy]))})."
@@ -170,7 +174,7 @@ def _without_copies(
 
 
 def _report_missing(
-    samples: int, rows: int, seen: Sums, columns: np.ndarray, missing: str, doubts: Doubts
+    samples: int, rows: int, seen: Sums, columns: np.ndarray, missing: str, warnings: WarningLog
 ) -> None:
     if rows < FEWEST_SAMPLES or 2 * rows < seen["rows"]:
         raise InputError(
@@ -179,19 +183,21 @@ def _report_missing(
         )
     if rows < samples:
         which = "a missing value" if missing == "drop" else "no value at all"
-        doubts.add(f"{samples - rows:,} of the {samples:,} samples have {which} and were left out.")
+        warnings.add(
+            f"{samples - rows:,} of the {samples:,} samples have {which} and were left out."
+        )
     gaps = rows * len(columns) - seen["count"][columns].sum()
     if missing == "mean" and gaps:
-        doubts.add(
+        warnings.add(
             f"{gaps:,} missing values ({100 * gaps / rows / len(columns):.3g}%) were replaced by "
             "their variable's mean, which weakens true edges and can add false ones."
         )
 
 
-def _report_odd_columns(table: Table, status: np.ndarray, doubts: Doubts) -> None:
+def _report_odd_columns(table: Table, status: np.ndarray, warnings: WarningLog) -> None:
     for kind, words in ("constant", "Constant variables"), ("missing", "Mostly missing variables"):
         if (odd := np.flatnonzero(status == kind)).size:
-            doubts.add(f"{words} were left without edges: {listing(table.names(odd))}.")
+            warnings.add(f"{words} were left without edges: {listing(table.names(odd))}.")
 
 
 def _report_order(
@@ -200,7 +206,7 @@ def _report_order(
     squares: np.ndarray,
     columns: np.ndarray,
     kept: np.ndarray,
-    doubts: Doubts,
+    warnings: WarningLog,
 ) -> None:
     """Warn of what the order of the rows reveals: a counter, or dependent samples."""
     rows = int(sums["rows"])
@@ -209,13 +215,13 @@ def _report_order(
     step = sums["squared_steps"][kept] / sums["steps"]
     even = ((sums["high"] - sums["low"])[kept] / (rows - 1)) ** 2
     if (counters := columns[kept][np.isclose(step, even, rtol=1e-6, atol=0)]).size:
-        doubts.add(
+        warnings.add(
             f"{listing(table.names(counters))} changes in equal steps, like a year or a row "
             "number. If it is not a variable, leave it out with --drop (drop=)."
         )
     serial = np.median(1 - step * rows / (2 * squares[kept]))
     if serial > max(0.3, 3 / np.sqrt(rows)):
-        doubts.add(
+        warnings.add(
             "Successive samples are correlated, so more edges are false than the estimate says. "
             "For a time series, use its changes or anomalies, or samples further apart. If the "
             "rows are in groups, such as batches, subtract each group's mean."

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._reduce import reduce_blocks
@@ -20,7 +20,7 @@ from gmrfdask.graphs import _designs
 from gmrfdask.graphs._designs import Noise
 from gmrfdask.graphs._matrices import Matrix, Scratch, panels
 from gmrfdask.graphs.table import _sums
-from gmrfdask.graphs.table._columns import Held
+from gmrfdask.graphs.table._columns import Columns
 from gmrfdask.graphs.table._input import Table
 from gmrfdask.graphs.table._sums import Scaling, Spread, Sums
 from gmrfdask.lattice._lattice import as_lattice
@@ -39,8 +39,8 @@ class Reader:
 
     table: Table
     transform: str | None
-    held: Held | None
-    doubts: Doubts
+    held: Columns | None
+    warnings: WarningLog
 
     def __call__(self, step: Step, size: int, label: str, **recipe: Any) -> Sums:
         """Add up ``step(rows, number of the first)``, keeping few sums of this size at a time."""
@@ -56,7 +56,7 @@ class Reader:
         with dask.config.set(settings):
             if self.held is None:
                 return as_lattice(strips, transform=self.transform).reduce(
-                    work, combine=_sums.merge, label=label, options=recipe, doubts=self.doubts
+                    work, combine=_sums.merge, label=label, options=recipe, warnings=self.warnings
                 )
             return reduce_blocks(
                 self.held.by_rows()[:, None, :],

@@ -7,11 +7,11 @@ import numpy as np
 
 from gmrfdask.graphs._matrices import Matrix, overwrite
 from gmrfdask.graphs.table import _sums
-from gmrfdask.graphs.table._columns import Held
+from gmrfdask.graphs.table._columns import Columns
 from gmrfdask.graphs.table._sums import Scaling, Spread, Sums
 
 
-def survey(held: Held) -> Sums:
+def survey(held: Columns) -> Sums:
     """Return ``_sums.survey`` of the whole table."""
     observed, parts = np.zeros(held.shape[0], bool), []
     for _, values in held:
@@ -20,7 +20,7 @@ def survey(held: Held) -> Sums:
     return _side_by_side(parts) | {"rows": np.asarray(observed.sum())}
 
 
-def usable_rows(held: Held, scaling: Scaling) -> np.ndarray:
+def usable_rows(held: Columns, scaling: Scaling) -> np.ndarray:
     """Return which samples the policy for missing values keeps."""
     gaps = np.zeros(held.shape[0], np.int64)
     for part, values in _wanted(held, scaling):
@@ -28,7 +28,7 @@ def usable_rows(held: Held, scaling: Scaling) -> np.ndarray:
     return scaling.keeps(gaps)
 
 
-def unit_vectors(held: Held, scaling: Scaling, rows: np.ndarray) -> tuple[Sums, Matrix]:
+def unit_vectors(held: Columns, scaling: Scaling, rows: np.ndarray) -> tuple[Sums, Matrix]:
     """Return the moments, and vectors whose inner products are the correlations.
 
     The held table is used up.
@@ -45,7 +45,7 @@ def unit_vectors(held: Held, scaling: Scaling, rows: np.ndarray) -> tuple[Sums, 
     return _side_by_side(moments), root
 
 
-def _wanted(held: Held, scaling: Scaling) -> Iterator[tuple[Scaling, np.ndarray]]:
+def _wanted(held: Columns, scaling: Scaling) -> Iterator[tuple[Scaling, np.ndarray]]:
     """Yield each part that has wanted columns, with the scaling of those."""
     for run, values in held:
         own = slice(*np.searchsorted(scaling.columns, [run.start, run.stop]))

@@ -33,7 +33,7 @@ class Stored:
 
 @dataclass
 class Field:
-    """One file's share of a lattice. ``notes`` say what was assumed; ``doubts`` are warned of."""
+    """One file's share of a lattice. ``notes`` say what was assumed; ``warnings`` are issued."""
 
     format: str
     stored: Stored
@@ -41,8 +41,8 @@ class Field:
     coords: dict[str, xr.Variable] = field(default_factory=dict)
     maps: tuple[Stored, ...] = ()  # coordinates with two axes, read only when needed
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    doubt_about_zero: str | None = None  # settled if the user declares 0 missing
+    warnings: list[str] = field(default_factory=list)
+    warning_about_zero: str | None = None  # settled if the user declares 0 missing
     stamp: object = None  # changes with the contents, where the file's own stamp does not
     lattice_dims: tuple[str, ...] | None = None  # (y, x), where the format settles them
 

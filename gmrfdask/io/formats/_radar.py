@@ -54,14 +54,16 @@ def odim_field(file: h5py.File, location: Location, var: str | None, group: str 
     quantity = what.get("quantity", "data")
     (gain,), (offset,) = numbers(what.get("gain", 1.0)), numbers(what.get("offset", 0.0))
     missing = tuple(mark for mark in numbers(what.get("nodata")) if not math.isnan(mark))
-    decoding, doubts = Decoding(missing, scale=gain, offset=offset), []
+    decoding, warnings = Decoding(missing, scale=gain, offset=offset), []
     for undetect in numbers(what.get("undetect")):
         dry = 0.0 if quantity in ("RATE", "ACRR", "VIL") else math.nan
         if quantity in _REFLECTIVITIES:  # 0 dBZ is an echo, so no echo must lie below the rest
             dry = min(offset, _LOWEST_DBZ) if dataset.dtype.kind == "u" else _LOWEST_DBZ
         decoding = replace(decoding, undetect=(undetect, dry))
         if undetect in missing:
-            doubts.append(f"{location} marks dry and missing cells alike; both were left missing.")
+            warnings.append(
+                f"{location} marks dry and missing cells alike; both were left missing."
+            )
     attrs = {"units": _UNITS[quantity]} if quantity in _UNITS else {}
     stored = replace(describe_dataset(dataset, location), name=quantity, attrs=attrs)
     where = _attrs(file, "where") | _attrs(file, f"{path.partition('/')[0]}/where")
@@ -70,7 +72,7 @@ def odim_field(file: h5py.File, location: Location, var: str | None, group: str 
         r"(\d{4})(\d\d)(\d\d) (\d\d)(\d\d)(\d\d)?", f"{top.get('date')} {top.get('time')}"
     ):
         coords["time"] = _time("{}-{}-{}T{}:{}:{}".format(*when.groups("00")))
-    return Field("ODIM HDF5", stored, (decoding,), coords, doubts=doubts)
+    return Field("ODIM HDF5", stored, (decoding,), coords, warnings=warnings)
 
 
 def knmi_field(file: h5py.File, location: Location, var: str | None, group: str | None) -> Field:

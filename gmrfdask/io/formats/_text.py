@@ -48,7 +48,7 @@ def text_field(
     dims = None if dims is None else tuple(map(str, dims))
     axes = _axis_columns(table, dims, var)
     found = _long(table, axes, var) if axes else _matrix(table, var)
-    found.doubts += table.doubts
+    found.warnings += table.warnings
     if not alone:
         read = _ParsedAgain(location, var, dims)
         found.stored = replace(found.stored, read=read, chunks=found.stored.shape)
@@ -183,10 +183,10 @@ def _long(table: TextTable, axes: list[int], var: str | None) -> Field:
     y, x, observed = np.concatenate(blocks).T
     line = np.concatenate(lines)
     placed = [_place(table, header[i], p, line) for i, p in zip(axes[-2:], (y, x), strict=True)]
-    doubts: list[str] = []
+    warnings: list[str] = []
     if samples:
         placed.insert(
-            0, _place_samples(table, pd.api.types.union_categoricals(samples), line, doubts)
+            0, _place_samples(table, pd.api.types.union_categoricals(samples), line, warnings)
         )
         seen_twice = pd.MultiIndex.from_arrays([y, x]).has_duplicates
         if len(placed[0][0]) > 1 and not seen_twice:  # say, the day on which each plot was cut
@@ -205,7 +205,7 @@ def _long(table: TextTable, axes: list[int], var: str | None) -> Field:
     dims = tuple(header[i] for i in axes)
     coords = {dim: xr.Variable(dim, labels) for dim, (labels, _) in zip(dims, placed, strict=True)}
     found = _field("long text table", name, dims, values, coords)
-    found.lattice_dims, found.doubts = dims[-2:], doubts
+    found.lattice_dims, found.warnings = dims[-2:], warnings
     if values.size > len(cell):
         found.notes.append(f"{values.size - len(cell):,} cells have no line, and are missing.")
     return found
@@ -239,7 +239,7 @@ def _place(
 
 
 def _place_samples(
-    table: TextTable, labels: Any, line: np.ndarray, doubts: list[str]
+    table: TextTable, labels: Any, line: np.ndarray, warnings: list[str]
 ) -> tuple[Any, np.ndarray]:
     """Return the samples in order, as numbers, dates or text, and each line's index."""
     texts = list(labels.categories)
@@ -251,7 +251,7 @@ def _place_samples(
         keys = _tidy(keys)
     elif (keys := _dates(texts)) is None:
         if all(re.match(r"\d\d?[-/]\d\d?[-/]\d\d", text) for text in texts):
-            doubts.append(
+            warnings.append(
                 f"The dates in {table.location}, such as {texts[0]!r}, can be read in two ways, so "
                 "they stay text, in the file's order. Write them year first to select by date."
             )

@@ -72,7 +72,7 @@ def _interpret_fill(found: Field, array: Any, location: Location) -> None:
     decoding = found.decodings[0]
     if fill == 0:
         if version == 2 and "_ARRAY_DIMENSIONS" in array.attrs and 0 not in decoding.missing:
-            found.doubt_about_zero = (
+            found.warning_about_zero = (
                 f"{location} has fill_value=0, which xarray would read as missing. Its zeros were "
                 "kept as zeros; give nodata=0 (--nodata 0) if they do mark missing cells."
             )

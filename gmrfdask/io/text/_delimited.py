@@ -72,7 +72,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class TextTable:
-    """How one text file is laid out. ``doubts`` are for the caller to warn of."""
+    """How one text file is laid out. ``warnings`` are for the caller to issue."""
 
     location: Location
     encoding: str
@@ -81,7 +81,7 @@ class TextTable:
     header: tuple[str, ...] | None
     width: int
     first_line: int
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def batches(self, cells: int = 1_000_000, *, keep_empty: bool = False) -> Iterator[Rows]:
         """Yield the rows below the header, about ``cells`` cells at a time.
@@ -123,7 +123,7 @@ def open_text(
 ) -> TextTable:
     """Work out a text table's layout from its first lines. Options replace what is detected."""
     location = locate(source, storage_options)
-    doubts = []
+    warnings = []
     with reading(location):
         codec = encoding or _encoding(location)
         with _lines(location, codec) as lines:
@@ -131,7 +131,7 @@ def open_text(
     if encoding is not None and any("\N{REPLACEMENT CHARACTER}" in line for line in sample):
         raise InputError(f"{location} is not in {codec}; give its encoding, or save it as UTF-8.")
     if codec == "cp1252" and encoding is None:
-        doubts.append(
+        warnings.append(
             f"{location} is not UTF-8 and was read as Windows-1252. Numbers are unaffected; "
             "if names look wrong, save it as UTF-8."
         )
@@ -149,7 +149,7 @@ def open_text(
             with reading(location), _lines(location, codec) as lines:
                 later = _sample(filter(_MARKED.search, islice(lines, len(sample), None)))
                 marked = filled + [fields for _, fields in split_rows(later, delimiter)]
-        decimal = find_decimal(marked, delimiter, location, doubts)
+        decimal = find_decimal(marked, delimiter, location, warnings)
     if header is None:
         header = has_header(filled, width, decimal)
     names = None
@@ -158,14 +158,16 @@ def open_text(
         names = [""] * (width - len(rows[0][1])) + rows[0][1][:width]  # R omits the corner
         rows = rows[1:]
         if len(rows) > 1 and width > 1 and is_units(rows[0][1], rows[1][1]):
-            doubts.append(f"Line {rows[0][0]} of {location} was taken to hold units, and skipped.")
+            warnings.append(
+                f"Line {rows[0][0]} of {location} was taken to hold units, and skipped."
+            )
             rows = rows[1:]
         if not any(any(fields) for _, fields in rows):
             raise InputError(f"{location} has a header but no rows of data.")
     else:
         names = commented_header(sample[: rows[0][0] - 1], delimiter, width)
     named = None if names is None else tuple(names)
-    return TextTable(location, codec, delimiter, decimal, named, width, rows[0][0], tuple(doubts))
+    return TextTable(location, codec, delimiter, decimal, named, width, rows[0][0], tuple(warnings))
 
 
 @contextmanager

@@ -117,7 +117,7 @@ def _trimmed(fields: list[str]) -> list[str]:
 
 
 def find_decimal(
-    rows: list[list[str]], delimiter: str, location: Location, doubts: list[str]
+    rows: list[list[str]], delimiter: str, location: Location, warnings: list[str]
 ) -> str:
     body = rows[1:] or rows
     evidence = decimal_evidence(islice((cell for fields in body for cell in fields), 20_000))
@@ -133,7 +133,7 @@ def find_decimal(
             "Save it with decimal points and no thousands separators."
         )
     if delimiter == ";":
-        doubts.append(
+        warnings.append(
             f"In {location}, the {mark!r} in {example!r} was read as a decimal mark. "
             "If it separates thousands, save the file without such separators."
         )

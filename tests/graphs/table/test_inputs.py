@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import gmrfdask as gd
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.graphs._matrices import Scratch
 from gmrfdask.graphs.table._input import as_table
 from gmrfdask.graphs.table._reduction import reduce_table
@@ -193,11 +193,11 @@ def test_pixels_are_variables_and_within_limits_their_candidates():
 def test_banded_regressions_equal_dense_ones_on_a_masked_stack(frame, within):
     stack = chain(40, frame[0] * frame[1]).reshape(-1, *frame) + 100
     stack[:, 0, 1], stack[5] = np.nan, np.nan
-    doubts = Doubts(quiet=True)
+    warnings = WarningLog(quiet=True)
     with dask.config.set({"gmrfdask.block-cells": 400}):
-        table = as_table(da.from_array(stack, (7, 4, 4)), (), None, doubts)
+        table = as_table(da.from_array(stack, (7, 4, 4)), (), None, warnings)
         options = {"transform": None, "missing": "drop", "within": within}
-        reduced = reduce_table(table, options, Scratch(), doubts)
+        reduced = reduce_table(table, options, Scratch(), warnings)
     design, used = reduced.design, reduced.used
     correlations = np.corrcoef(np.delete(stack, 5, axis=0).reshape(39, -1)[:, used].T)
     y, x = np.divmod(used, frame[1])

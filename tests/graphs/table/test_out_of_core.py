@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import gmrfdask as gd
-from gmrfdask._errors import Doubts
+from gmrfdask._errors import WarningLog
 from gmrfdask.engine import _cluster
 from gmrfdask.graphs import _designs
 from gmrfdask.graphs._matrices import DiskMatrix, Scratch
@@ -49,9 +49,9 @@ def untidy(samples, variables):
 
 def reduce(table, scratch, **options):
     usual = {"transform": None, "missing": "drop", "within": None, "replicates": 20, "seed": 3}
-    doubts = Doubts(quiet=True)
+    warnings = WarningLog(quiet=True)
     return _reduction.reduce_table(
-        as_table(table, (), None, doubts), usual | options, scratch, doubts
+        as_table(table, (), None, warnings), usual | options, scratch, warnings
     )
 
 

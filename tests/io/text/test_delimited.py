@@ -61,22 +61,22 @@ def read(tmp_path, content, **options):
 )
 def test_every_spelling_gives_the_same_table(tmp_path, content):
     table, values = read(tmp_path, content)
-    assert (table.header, table.doubts) == (("année", "x", "y"), ())
+    assert (table.header, table.warnings) == (("année", "x", "y"), ())
     np.testing.assert_array_equal(values, VALUES)
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "warning"),
     [
         (PLAIN.encode("cp1252"), "Windows-1252"),
         (PLAIN.replace("2001", "-,m,kg\n2001"), "Line 2 .* units"),
     ],
 )
-def test_guesses_are_declared(tmp_path, content, doubt):
+def test_guesses_are_declared(tmp_path, content, warning):
     table, values = read(tmp_path, content)
     assert table.header == ("année", "x", "y")
     np.testing.assert_array_equal(values, VALUES)
-    assert re.search(doubt, *table.doubts)
+    assert re.search(warning, *table.warnings)
 
 
 @pytest.mark.parametrize(
