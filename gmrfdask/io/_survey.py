@@ -74,7 +74,7 @@ def _add(seen: Survey, part: _Part, origin: Sequence[int]) -> None:
     seen.map[:, top : top + rows, left : left + columns] += part.map
     seen.infinite += part.infinite
     seen.extremes = merge_extremes([seen.extremes, part.extremes])
-    seen.stored_extremes = merge_extremes([seen.stored_census, part.stored_census])
+    seen.stored_extremes = merge_extremes([seen.stored_extremes, part.stored_extremes])
 
 
 def _count(
