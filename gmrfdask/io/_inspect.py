@@ -195,8 +195,8 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
     recorded = {name: str(value) for name, value in options.items() if value is not None}
     return Inspection(
         files=len(opened.members),
-        first_file=first.location.path,
-        last_file=opened.members[-1].location.path,
+        first_file=str(first.location),
+        last_file=str(opened.members[-1].location),
         format=", ".join(dict.fromkeys(member.field.format for member in opened.members)),
         variable=str(x.name),
         units=str(x.attrs["units"]) if x.attrs.get("units") else None,

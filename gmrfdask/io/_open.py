@@ -18,7 +18,7 @@ from gmrfdask.engine._progress import progress
 from gmrfdask.io._archive import Member, Samples, as_member, check_agreement, join_samples
 from gmrfdask.io._axes import Axes, role, role_of_name, select
 from gmrfdask.io._lazy import lazy_array
-from gmrfdask.io._location import expand
+from gmrfdask.io._sources import expand
 from gmrfdask.io.formats._cf import lasting_attributes
 from gmrfdask.io.formats._decoding import from_attributes, with_options
 from gmrfdask.io.formats._detect import describe_files
@@ -148,7 +148,7 @@ def open_archive(
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
         array = _name_plain_axes(array, dims, warnings)
     used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
-    array.encoding["sources"] = tuple(member.location.path for member in used)
+    array.encoding["sources"] = tuple(str(member.location) for member in used)
     return Opened(array, used, notes, warnings)
 
 

@@ -11,8 +11,9 @@ import xarray as xr
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.io._axes import role
-from gmrfdask.io._location import TEXT_SUFFIXES, locate, reading
+from gmrfdask.io._location import locate, reading
 from gmrfdask.io._open import open_lattice
+from gmrfdask.io._sources import TEXT_SUFFIXES
 from gmrfdask.io.text._delimited import open_text
 from gmrfdask.io.text._numbers import parse_numbers
 from gmrfdask.io.text._table import is_row_name, read_table

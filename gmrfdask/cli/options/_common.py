@@ -19,6 +19,7 @@ import click
 
 import gmrfdask as gd
 from gmrfdask.cli.options._values import Number
+from gmrfdask.io.remote._secrets import redact
 from gmrfdask.results._figures import printable
 
 if TYPE_CHECKING:
@@ -274,7 +275,7 @@ class Output:
 def with_command(result: Result) -> Result:
     """Record in a result the command line that made it and all its warnings, for its report."""
     meta = click.get_current_context().meta
-    result.options["command"] = shlex.join(["gmrfdask", *meta.get("arguments", [])])
+    result.options["command"] = shlex.join(["gmrfdask", *map(redact, meta.get("arguments", []))])
     # A command may warn in steps that the result knows nothing of, such as fitting its model.
     warnings = tuple(dict.fromkeys([*result.warnings, *meta.get("warnings", [])]))
     object.__setattr__(result, "warnings", warnings)

@@ -8,7 +8,8 @@ from typing import Any
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._tasks import active_client, run, task, thread_count
-from gmrfdask.io._location import TEXT_SUFFIXES, Location, reading
+from gmrfdask.io._location import Location, reading
+from gmrfdask.io._sources import TEXT_SUFFIXES
 from gmrfdask.io.formats._field import Field
 
 _FILES_PER_TASK = 200

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from gmrfdask._errors import InputError
-from gmrfdask.io._location import Location
+from gmrfdask.io._location import Location, require_length
 from gmrfdask.io.formats._cf import Container, cf_field, plain_attributes, with_netcdf_fill
 from gmrfdask.io.formats._decoding import Decoding
 from gmrfdask.io.formats._field import (
@@ -29,7 +29,7 @@ _READ_BYTES = 2**23
 
 
 @dataclass(frozen=True)
-class _Flat:
+class FlatArray:
     location: Location
     start: int
     strides: tuple[int, ...]  # in bytes
@@ -76,9 +76,9 @@ def npy_field(location: Location, var: str | None) -> Field:
             f"{location} holds {dtype} of shape {shape}; a lattice needs real numbers on two axes."
         )
     choose_variable(location, {"value": ""}, var)
-    _check_length(location, start + math.prod(shape) * dtype.itemsize)
+    require_length(location, start + math.prod(shape) * dtype.itemsize)
     strides = _strides(shape[::-1], dtype)[::-1] if fortran else _strides(shape, dtype)
-    read = _Flat(location, start, strides, dtype)
+    read = FlatArray(location, start, strides, dtype)
     stored = Stored("value", plain_dims(len(shape)), shape, dtype, None, {}, read)
     return Field("NumPy", stored, (Decoding(),))
 
@@ -86,7 +86,7 @@ def npy_field(location: Location, var: str | None) -> Field:
 def netcdf3_field(location: Location, var: str | None, group: str | None) -> Field:
     with location.open() as file:
         arrays, length = _Header(file, location).arrays()
-    _check_length(location, length)
+    require_length(location, length)
 
     def load(name: str) -> np.ndarray:
         return arrays[name].read(whole(arrays[name].shape))
@@ -128,7 +128,7 @@ class _Header:
         arrays, length = {}, 0
         for name, own, attrs, dtype, start in entries:
             shape = tuple(size or records for _, size in own)
-            read = _Flat(self._location, start, _strides(shape, dtype), dtype)
+            read = FlatArray(self._location, start, _strides(shape, dtype), dtype)
             if own and own[0][1] == 0:
                 read = replace(read, strides=(record, *read.strides[1:]))
             if all(shape):
@@ -168,11 +168,3 @@ class _Header:
 
 def _strides(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
     return tuple(dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-
-
-def _check_length(location: Location, needed: int) -> None:
-    if (length := location.stamp()[0]) < needed:
-        raise InputError(
-            f"{location} is cut short: it has {length:,} bytes of {needed:,}. "
-            "Fetch it again or leave it out."
-        )

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError
-from gmrfdask.io._location import Location, natural_key
+from gmrfdask.io._location import Location
+from gmrfdask.io._sources import natural_key
 from gmrfdask.io.formats._cf import plain_attributes
 from gmrfdask.io.formats._decoding import Decoding, numbers
 from gmrfdask.io.formats._field import Field, choose_variable

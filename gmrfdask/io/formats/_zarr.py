@@ -1,11 +1,12 @@
-"""Zarr stores, versions 2 and 3, on disk or behind a URL."""
+"""Zarr versions 2 and 3, in any kind of store."""
 
 import base64
 import errno
 import math
 import os
 import struct
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -15,53 +16,107 @@ import zarr
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._workspace import workspace
-from gmrfdask.io._location import ZARR_MARKS, Location
+from gmrfdask.io._location import ICECHUNK_MARKS, ZARR_MARKS, Location
 from gmrfdask.io.formats._cf import Container, cf_field
 from gmrfdask.io.formats._decoding import is_customary_mark
 from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims
+from gmrfdask.io.remote._retries import RequestError
+from gmrfdask.io.stores._base import Store
+from gmrfdask.io.stores._folder import ChunkFiles, Folder, Inventory
+from gmrfdask.io.stores._icechunk import Icechunk
+from gmrfdask.io.stores._references import JsonReferences, ParquetReferences
+from gmrfdask.io.stores._zip import Zip
 
 WRITE_STATE = "gmrfdask_write"  # a root attribute: "incomplete" until the last chunk is stored
-_MOST_CHUNKS_LISTED = 1_000_000
+_MOST_CHUNKS_COUNTED = 1_000_000  # a few seconds on a disk
 _CODECS = {"blosc": numcodecs.Blosc, "zstd": numcodecs.Zstd, "gzip": numcodecs.GZip}
 
 
 def zarr_field(location: Location, var: str | None, group: str | None) -> Field:
-    root = zarr.open(store=_store(location), mode="r")
+    store = _store(location)
+    root = _open(store)
     state = root.attrs.get(WRITE_STATE)
     if state == "incomplete":
         raise InputError(f"{location} is incomplete: its writing never finished. Write it again.")
-    arrays: dict[str, Any]
-    if isinstance(root, zarr.Array):
-        arrays = {location.name.removesuffix(".zarr"): root}
-    else:
-        members = root.members(max_depth=None)
-        arrays = dict(sorted((n, m) for n, m in members if isinstance(m, zarr.Array)))
+    arrays = _arrays(store, root, var, group)
     version = root.metadata.zarr_format
-    describe = cache(lambda name: _describe(location, name, arrays[name]))
-    file = Container(location, f"Zarr v{version}", list(arrays), describe, lambda n: arrays[n][...])
+    describe = cache(lambda name: _describe(store, name, arrays[name]))
+    kind = f"Zarr v{version}{store.kind}"
+    file = Container(location, kind, list(arrays), describe, lambda name: arrays[name][...])
     found = cf_field(file, var, group)
     array = arrays[found.stored.name]
     if array.shards:
         found.format += f", in shards of {' x '.join(map(str, array.shards))}"
     if state is None:
         _interpret_fill(found, array, location)
-    marks = [location.child(array.path).child(mark) for mark in (".zarray", "zarr.json")]
-    found.stamp = location.stamp() if location.suffix == ".zip" else marks[version - 2].stamp()
+    # Dask keeps results by name, so the name must follow the chunks and not only the metadata.
+    versions: Any = store.versions(array, complete=False)
+    found.stamp = versions, array.shape
+    if isinstance(store, Folder) and not location.remote:
+        store = replace(store, inventory=Inventory(ChunkFiles.of(location, array), versions[0]))
+    found.stored = replace(found.stored, read=_reader(store, array))
     return found
 
 
 def chunks_read_as_zero(location: Location, name: str) -> tuple[int, int]:
     """Return how many of an array's chunks are not stored and so read as 0, and of how many."""
-    root = zarr.open(store=_store(location), mode="r")
-    array: Any = root if isinstance(root, zarr.Array) else root[name]
-    zero = array.fill_value == 0 or (array.fill_value is None and array.dtype.kind != "f")
-    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-    total = math.prod(math.ceil(length / size) for length, size in sizes)
-    if not zero or total > _MOST_CHUNKS_LISTED or location.suffix == ".zip":
-        return 0, total
-    # zarr's own count takes a time quadratic in the number of chunks.
-    system, folder = location.child(array.path).filesystem()
-    return max(0, total - sum(key[-1].isdigit() for key in system.find(folder))), total
+    if location.web or not isinstance(store := _store(location), Folder):
+        return 0, 0
+    root = _open(store)
+    array = root if isinstance(root, zarr.Array) else root[name]
+    files = ChunkFiles.of(location, array)
+    if array.fill_value or files.total > _MOST_CHUNKS_COUNTED:
+        return 0, files.total
+    return files.total - files.survey(complete=True)[0], files.total
+
+
+def _store(location: Location) -> Store:
+    if not location.is_zarr():
+        zipped = location.read(0, 2) == b"PK"
+        return (Zip if zipped else JsonReferences)(location, location.stamp())
+    if any(location.child(mark).exists() for mark in ("zarr.json", ".zgroup", ".zarray")):
+        return Folder(location)
+    if any(location.child(mark).exists() for mark in ICECHUNK_MARKS):
+        return Icechunk.at_head(location)
+    if b'"record_size"' in (metadata := location.child(".zmetadata")).read():
+        return ParquetReferences(location, metadata.stamp())
+    return Folder(location)
+
+
+def _open(store: Store) -> Any:
+    return zarr.open(store=store.for_zarr(), mode="r")
+
+
+def _arrays(store: Store, root: Any, var: str | None, group: str | None) -> dict[str, Any]:
+    if isinstance(root, zarr.Array):
+        return {store.location.name.removesuffix(".zip").removesuffix(".zarr"): root}
+    members: list[tuple[str, Any]] = []
+    unlisted = store.location.web and isinstance(store, Folder)
+    unlisted = unlisted and not root.metadata.consolidated_metadata
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of stray folders
+            members = list(root.members(max_depth=None))
+    except (FileNotFoundError, RequestError) as error:
+        if not unlisted or not getattr(error, "refused", True):
+            raise
+    if unlisted and not members:
+        members = _by_name(store.location, root, var, group)
+    return dict(sorted((name, each) for name, each in members if isinstance(each, zarr.Array)))
+
+
+def _by_name(location: Location, root: Any, var: str | None, group: str | None) -> list[Any]:
+    """Return a variable and what it refers to, from a server that lists nothing."""
+    path = "/".join(filter(None, [(group or "").strip("/"), var]))
+    if var is None or not isinstance(array := root.get(path), zarr.Array):
+        raise InputError(
+            f"{location} has no consolidated metadata, and the server does not list it. Name one "
+            "of its variables with var= (--var)."
+        )
+    links = " ".join(str(array.attrs.get(link, "")) for link in ("coordinates", "grid_mapping"))
+    names = [*_dims(path, array), *links.split(), "time", "lat", "lon", "spatial_ref", "crs"]
+    folders = {path[: at + 1] for at, letter in enumerate(path) if letter == "/"} | {""}
+    paths = {folder + name.rstrip(":") for folder in folders for name in names} | {path}
+    return [(each, root.get(each)) for each in paths]
 
 
 def _interpret_fill(found: Field, array: Any, location: Location) -> None:
@@ -83,64 +138,68 @@ def _interpret_fill(found: Field, array: Any, location: Location) -> None:
         )
 
 
-def _store(location: Location) -> Any:
-    if location.remote:
-        options = dict(location.options or {})
-        return zarr.storage.FsspecStore.from_url(location.path, options, read_only=True)
-    if location.suffix == ".zip":
-        return zarr.storage.ZipStore(location.path, mode="r")
-    return zarr.storage.LocalStore(location.path, read_only=True)
-
-
-def _describe(location: Location, name: str, array: Any) -> Stored:
-    attrs = dict(array.attrs)
-    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
+def _dims(name: str, array: Any) -> tuple[str, ...]:
+    dims = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     if not dims or None in dims:
-        dims = (name.rpartition("/")[2],) if array.ndim == 1 else plain_dims(array.ndim)
+        return (name.rpartition("/")[2],) if array.ndim == 1 else plain_dims(array.ndim)
+    return tuple(dims)
+
+
+def _describe(store: Store, name: str, array: Any) -> Stored:
+    attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
     if isinstance(fill := attrs.get("_FillValue"), str) and len(fill) == 12 and fill[-1] == "=":
         attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]  # as xarray writes it
-    read = _chunk_files(location, array) or _ThroughZarr(location, array.path)
-    return Stored(name, tuple(dims), array.shape, array.dtype, array.chunks, attrs, read)
+    read = _reader(store, array)
+    return Stored(name, _dims(name, array), array.shape, array.dtype, array.chunks, attrs, read)
 
 
 @dataclass(frozen=True)
 class _ThroughZarr:
-    location: Location
+    store: Store
     path: str
+    version: Any
 
     def __call__(self, region: Region) -> np.ndarray:
+        return np.asarray(self._array()[region])
+
+    def versions(self) -> object:
+        """Return what changes when any chunk does."""
+        return self.store.versions(self._array(), complete=True)
+
+    def _array(self) -> Any:
         # Opened anew, so that a worker that cannot see the store fails instead of reading fill.
-        with _store(self.location) as store:
-            return np.asarray(zarr.open_array(store, path=self.path, mode="r")[region])
+        store = self.store.for_zarr()
+        return zarr.open_array(store, path=self.path, mode="r", zarr_format=self.version)
 
 
 @dataclass(frozen=True)
-class _ChunkFiles:
+class _PlainChunks(_ThroughZarr):
     """Reads plain local chunks in the calling thread, without zarr's event loop and copies."""
 
-    folder: str
-    key: str  # a format that takes the chunk's index
+    files: ChunkFiles
     chunks: tuple[int, ...]
     dtype: np.dtype
     fill: Any
     codec: str | None
+    inventory: Inventory | None = field(repr=False)
 
     def __call__(self, region: Region) -> np.ndarray:
         block = np.empty(extent(region), self.dtype)
-        scratch = workspace("decoded chunk", math.prod(self.chunks), self.dtype).reshape(
-            self.chunks
-        )
+        scratch = workspace("decoded chunk", math.prod(self.chunks), self.dtype)
+        scratch, folder = scratch.reshape(self.chunks), self.files.folder.path
         codec = _CODECS[self.codec]() if self.codec else None
         for index, in_chunk, in_block in overlaps(region, self.chunks):
-            key, target = self.key.format(*index), block[in_block]
+            key, target = self.files.key.format(*index), block[in_block]
             try:
-                with open(f"{self.folder}/{key}", "rb") as file:
+                with open(f"{folder}/{key}", "rb") as file:
                     size = os.fstat(file.fileno()).st_size
                     room = workspace("encoded chunk", max(size, scratch.nbytes), np.uint8).data
                     encoded = room[: file.readinto(room[:size])]
             except FileNotFoundError:
-                if not any(os.path.exists(f"{self.folder}/{mark}") for mark in ZARR_MARKS):
+                if not any(os.path.exists(f"{folder}/{mark}") for mark in ZARR_MARKS):
                     raise
+                if self.inventory is not None:
+                    self.inventory.check()
                 target[...] = self.fill
                 continue
             in_place = target.shape == self.chunks and target.flags.c_contiguous
@@ -175,26 +234,26 @@ def _zstd_length(frame: memoryview) -> int:
     return int.from_bytes(frame[start : start + width], "little") + 256 * (width == 2)
 
 
-def _chunk_files(location: Location, array: Any) -> _ChunkFiles | None:
-    """Return the quick reader if the array's layout is one that it knows."""
-    if location.remote or location.suffix == ".zip" or array.dtype.kind not in "iuf":
-        return None
+def _reader(store: Store, array: Any) -> _ThroughZarr:
+    """Return the quick reader if the array's layout is one that it knows, and else zarr's own."""
     metadata, dtype = array.metadata, array.dtype
+    general = _ThroughZarr(store, array.path, metadata.zarr_format)
+    if not isinstance(store, Folder) or store.location.remote or dtype.kind not in "iuf":
+        return general
     if metadata.zarr_format == 2:
         if metadata.filters or metadata.order != "C":
-            return None
+            return general
         codecs = [codec.codec_id for codec in array.compressors]
     else:
         first, *rest = (codec.to_dict() for codec in metadata.codecs)
-        if first["name"] != "bytes":
-            return None
+        if first["name"] != "bytes" or metadata.storage_transformers:
+            return general
         big = first.get("configuration", {}).get("endian") == "big"
         codecs, dtype = [codec["name"] for codec in rest], dtype.newbyteorder(">" if big else "<")
     if len(codecs) > 1 or not set(codecs) <= set(_CODECS):
-        return None
-    key = metadata.encode_chunk_key((7,) * array.ndim).replace("7", "{}")
-    fill = array.fill_value
-    if fill is None:  # version 2 leaves absent chunks undefined
-        fill = np.nan if dtype.kind == "f" else 0
-    folder = location.child(array.path).path
-    return _ChunkFiles(folder, key, array.chunks, dtype, fill, codecs[0] if codecs else None)
+        return general
+    fill = 0 if array.fill_value is None else array.fill_value  # zarr stores no chunk of zeros then
+    files, codec = ChunkFiles.of(store.location, array), next(iter(codecs), None)
+    return _PlainChunks(
+        store, array.path, general.version, files, array.chunks, dtype, fill, codec, store.inventory
+    )
