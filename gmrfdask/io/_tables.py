@@ -1,5 +1,6 @@
 """Open a table whose rows are samples and whose columns are variables."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,15 +12,20 @@ import xarray as xr
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.io._axes import role
-from gmrfdask.io._location import locate, reading
+from gmrfdask.io._location import Location, locate, reading
 from gmrfdask.io._open import open_lattice
 from gmrfdask.io._sources import TEXT_SUFFIXES
+from gmrfdask.io.tables._arrow import ARROW_SUFFIXES, read_arrow
+from gmrfdask.io.tables._sparse import SPARSE_SUFFIXES, read_sparse
 from gmrfdask.io.text._delimited import open_text
 from gmrfdask.io.text._numbers import parse_numbers
 from gmrfdask.io.text._table import is_row_name, read_table
+from gmrfdask.io.text._workbook import WORKBOOK_SUFFIXES
 
-# The text reader is also the one that explains why a workbook cannot be read.
-_TEXT_SUFFIXES = TEXT_SUFFIXES | {"", ".data", ".xls", ".xlsx", ".ods"}
+_TEXT_SUFFIXES = TEXT_SUFFIXES | WORKBOOK_SUFFIXES | {"", ".data"}
+_DATE_NAME = re.compile(r"(^|[\W_])(date|datetime|datum|fecha|day|month)($|[\W_])", re.IGNORECASE)
+# Excel's days for 1927 to 2064. Years, and days of a year or of a trial, are fewer.
+_SERIAL_DAYS = 10_000, 60_000
 
 
 def open_table(
@@ -40,8 +46,9 @@ def open_table(
     Parameters
     ----------
     source : path or URL
-        Delimited text (CSV, TSV or aligned with spaces; plain or compressed), or anything that
-        `open_lattice` opens: a 2-D array is a table, and a stack has a variable at each pixel.
+        Delimited text (CSV, TSV or aligned with spaces; plain or compressed), a workbook, Parquet,
+        Feather, h5ad, Matrix Market, SciPy's sparse ``.npz``, or anything that `open_lattice`
+        opens: a 2-D array is a table, and a stack has a variable at each pixel.
     drop : name or list of names
         Columns to leave out. With ``transpose``, the names of rows are accepted too.
     transpose : bool
@@ -54,48 +61,102 @@ def open_table(
     storage_options : dict
         Passed to fsspec for a URL.
     **lattice_options
-        For other formats: ``var`` and the other options of `open_lattice`.
+        ``var`` names a workbook's sheet, a layer of an h5ad file, or an array. The other options
+        of `open_lattice` apply to the formats that it opens.
 
     Returns
     -------
     DataFrame or DataArray
-        Text gives a DataFrame of float64, with NaN where a value is missing. Label columns (words,
-        dates, row numbers) form its index and are listed in ``attrs["labels"]``. Numbers beyond
-        256 MiB are kept in a temporary file, not in memory. Other formats give a lazy DataArray.
+        Text, workbooks, Parquet and Feather give a DataFrame of float64, with NaN where a value is
+        missing. Label columns (words, dates, row numbers) form its index and are listed in
+        ``attrs["labels"]``. Numbers beyond 256 MiB are kept in a temporary file, not in memory.
+        Other formats give a lazy DataArray; an h5ad file's notes on its cells are coordinates.
     """
     text_options = {
         "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header
     }  # fmt: skip
     names = as_names(drop)
+    codes = [] if nodata is None else [number("nodata", v) for v in np.ravel(nodata).tolist()]
+    warnings = WarningLog()
     if not is_text_table(source, storage_options):
         _refuse_options(text_options, "applies only to delimited text")
+        location = None if isinstance(source, list | tuple) else locate(source, storage_options)
+        if location and (array := _read_matrix(location, lattice_options)) is not None:
+            array = array.where(~array.isin(codes)) if codes else array
+            array.encoding["sources"] = (location.path,)
+            return _arrange_array(array, names, transpose)
         stack = open_lattice(
             source, nodata=nodata, storage_options=storage_options, **lattice_options
         )
         return _from_stack(stack, names, transpose)
 
-    _refuse_options(lattice_options, "does not apply to a text table")
-    text = open_text(
-        source, delimiter=delimiter, decimal=decimal, encoding=encoding, header=header,
-        storage_options=storage_options,
-    )  # fmt: skip
-    warnings = WarningLog()
-    warnings.add(*text.warnings)
-    columns = list(text.header or range(text.width))
-    found = set(map(str, columns))
-    if not transpose:
-        check_names(names, columns)
-    codes = [] if nodata is None else [number("nodata", v) for v in np.ravel(nodata).tolist()]
-    table = read_table(text, ~named(columns, names), codes)
-    labels = table.attrs["labels"]
+    location = locate(source, storage_options)
+    sheet = lattice_options.pop("var", None) if location.suffix in WORKBOOK_SUFFIXES else None
+    _refuse_options(lattice_options, "does not apply to a table of columns")
+    columns: Sequence[Hashable]
+    if location.suffix in ARROW_SUFFIXES:
+        _refuse_options(text_options, "applies only to delimited text")
+        with reading(location):
+            table, columns = read_arrow(location, names, codes)
+    else:
+        text = open_text(
+            location, delimiter=delimiter, decimal=decimal, encoding=encoding, header=header,
+            sheet=sheet,
+        )  # fmt: skip
+        warnings.add(*text.warnings)
+        columns = list(text.header or range(text.width))
+        check_names([] if transpose else names, columns)
+        table = read_table(text, ~named(columns, names), codes)
+        table = table if transpose else _with_serial_dates(table, warnings)
+    labels, found = table.attrs["labels"], set(map(str, columns))
     if transpose:
         rows = table.index.get_level_values(0)
         check_names([name for name in names if name not in found], rows)
         table = table.set_axis(rows).T
         if (dropped := named(rows, names)).any():
             table = table.loc[:, ~dropped]
+    else:
+        check_names(names, columns)
     table.columns = pd.Index(distinct_names(table.columns, warnings))
     table.attrs = {"labels": labels, "warnings": warnings.messages}
+    return table
+
+
+def _read_matrix(location: Location, options: Mapping[str, Any]) -> xr.DataArray | None:
+    """Return the table in a sparse or an AnnData file, and None for any other file."""
+    with reading(location):
+        if location.suffix in SPARSE_SUFFIXES:
+            _refuse_options(options, "does not apply to a sparse matrix")
+            return read_sparse(location)
+        if location.suffix != ".h5ad":
+            return None
+        from gmrfdask.io.tables._anndata import read_anndata  # HDF5 is slow to load
+
+        if options.get("group") is not None:
+            return None
+        if (table := read_anndata(location, options.get("var"))) is not None:
+            _refuse_options({**options, "var": None}, "does not apply to an h5ad file")
+        return table
+
+
+def _with_serial_dates(table: pd.DataFrame, warnings: WarningLog) -> pd.DataFrame:
+    """Make a label of a column that is named as a date and counts days as Excel does."""
+    for position, name in enumerate(table.columns):
+        if not isinstance(name, str) or not _DATE_NAME.search(name) or table.shape[1] == 1:
+            continue
+        days = table.iloc[:, position]
+        in_order = days.is_monotonic_increasing or days.is_monotonic_decreasing
+        if in_order and days.between(*_SERIAL_DAYS).all():
+            dates = pd.to_datetime(days.to_numpy(), unit="D", origin="1899-12-30").round("s")
+            warnings.add(
+                f"Column {name!r} was read as Excel's serial dates: {days.iloc[0]:g} is "
+                f"{dates[0]:%Y-%m-%d}. If it holds something else, rename it."
+            )
+            labels = table.attrs["labels"]
+            table = table.iloc[:, np.arange(table.shape[1]) != position]
+            table = table.set_index(dates.astype(str).rename(name), append=bool(labels))
+            table.attrs["labels"] = (*labels, name)
+            break
     return table
 
 
@@ -186,10 +247,13 @@ def distinct_names(columns: Iterable[Hashable], warnings: WarningLog) -> list[Ha
 
 
 def is_text_table(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    """Say whether `open_table` gives a DataFrame: for text, a workbook, Parquet or Feather."""
     if isinstance(source, list | tuple):
         return False
     location = locate(source, storage_options)
     with reading(location):
+        if location.suffix in ARROW_SUFFIXES:
+            return not location.is_zarr()  # Kerchunk keeps its references in Parquet
         is_pattern = "*" in location.path and not location.exists()
         return location.suffix in _TEXT_SUFFIXES and not is_pattern and not location.is_folder()
 
@@ -208,7 +272,10 @@ def _from_stack(stack: xr.DataArray, drop: list[str], transpose: bool) -> xr.Dat
                 "cut it with sel, or name its axes with dims."
             )
         return stack
-    table = stack.isel({stack.dims[0]: 0}, drop=True)
+    return _arrange_array(stack.isel({stack.dims[0]: 0}, drop=True), drop, transpose)
+
+
+def _arrange_array(table: xr.DataArray, drop: list[str], transpose: bool) -> xr.DataArray:
     first, second = (role(dim, table.coords) in ("time", "sample") for dim in table.dims)
     table = table.T if transpose or (second and not first) else table
     if not drop:

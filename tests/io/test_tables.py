@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import gmrfdask as gd
-from gmrfdask.io.text import _table
+from gmrfdask.io.tables import _spool
 
 VALUES = [[1.5, 2.0], [-3.25, 4.0], [5.0, 6.5]]
 
@@ -75,12 +75,69 @@ def test_bad_tables_are_refused_with_the_cause(tmp_path, text, options, message)
         read(tmp_path, text, **options)
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("day,nitrate\n2020-01-01,<0.5\n2020-01-02,0.7\n2020-01-03,0.9\n", 2),
+        ("day,nitrate\n2020-01-01,n.d.\n2020-01-02,0.7\n2020-01-03,0.9\n", 2),
+        ("site,nitrate\nweir,< 0.5\nmill,0.7\nford,0.9\n", 2),
+        ("site,nitrate\nweir,<0.5\nmill,<0.5\nford,0.9\n", 2),
+        ("nitrate\n<0.5\n0.7\n0.9\n", 2),
+        ("<0.5\n0.7\n0.9\n", 1),
+        ("2020-01-01,>9\n2020-01-02,0.7\n2020-01-03,0.9\n", 1),
+    ],
+)
+def test_a_first_value_below_a_limit_of_detection_is_neither_a_unit_nor_a_name(
+    tmp_path, text, line
+):
+    with pytest.raises(gd.InputError, match=f"line {line}, column .* is not a number"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,index\n-,-\n2020-01-01,1.5\n2020-01-02,2\n",
+        "day,index\nyyyy-mm-dd,-\n2020-01-01,1.5\n2020-01-02,2\n",
+        "year,index\n,[-]\n2001,1.5\n2002,2\n",
+        "year,index\n-,-\n2001,1.5\n2002,2\n",
+        "nao\n-\n1.5\n2\n",
+    ],
+)
+def test_a_row_of_dashes_for_units_is_skipped(tmp_path, text):
+    with pytest.warns(gd.GmrfWarning, match="Line 2 .* units"):
+        assert read(tmp_path, text).iloc[:, -1].tolist() == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    "text", ["day,v\n2020-01-01,-\n2020-01-02,2\n2020-01-03,3\n", "v\n-\n2\n-\n"]
+)
+def test_a_dash_among_the_data_stays_a_missing_value(tmp_path, text):
+    np.testing.assert_array_equal(read(tmp_path, text)["v"][:2], [np.nan, 2])
+
+
+def test_large_integers_above_small_decimals_are_names(tmp_path):
+    body = "0.5,-1.25,2.5,0.1\n1.5,0.25,0.75,3.2\n"
+    assert list(read(tmp_path, "7157,672,2,1956\n" + body)) == ["7157", "672", "2", "1956"]
+    assert list(read(tmp_path, "day,<5,>65\nmon,1,2\ntue,3,4\n")) == ["<5", ">65"]
+    assert len(read(tmp_path, "3,1,2,0\n" + body)) == 3
+    assert len(read(tmp_path, "7157,672,1956\n1,2,3\n4,5,6\n")) == 3
+
+
+def test_serial_dates_become_dates(tmp_path):
+    with pytest.warns(gd.GmrfWarning, match="43831 is 2020-01-01"):
+        table = read(tmp_path, "Date,flow\n43831,1.5\n43832,2\n43891,3\n")
+    assert table.index.tolist() == ["2020-01-01", "2020-01-02", "2020-03-01"]
+    assert (list(table), table.attrs["labels"]) == (["flow"], ("Date",))
+    assert list(read(tmp_path, "day,flow\n1,43831\n2,43832\n")) == ["day", "flow"]
+
+
 def test_a_dropped_column_is_not_parsed(tmp_path):
     assert read(tmp_path, "a,b\n1,2\n3,4x\n5,6\n", drop="b")["a"].tolist() == [1, 3, 5]
 
 
 def test_a_large_table_is_kept_in_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(_table, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(_spool, "_IN_MEMORY_BYTES", 1000)
     expected = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=list("abc"))
     table = read(tmp_path, expected.to_csv(index=False))
     pd.testing.assert_frame_equal(table, expected, check_exact=True)

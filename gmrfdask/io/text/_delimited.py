@@ -6,10 +6,10 @@ import gzip
 import io
 import lzma
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
@@ -26,11 +26,12 @@ from gmrfdask.io.text._layout import (
     split_rows,
     without_title,
 )
-from gmrfdask.io.text._numbers import (
-    is_number,
-    parse_numbers,
-)
+from gmrfdask.io.text._numbers import is_number, parse_number, parse_numbers
+from gmrfdask.io.text._plain import parse_plain
+from gmrfdask.io.text._workbook import is_workbook, sheet_as_csv
 
+# pandas has a cost for each column of each stretch, so a wide table needs long stretches.
+_STRETCH_CHARACTERS = 2**24
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 200_000
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -45,19 +46,32 @@ _MARKED = re.compile(r"[0-9][.,][0-9]")
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a table: trimmed cells as a 2-D object array, and each row's line number."""
+    """Some rows of a table: trimmed cells as a 2-D object array, and each row's line number.
+
+    The columns that are ``parsed`` already have their numbers in ``values``, and blank cells.
+    """
 
     table: "TextTable"
     cells: np.ndarray
     lines: np.ndarray
+    values: np.ndarray | None = None
+    parsed: np.ndarray | None = None
 
-    def parse(self) -> tuple[np.ndarray, np.ndarray]:
+    def parse(self, columns: Sequence[int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers (NaN where missing or text) and a mask of the cells that are text."""
-        return parse_numbers(self.cells, self.table.decimal)
+        wanted = np.arange(self.table.width) if columns is None else np.array(columns, int)
+        if self.values is None or self.parsed is None:
+            return parse_numbers(self.cells[:, wanted], self.table.decimal)
+        values, rest = self.values[:, wanted], ~self.parsed[wanted]
+        is_text = np.zeros(values.shape, bool)
+        values[:, rest], is_text[:, rest] = parse_numbers(
+            self.cells[:, wanted[rest]], self.table.decimal
+        )
+        return values, is_text
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Return the numbers in some columns, refusing text with its line and column."""
-        values, is_text = parse_numbers(self.cells[:, list(columns)], self.table.decimal)
+        values, is_text = self.parse(columns)
         if is_text.any():
             row, position = np.argwhere(is_text)[0]
             column = columns[position]
@@ -82,6 +96,7 @@ class TextTable:
     width: int
     first_line: int
     warnings: tuple[str, ...]
+    sheet: str | None = field(default=None, repr=False)  # a workbook's, as CSV
 
     def batches(self, cells: int = 1_000_000, *, keep_empty: bool = False) -> Iterator[Rows]:
         """Yield the rows below the header, about ``cells`` cells at a time.
@@ -89,11 +104,52 @@ class TextTable:
         Blank lines and comments are skipped. So are rows of nothing but delimiters, unless
         ``keep_empty``: in a matrix, those are rows of missing values.
         """
-        with reading(self.location), _lines(self.location, self.encoding) as lines:
-            rows = self._body(split_rows(lines, self.delimiter, self.first_line), keep_empty)
-            while batch := list(islice(rows, max(1, cells // self.width))):
-                numbers, fields = zip(*batch, strict=True)
-                yield Rows(self, np.array(fields, dtype=object), np.array(numbers))
+        with reading(self.location), _text(self.location, self.encoding, self.sheet) as file:
+            rows = split_rows(_lines(file), self.delimiter, self.first_line)
+            yield from self._cell_by_cell(rows, cells, keep_empty)
+
+    def quick_batches(self, as_text: Sequence[int] = ()) -> Iterator[Rows]:
+        """Yield the same rows, with the numbers of plain stretches parsed by pandas.
+
+        The cells are kept for the columns ``as_text``, which is looked at anew for each stretch,
+        and for those that hold a word.
+        """
+        with reading(self.location), _text(self.location, self.encoding, self.sheet) as file:
+            for _ in range(self.first_line - 1):
+                file.readline()
+            line = self.first_line
+            while text := file.read(_STRETCH_CHARACTERS) + file.readline():
+                # A quoted cell may go on past the stretch, and then only one reader can follow it.
+                rest = file if text.count('"') % 2 else None
+                if rest is None and (plain := self._plain(text.rstrip("\n"), line, as_text)):
+                    yield plain
+                else:
+                    lines = _lines(chain(io.StringIO(text), rest or ()))
+                    rows = ((n + line - 1, row) for n, row in split_rows(lines, self.delimiter))
+                    yield from self._cell_by_cell(rows, 1_000_000, keep_empty=False)
+                line += text.count("\n")
+
+    def _plain(self, text: str, line: int, as_text: Sequence[int]) -> Rows | None:
+        first = next(split_rows([text.partition("\n")[0]], self.delimiter), (0, []))[1]
+        words = [i for i, cell in enumerate(first[:20]) if parse_number(cell, self.decimal) is None]
+        found = parse_plain(text, self.delimiter, self.decimal, self.width, [*as_text, *words])
+        if found is None:
+            return None
+        values, kept = found
+        cells, parsed = np.full(values.shape, "", object), np.ones(self.width, bool)
+        for column, texts in kept.items():
+            cells[:, column], parsed[column] = texts, False
+        if self.header and kept:
+            repeats = np.logical_and.reduce([kept[i] == self.header[i] for i in kept])
+            if repeats.any():
+                return None
+        return Rows(self, cells, line + np.arange(len(values)), values, parsed)
+
+    def _cell_by_cell(self, rows: Iterator[Row], cells: int, keep_empty: bool) -> Iterator[Rows]:
+        rows = self._body(rows, keep_empty)
+        while batch := list(islice(rows, max(1, cells // self.width))):
+            numbers, fields = zip(*batch, strict=True)
+            yield Rows(self, np.array(fields, dtype=object), np.array(numbers))
 
     def _body(self, rows: Iterator[Row], keep_empty: bool) -> Iterator[Row]:
         # Files joined end to end repeat their header. One of numbers alone may equal a row of data.
@@ -119,15 +175,19 @@ def open_text(
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
+    sheet: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> TextTable:
     """Work out a text table's layout from its first lines. Options replace what is detected."""
     location = locate(source, storage_options)
     warnings = []
     with reading(location):
+        content = sheet_as_csv(location, sheet) if is_workbook(location) else None
+        if content is not None:
+            delimiter, decimal, encoding = ",", decimal or ".", "utf-8"
         codec = encoding or _encoding(location)
-        with _lines(location, codec) as lines:
-            sample = _sample(lines)
+        with _text(location, codec, content) as file:
+            sample = _sample(_lines(file))
     if encoding is not None and any("\N{REPLACEMENT CHARACTER}" in line for line in sample):
         raise InputError(f"{location} is not in {codec}; give its encoding, or save it as UTF-8.")
     if codec == "cp1252" and encoding is None:
@@ -146,8 +206,8 @@ def open_text(
         marked = filled
         if delimiter != "," and not any(_MARKED.search(" ".join(fields)) for fields in filled[1:]):
             # A dry spell at the top of the file says nothing of how its decimals are written.
-            with reading(location), _lines(location, codec) as lines:
-                later = _sample(filter(_MARKED.search, islice(lines, len(sample), None)))
+            with reading(location), _text(location, codec) as file:
+                later = _sample(filter(_MARKED.search, islice(_lines(file), len(sample), None)))
                 marked = filled + [fields for _, fields in split_rows(later, delimiter)]
         decimal = find_decimal(marked, delimiter, location, warnings)
     if header is None:
@@ -157,7 +217,7 @@ def open_text(
         rows = rows[next(i for i, (_, fields) in enumerate(rows) if any(fields)) :]
         names = [""] * (width - len(rows[0][1])) + rows[0][1][:width]  # R omits the corner
         rows = rows[1:]
-        if len(rows) > 1 and width > 1 and is_units(rows[0][1], rows[1][1]):
+        if len(rows) > 1 and is_units(rows[0][1], [fields for _, fields in rows[1:30]]):
             warnings.append(
                 f"Line {rows[0][0]} of {location} was taken to hold units, and skipped."
             )
@@ -167,7 +227,9 @@ def open_text(
     else:
         names = commented_header(sample[: rows[0][0] - 1], delimiter, width)
     named = None if names is None else tuple(names)
-    return TextTable(location, codec, delimiter, decimal, named, width, rows[0][0], tuple(warnings))
+    return TextTable(
+        location, codec, delimiter, decimal, named, width, rows[0][0], tuple(warnings), content
+    )
 
 
 @contextmanager
@@ -180,11 +242,17 @@ def _bytes(location: Location) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _lines(location: Location, encoding: str) -> Iterator[Iterator[str]]:
+def _text(location: Location, encoding: str, sheet: str | None = None) -> Iterator[IO[str]]:
+    if sheet is not None:
+        yield io.StringIO(sheet)
+        return
     with _bytes(location) as file:
-        text = io.TextIOWrapper(file, encoding=encoding, errors="replace")
-        # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        yield (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+        yield io.TextIOWrapper(file, encoding=encoding, errors="replace")
+
+
+def _lines(file: Iterable[str]) -> Iterator[str]:
+    # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+    return (line.lstrip("\ufeff").rstrip("\x1a") for line in file)
 
 
 def _encoding(location: Location) -> str:
@@ -195,7 +263,9 @@ def _encoding(location: Location) -> str:
         if start.startswith(mark):
             return name
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{location} is a workbook or a zip archive; save the table as CSV.")
+        raise InputError(
+            f"{location} is a workbook or a zip archive; name it .xlsx or .xls, or unpack it."
+        )
     if b"\0" in start:
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 4 > 20 * min(even, odd):

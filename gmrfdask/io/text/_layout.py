@@ -10,9 +10,10 @@ import numpy as np
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._location import Location
-from gmrfdask.io.text._numbers import MISSING, decimal_evidence, is_number, parse_number
+from gmrfdask.io.text._numbers import MISSING, decimal_evidence, is_number, is_value, parse_number
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # " " stands for any run of white space
+_DASHES = re.compile(r"[\[(]?[-\N{EN DASH}\N{EM DASH}]+[\])]?")
 Row = tuple[int, list[str]]  # the line number, from 1, and the trimmed cells
 
 
@@ -93,7 +94,7 @@ def _starts_table(rows: list[Row], index: int, width: int, used: int) -> bool:
     """Say whether a row is the header or data. A title is short or sparse, or stands apart."""
     line, fields = rows[index]
     cells = [cell for cell in fields if cell]
-    if cells and all(is_number(cell) or cell.lower() in MISSING for cell in cells):
+    if cells and all(is_value(cell) or cell.lower() in MISSING for cell in cells):
         return True
     if len(fields) < width - 1 or any(fields[width:]) or 2 * len(cells) < used:
         return False
@@ -106,7 +107,7 @@ def _starts_table(rows: list[Row], index: int, width: int, used: int) -> bool:
 def _is_words(fields: list[str]) -> bool:
     """Say whether a row has no number, and is more than a label with missing values."""
     words = [cell for cell in fields[len(fields) > 1 :] if cell.lower() not in MISSING]
-    return bool(words) and not any(map(is_number, fields[:200]))
+    return bool(words) and not any(map(is_value, fields[:200]))
 
 
 def _trimmed(fields: list[str]) -> list[str]:
@@ -145,10 +146,18 @@ def has_header(rows: list[list[str]], width: int, decimal: str) -> bool:
     if len(top) < width:
         return not all(map(is_number, top)) or _are_labels(top, body, decimal)
     parsed = [parse_number(cell, decimal) for cell in top[:200]]
+    if all(value is not None or is_value(cell) for value, cell in zip(parsed, top, strict=False)):
+        # Bounds such as <0.5 are data, to be refused with their line; but not beside other names.
+        parsed = [0.0 if value is None else value for value in parsed]
     numeric = [any(is_number(fields[i]) for fields in body) for i in range(len(parsed))]
     if not any(numeric):
         return None in parsed
-    over_numbers = [value is None for value, keep in zip(parsed, numeric, strict=True) if keep]
+    is_label = _looks_like(top[0], body[0][0]) and not numeric[0]
+    over_numbers = [
+        value is None and not (is_label and is_value(cell))
+        for value, cell, keep in zip(parsed, top, numeric, strict=False)
+        if keep
+    ]
     if 2 * sum(over_numbers) >= len(over_numbers):
         return True
     # Columns may be named by numbers: years, positions, longitudes.
@@ -156,13 +165,47 @@ def has_header(rows: list[list[str]], width: int, decimal: str) -> bool:
         labelled = all(fields[0].lower() not in MISSING for fields in body)
         return labelled and _are_labels(top[1:], body, decimal)
     counts = top in ([str(i + first) for i in range(width)] for first in (0, 1))
-    return counts and width > 2 and _has_fractions(body, decimal)
+    return (counts and width > 2 and _has_fractions(body, decimal)) or _are_codes(
+        top, body, decimal
+    )
 
 
-def is_units(fields: list[str], below: list[str]) -> bool:
-    over_numbers = [cell for cell, lower in zip(fields, below, strict=False) if is_number(lower)]
-    return not any(map(is_number, fields)) and any(
-        cell.lower() not in MISSING and cell[0] != "#" for cell in over_numbers
+def _looks_like(cell: str, other: str) -> bool:
+    """Say whether two cells differ only in their digits, as two dates do."""
+    return re.sub(r"\d+", "0", cell) == re.sub(r"\d+", "0", other) != other
+
+
+def _are_codes(cells: list[str], body: list[list[str]], decimal: str) -> bool:
+    """Say whether these are distinct integers, most of them far above the decimals below."""
+    if not 1 < len(set(cells)) == len(cells) or not all(cell.isdecimal() for cell in cells):
+        return False
+    below = [[parse_number(cell, decimal) for cell in fields[:200]] for fields in body]
+    largest = np.fmax.reduce(np.abs(np.array([row[: len(cells)] for row in below], float)))
+    above = np.array(cells[:200], float) > 5 * largest
+    return len(body) > 1 and _has_fractions(body, decimal) and 2 * above.sum() > len(above)
+
+
+def is_units(fields: list[str], below: list[list[str]]) -> bool:
+    """Say whether the row under the header holds units, where a dash stands for none."""
+    if any(map(is_value, fields)):
+        return False
+    pairs = list(zip(fields, below[0], strict=False))
+    over_numbers = [cell for cell, lower in pairs if is_number(lower)]
+    labels = [(cell, lower) for cell, lower in pairs if lower and not is_number(lower)]
+    if any(_looks_like(cell, lower) for cell, lower in labels):
+        return False
+    words = [cell for cell in over_numbers if cell.lower() not in MISSING and cell[0] != "#"]
+    if words and (len(fields) > 1 or all(map(_DASHES.fullmatch, words))):
+        return True
+    if not any(map(_DASHES.fullmatch, over_numbers)):
+        return False
+    # Dashes also mark missing values: in a row with a label, or in a table that has more of them.
+    named = [(cell, lower) for cell, lower in labels if cell and not _DASHES.fullmatch(cell)]
+    if any(re.search(r"\d", cell) or not re.search(r"\d", lower) for cell, lower in named):
+        return False
+    has_more = any(_DASHES.fullmatch(cell) for row in below for cell in row[:200])
+    return (bool(labels) or not has_more) and all(
+        not cell or _DASHES.fullmatch(cell) for cell in over_numbers
     )
 
 

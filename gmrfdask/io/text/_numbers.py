@@ -6,10 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing", "<na>", "\\n"}
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "null", "none", "missing", "<na>", "\\n"}
     | {"#n/a", "#na", ".", "..", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
 )
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?|inf|infinity)", re.I)
+_BOUND = re.compile(r"[<>≤≥~≈]=?\s*[-+]?[.,]?[0-9][0-9.,]*(e[-+]?[0-9]+)?", re.I)
 _GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
@@ -57,6 +58,11 @@ def parse_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarr
 def is_number(cell: str) -> bool:
     """Say whether a cell is a number under either decimal mark."""
     return cell.lower() not in MISSING and any(parse_number(cell, m) is not None for m in ".,")
+
+
+def is_value(cell: str) -> bool:
+    """Say whether a cell is meant as data: a number, or a bound on one such as ``<0.5``."""
+    return is_number(cell) or _BOUND.fullmatch(cell) is not None
 
 
 def decimal_evidence(cells: Iterable[str]) -> dict[str, list[str]]:

@@ -1,19 +1,17 @@
 """Read delimited text into a DataFrame, telling the label columns from the variables."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain
-from tempfile import SpooledTemporaryFile
 
 import numpy as np
 import pandas as pd
 
 from gmrfdask._errors import InputError
-from gmrfdask.engine._scratch import scratch_folder, scratch_path
+from gmrfdask.io.tables._spool import stack_rows
 from gmrfdask.io.text._delimited import Rows, TextTable
-from gmrfdask.io.text._numbers import is_number
+from gmrfdask.io.text._numbers import is_value
 
-_IN_MEMORY_BYTES = 2**28
 _ROW_NAME = re.compile(
     r"|#|no\.?|unnamed: 0|index|row(\.?names?)?|obs|sample|id|(sample|row|gene|subject)[ ._]?id",
     re.IGNORECASE,
@@ -25,34 +23,32 @@ _TOTAL = re.compile(r"((grand|sub) ?)?totals?:?|sum:?|mean:?|average:?", re.IGNO
 def read_table(text: TextTable, wanted: np.ndarray, nodata: Sequence[float]) -> pd.DataFrame:
     """Return the wanted columns: variables as float64, and label columns as the index."""
     names = list(text.header or range(text.width))
-    batches = text.batches()
+    as_text = [0] if isinstance(names[0], str) and _ROW_NAME.fullmatch(names[0]) else []
+    batches = text.quick_batches(as_text)
     first = next(batches)
     is_label = _label_columns(first, names)
     variables = np.flatnonzero(wanted & ~is_label).tolist()
     labels = np.flatnonzero(wanted & is_label).tolist()
+    as_text[:] = np.flatnonzero(is_label).tolist()
     if not variables:
+        first = next(text.batches(text.width))
         raise InputError(
             f"{text.location} has no column of numbers left to read; its first row of data is "
             f"{text.delimiter.join(first.cells[0, :8])[:80]!r}. Check the delimiter and drop."
         )
     label_cells = []
-    with SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=scratch_path()) as file:
+
+    def numbers() -> Iterator[np.ndarray]:
         for rows in chain([first], batches):
             _refuse_totals(rows, labels)
-            values = rows.numbers(variables)
-            values[np.isin(values, nodata)] = np.nan
-            if file.tell() + values.nbytes > _IN_MEMORY_BYTES:
-                scratch_folder(2 * _IN_MEMORY_BYTES, "more of the table")
-            file.write(values.tobytes())
             label_cells.append(rows.cells[:, labels])
-        if file.tell() > _IN_MEMORY_BYTES:
-            file.flush()
-            values = np.asarray(np.memmap(file, np.float64, mode="c"))
-        else:
-            file.seek(0)
-            values = np.frombuffer(bytearray(file.read()))
+            values = rows.numbers(variables)
+            if nodata:
+                values[np.isin(values, nodata)] = np.nan
+            yield values
+
     table = pd.DataFrame(
-        values.reshape(-1, len(variables)),
+        stack_rows(numbers(), len(variables)),
         index=_index(np.concatenate(label_cells), [names[column] for column in labels]),
         columns=[names[column] for column in variables],
         copy=False,
@@ -75,7 +71,7 @@ def _label_columns(rows: Rows, names: Sequence[Hashable]) -> np.ndarray:
     for column in np.flatnonzero(is_label):
         # Numbers in another spelling must be refused as such, and not be taken for labels.
         words = rows.cells[is_text[:, column], column][:50]
-        is_label[column] = not all(is_number(w) or _WITH_UNIT.fullmatch(w) for w in words)
+        is_label[column] = not all(is_value(w) or _WITH_UNIT.fullmatch(w) for w in words)
     if len(names) > 1:
         is_label[0] |= names[0] == "" or is_row_name(names[0], values[:, 0])
     return is_label

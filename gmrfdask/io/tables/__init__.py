@@ -1,0 +1,1 @@
+"""Tables in binary and sparse formats."""
