@@ -16,7 +16,7 @@ from harness import GIB, best_times, peak_memory, read_floor, row, standard_stor
 from scipy import fft
 
 import gmrfdask as gd
-from gmrfdask.clipped.em._gibbs import Sweeper, free_draw
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw
 from gmrfdask.clipped.em._truncated import truncated_normal
 from gmrfdask.fields._stationary import on_torus
 
@@ -46,7 +46,7 @@ def binary_problem(covariance, side, rng):
     circulant = on_torus(covariance, (side, side))
     field = free_draw(rng, circulant._half, circulant.shape, 1)
     bounds = np.where(field > 0, 0, -np.inf), np.where(field > 0, np.inf, 0)
-    ours = partial(Sweeper(circulant._half, circulant.shape).sweep, rng, field, *bounds)
+    ours = partial(GibbsSampler(circulant._half, circulant.shape).sweep, rng, field, *bounds)
     precision = np.tile(circulant.inverse().base, (2, 2))
     theirs = partial(single_site_sweep, rng, field[0], bounds[0][0], bounds[1][0], precision)
     return field, ours, theirs

@@ -1,25 +1,32 @@
 """The picture of an approximation."""
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from gmrfdask.approximation._result import Approximation
 from gmrfdask.fields._plots import draw_stencil
 from gmrfdask.results._figures import panels
 
 
-def plot_approximation(result: Approximation) -> Figure:
-    figure, axes = panels(3) if result.categories is None else panels(2, 2)
+def plot_approximation(
+    table: pd.DataFrame,
+    fitted: xr.DataArray | scipy.sparse.csr_array,
+    categories: xr.DataArray | None,
+    isotropic: bool,
+) -> Figure:
+    """Draw a ``table`` of correlations, beside a lattice's stencil or a graph's precision."""
+    figure, axes = panels(3) if categories is None else panels(2, 2)
     both, difference, structure = axes[:3]
-    table = result.correlations
-    if result.model is None:
+    if not isinstance(fitted, xr.DataArray):
         both.axline((0, 0), slope=1, color="0.6", linewidth=1)
         both.plot(table.target, table.fitted, ".")
         both.set(title="Correlations with the best-connected node", xlabel="target", ylabel="GMRF")
         difference.plot(table.target, table.fitted - table.target, ".")
         difference.set_xlabel("target")
-        structure.spy(result.precision, markersize=max(150 / len(table), 0.3))
+        structure.spy(fitted, markersize=max(150 / len(table), 0.3))
         structure.xaxis.tick_bottom()
         structure.set_title("Entries of the precision")
     else:
@@ -31,19 +38,19 @@ def plot_approximation(result: Approximation) -> Figure:
             both.plot(line[along], line.target, color=colour, label=f"target, along {name}")
             both.plot(line[along], line.fitted, ".", color=colour, label=f"GMRF, along {name}")
             difference.plot(line[along], line.fitted - line.target, ".-", color=colour)
-            if result.options["isotropic"] and result.categories is None:
+            if isotropic and categories is None:
                 break
         both.set(title="Correlation", xlabel="lag (cells)")
         both.legend()
         difference.set_xlabel("lag (cells)")
-        title = "Stencil" if result.categories is None else "Stencil of the innermost category"
-        draw_stencil(structure, result.model.stencil, title)
+        title = "Stencil" if categories is None else "Stencil of the innermost category"
+        draw_stencil(structure, fitted, title)
     difference.axhline(0, color="0.6", linewidth=1)
     difference.set_title("GMRF less target")
-    if result.categories is not None:
-        top = int(result.categories.max())
+    if categories is not None:
+        top = int(categories.max())
         image = axes[3].imshow(
-            np.ma.masked_equal(result.categories.to_numpy(), 0),
+            np.ma.masked_equal(categories.to_numpy(), 0),
             cmap=colormaps["viridis"].resampled(top),
             clim=(0.5, top + 0.5),
             interpolation="nearest",

@@ -103,7 +103,9 @@ class Approximation(Result):
         """
         from gmrfdask.approximation._plots import plot_approximation
 
-        return plot_approximation(self)
+        fitted = self.precision if self.model is None else self.model.stencil
+        isotropic = self.options.get("isotropic", False)
+        return plot_approximation(self.correlations, fitted, self.categories, isotropic)
 
     def _summary(self) -> Summary:
         about = "" if self.measures_exact else "about "

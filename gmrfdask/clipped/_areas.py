@@ -77,7 +77,7 @@ class Regions:
     cumulative: np.ndarray
 
 
-def _drawer(
+def _field_sampler(
     covariance: Covariance, shape: tuple[int, int]
 ) -> tuple[Callable[[np.random.Generator, int], np.ndarray], Misfit]:
     """Return a function that draws independent fields (count, cell), and its error."""
@@ -95,7 +95,7 @@ def replicates(
     regions: Regions, covariance: Covariance, persistence: float, rngs: list[np.random.Generator]
 ) -> tuple[np.ndarray, Misfit]:
     """Return cumulative shares (replicate, 2, group, box, threshold): look-alike, then true."""
-    draw, misfit = _drawer(
+    draw, misfit = _field_sampler(
         covariance.replace(scale=covariance.scale / regions.stride), regions.shape
     )
     length, cells = int(np.diff(regions.starts).max()), regions.weights.shape[1]
@@ -166,36 +166,38 @@ def _shares(
                 share, histogram = cumulative[group, box, j], histograms[box]
                 out[0, group, box, j] = _below(histogram, edges, share) / totals[box]
                 rank = share * sizes[box] + within[j]
-                out[1, group, box, j] = _level(histogram, edges, sizes[box], totals[box], rank)
+                out[1, group, box, j] = _share_at_rank(
+                    histogram, edges, sizes[box], totals[box], rank
+                )
 
 
 @kernel()
-def _below(histogram: np.ndarray, edges: np.ndarray, level: float) -> float:
-    """Return the weight of the cells whose normal probability is below a level."""
+def _below(histogram: np.ndarray, edges: np.ndarray, cut: float) -> float:
+    """Return the weight of the cells whose normal probability is below ``cut``."""
     total = 0.0
     for i in range(_BINS):
-        if edges[i + 1] > level:
-            return total + histogram[i] * (level - edges[i]) / (edges[i + 1] - edges[i])
+        if edges[i + 1] > cut:
+            return total + histogram[i] * (cut - edges[i]) / (edges[i + 1] - edges[i])
         total += histogram[i]
     return total
 
 
 @kernel()
-def _level(
+def _share_at_rank(
     histogram: np.ndarray, edges: np.ndarray, size: float, total: float, rank: float
 ) -> float:
     """Return the normal probability of the cell of a rank: 0 at rank 0 and 1 at ``size + 1``."""
-    last_rank, last_level, passed = 0.0, 0.0, 0.0
-    next_rank, next_level = size + 1, 1.0
+    last_rank, last_share, passed = 0.0, 0.0, 0.0
+    next_rank, next_share = size + 1, 1.0
     for i in range(_BINS):
         if histogram[i] > 0:
             cells = histogram[i] * size / total
-            middle, level = passed + (cells + 1) / 2, (edges[i] + edges[i + 1]) / 2
+            middle, share = passed + (cells + 1) / 2, (edges[i] + edges[i + 1]) / 2
             if middle >= rank:
-                next_rank, next_level = middle, level
+                next_rank, next_share = middle, share
                 break
-            last_rank, last_level, passed = middle, level, passed + cells
-    return last_level + (next_level - last_level) * (rank - last_rank) / (next_rank - last_rank)
+            last_rank, last_share, passed = middle, share, passed + cells
+    return last_share + (next_share - last_share) * (rank - last_rank) / (next_rank - last_rank)
 
 
 def estimate_persistence(totals: np.ndarray) -> tuple[float, float] | None:

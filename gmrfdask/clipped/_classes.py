@@ -202,6 +202,6 @@ def _count_cuts(values: np.ndarray, cuts: np.ndarray, classes: np.ndarray) -> No
             part, out = values[row, start : start + 2048], classes[row, start : start + 2048]
             for i in range(len(part)):
                 out[i] = np.nan if unknown or np.isnan(part[i]) else 0
-            for level in cuts[row]:
+            for cut in cuts[row]:
                 for i in range(len(part)):
-                    out[i] += np.float32(part[i] >= level)
+                    out[i] += np.float32(part[i] >= cut)

@@ -14,8 +14,8 @@ from gmrfdask.clipped.em._constrained import Draw, draw_constrained, mixing
 from gmrfdask.engine._replicates import replicate, resolve_seed
 from gmrfdask.engine._tasks import compute
 from gmrfdask.fields._embedding import Embedding, embed, whole_torus
-from gmrfdask.fields._families import Covariance
-from gmrfdask.fields._stationary import REPORTED, as_model, on_plane, on_torus
+from gmrfdask.fields._families import REPORTED, Covariance
+from gmrfdask.fields._stationary import as_model, on_plane, on_torus
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 

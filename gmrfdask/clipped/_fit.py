@@ -11,11 +11,11 @@ import xarray as xr
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._classes import labelled_thresholds
-from gmrfdask.clipped._evidence import Evidence, gather_evidence
 from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
 from gmrfdask.clipped._parameters import Parameters, correlation_length
 from gmrfdask.clipped._result import ClippedComparison, ClippedFit
-from gmrfdask.clipped.em._chains import LARGEST_TILE, Effort, EmFit, fit_em
+from gmrfdask.clipped._statistics import ClassStatistics, class_statistics
+from gmrfdask.clipped.em._chains import LARGEST_TILE, EmFit, EmSettings, fit_em
 from gmrfdask.clipped.em._torus import choose_torus
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._families import FAMILIES, as_family, fit_options, shape_parameters
@@ -99,7 +99,7 @@ def fit_clipped(
     """
     one_of("method", method, ["auto", "pairwise", "sem", "mcem"])
     parameters = _free_parameters(family, fixed, nugget, isotropic)
-    effort = Effort(
+    settings = EmSettings(
         whole_number("chains", chains, 1, 1000),
         None if steps is None else whole_number("steps", steps, 8, 10**6),
         whole_number("sweeps", sweeps, 1),
@@ -109,20 +109,22 @@ def fit_clipped(
         resolve_seed(seed),
     )
     warnings = WarningLog()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, warnings)
-    start = fit_pairwise(evidence.curves, parameters)
-    options = {"method": method, "seed": effort.seed} | fit_options(
+    statistics = class_statistics(
+        as_lattice(classes, dims), thresholds, max_lag, boundary, warnings
+    )
+    start = fit_pairwise(statistics.curves, parameters)
+    options = {"method": method, "seed": settings.seed} | fit_options(
         family, fixed, nugget, isotropic
     )
     reason = "as asked"
     if method == "auto":
-        method, reason = _choose_method(evidence, parameters, start)
+        method, reason = _choose_method(statistics, parameters, start)
     if method == "pairwise" or not parameters.names:
-        return _result(evidence, parameters, start, "pairwise", reason, options, warnings)
-    em = fit_em(evidence, parameters, start, effort, warnings)
+        return _result(statistics, parameters, start, "pairwise", reason, options, warnings)
+    em = fit_em(statistics, parameters, start, settings, warnings)
     options |= {"chains": chains, "steps": steps, "sweeps": sweeps}
     options |= {"tile": list(em.tile), "tiles": em.tiles}
-    return _result(evidence, parameters, em, method, reason, options, warnings)
+    return _result(statistics, parameters, em, method, reason, options, warnings)
 
 
 def compare_clipped(
@@ -156,14 +158,16 @@ def compare_clipped(
         raise InputError(f"families is {families!r}; give a list, such as ['matern', 'spherical'].")
     candidates = [_free_parameters(family, None, nugget, isotropic) for family in families]
     warnings = WarningLog()
-    evidence = gather_evidence(as_lattice(classes, dims), thresholds, max_lag, boundary, warnings)
-    fitted = [(each, fit_pairwise(evidence.curves, each)) for each in dict.fromkeys(candidates)]
+    statistics = class_statistics(
+        as_lattice(classes, dims), thresholds, max_lag, boundary, warnings
+    )
+    fitted = [(each, fit_pairwise(statistics.curves, each)) for each in dict.fromkeys(candidates)]
     fitted.sort(key=lambda pair: -pair[1].held_out.sum())
     options = {"method": "pairwise"} | fit_options(families[0], None, nugget, isotropic)
-    pairs, fits, rows = evidence.curves.pairs, [], []
+    pairs, fits, rows = statistics.curves.pairs, [], []
     for parameters, estimate in fitted:
         own = WarningLog(warnings.messages, quiet=True)
-        fits.append(_result(evidence, parameters, estimate, "pairwise", "as asked", options, own))
+        fits.append(_result(statistics, parameters, estimate, "pairwise", "as asked", options, own))
         gaps = fitted[0][1].held_out - estimate.held_out
         residuals = gaps - pairs * gaps.sum() / pairs.sum()
         error = math.sqrt(len(gaps)) * residuals.std(ddof=1) if len(gaps) > 1 else math.nan
@@ -180,7 +184,7 @@ def compare_clipped(
     return ClippedComparison(
         tuple(fits),
         pd.DataFrame(rows),
-        options=evidence.options | options,
+        options=statistics.options | options,
         warnings=warnings.messages,
     )
 
@@ -201,21 +205,21 @@ def _free_parameters(family: Any, fixed: Any, nugget: bool, isotropic: bool) -> 
 
 
 def _choose_method(
-    evidence: Evidence, parameters: Parameters, start: PairwiseFit
+    statistics: ClassStatistics, parameters: Parameters, start: PairwiseFit
 ) -> tuple[str, str]:
-    cells = math.prod(evidence.lattice.shape)
+    cells = math.prod(statistics.lattice.shape)
     if cells > _MOST_CELLS_FOR_EM:
         return "pairwise", f"chosen because {cells:,} cells are more than {_MOST_CELLS_FOR_EM:,}"
     if not parameters.names:
         return "pairwise", "every parameter is fixed"
-    torus = choose_torus(parameters, start.vector, evidence.lattice.shape[1:], "window")
+    torus = choose_torus(parameters, start.vector, statistics.lattice.shape[1:], "window")
     if torus.eigenvalues(start.vector).min() < _LEAST_EIGENVALUE_FOR_EM:
         return "pairwise", "chosen because EM is slow on so smooth a field"
     return "sem", f"chosen because {cells:,} cells are few enough"
 
 
 def _result(
-    evidence: Evidence,
+    statistics: ClassStatistics,
     parameters: Parameters,
     estimate: PairwiseFit | EmFit,
     method: str,
@@ -225,7 +229,7 @@ def _result(
 ) -> ClippedFit:
     covariance = parameters.covariance(estimate.vector)
     errors = dict(parameters.standard_errors(estimate.vector, estimate.scatter))
-    totals = evidence.pairs.totals.sum(axis=0)
+    totals = statistics.pairs.totals.sum(axis=0)
     trace, rhat, cells = None, {}, int(totals.sum())
     if isinstance(estimate, EmFit):
         values = [[parameters.values(step, covariance) for step in path] for path in estimate.paths]
@@ -236,7 +240,7 @@ def _result(
             estimate.cells,
         )
     else:
-        _warn_of_pairwise(evidence, parameters, estimate, warnings)
+        _warn_of_pairwise(statistics, parameters, estimate, warnings)
         stuck = np.array(parameters.names)[parameters.at_bounds(estimate.vector)]
         errors |= dict.fromkeys(stuck.tolist(), math.nan)
     if covariance((0, 1), (1, 0)).max() < 0.02:
@@ -246,23 +250,23 @@ def _result(
     return ClippedFit(
         covariance=covariance,
         standard_errors=errors,
-        thresholds=labelled_thresholds(evidence.lattice, evidence.thresholds),
+        thresholds=labelled_thresholds(statistics.lattice, statistics.thresholds),
         fractions=totals / totals.sum(),
         method=method,
         reason=reason,
-        shape=evidence.lattice.shape,
+        shape=statistics.lattice.shape,
         cells_used=cells,
-        co_occurrence=evidence.co_occurrence(covariance),
+        co_occurrence=statistics.co_occurrence(covariance),
         search_covariance=estimate.scatter,
         trace=trace,
         rhat=rhat,
-        options=evidence.options | options,
+        options=statistics.options | options,
         warnings=warnings.messages,
     )
 
 
 def _warn_of_pairwise(
-    evidence: Evidence, parameters: Parameters, estimate: PairwiseFit, warnings: WarningLog
+    statistics: ClassStatistics, parameters: Parameters, estimate: PairwiseFit, warnings: WarningLog
 ) -> None:
     covariance = parameters.covariance(estimate.vector)
     for name, stuck in zip(parameters.names, parameters.at_bounds(estimate.vector), strict=True):
@@ -273,15 +277,15 @@ def _warn_of_pairwise(
             )
     if not parameters.names:
         return
-    length, band = correlation_length(covariance, 0.2), evidence.pairs.band
-    if len(evidence.curves.pairs) < 2:
+    length, band = correlation_length(covariance, 0.2), statistics.pairs.band
+    if len(statistics.curves.pairs) < 2:
         warnings.add("The observed cells lie in one fold, so there are no standard errors. Try EM.")
     elif band is not None and length > band:
         warnings.add(
             f"The standard errors come from bands of {band} rows, but the correlation stays above "
             f"0.2 for {length:.3g} cells, so they are too small. Add samples, or use EM."
         )
-    longest = np.abs(evidence.pairs.lags).max()
+    longest = np.abs(statistics.pairs.lags).max()
     if (left := covariance((0, longest), (longest, 0)).max()) > 0.5:
         warnings.add(
             f"The fitted correlation is still {left:.2f} at the longest step, {longest} cells. "

@@ -5,45 +5,50 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gmrfdask.clipped.em._steps import burn_in
+from gmrfdask.fields._families import Covariance
 from gmrfdask.results._figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gmrfdask.clipped._result import AreaAverage, ClippedComparison, ClippedFit
-
 _MOST_LABELS = 10
 
 
-def plot_fit(fit: ClippedFit) -> Figure:
-    traced = [] if fit.trace is None else list(fit.standard_errors)
-    count = 2 + len(traced)
+def plot_fit(
+    table: xr.Dataset,
+    fractions: np.ndarray,
+    covariance: Covariance,
+    trace: xr.DataArray | None,
+    rhat: dict[str, float],
+) -> Figure:
+    """Draw a ``table`` of co-occurrence, and the path of each parameter that has an R-hat."""
+    count = 2 + len(rhat)
     columns = 2 if count == 4 else min(count, 3)
     figure, axes = panels(columns, -(-count // columns))
-    _agreement(axes[0], fit)
-    _pair_shares(axes[1], fit)
-    for panel, name in zip(axes[2:], traced, strict=False):
-        assert fit.trace is not None
-        paths = fit.trace.sel(parameter=name).values
+    _agreement(axes[0], table, fractions)
+    _pair_shares(axes[1], table)
+    for panel, name in zip(axes[2:], rhat, strict=False):
+        assert trace is not None
+        paths = trace.sel(parameter=name).values
         panel.plot(paths.T, linewidth=0.7)
-        panel.axhline(getattr(fit.covariance, name), color="black")
+        panel.axhline(getattr(covariance, name), color="black")
         panel.axvspan(0, burn_in(paths.shape[1]), color="0.92", zorder=0)
-        panel.set(title=f"EM chains, R-hat {fit.rhat[name]:.2f}", xlabel="step", ylabel=name)
+        panel.set(title=f"EM chains, R-hat {rhat[name]:.2f}", xlabel="step", ylabel=name)
     for unused in axes[count:]:
         unused.remove()
     return figure
 
 
-def _agreement(axes: Axes, fit: ClippedFit) -> None:
+def _agreement(axes: Axes, table: xr.Dataset, fractions: np.ndarray) -> None:
     """Draw each class's chance of recurring, by distance; a line for each direction."""
-    table = fit.co_occurrence
     dy, dx = table["dy"].values, table["dx"].values
     distance, direction = np.hypot(dy, dx), 3 * np.sign(dy) + np.sign(dx)
-    for label in np.flatnonzero(fit.fractions):
+    for label in np.flatnonzero(fractions):
         observed, model = (
             shares[:, label, label] / np.maximum(shares[:, label].sum(axis=1), 1e-300)
             for shares in (table["observed"].values, table["model"].values)
@@ -54,7 +59,7 @@ def _agreement(axes: Axes, fit: ClippedFit) -> None:
             axes.plot(distance[direction == each], model[direction == each], color=colour, lw=0.8)
     _log_distance(axes)
     axes.set(title="Observed (dots) and model (lines)", ylabel="chance of the same class")
-    if np.count_nonzero(fit.fractions) <= _MOST_LABELS:
+    if np.count_nonzero(fractions) <= _MOST_LABELS:
         axes.legend(fontsize="small")
 
 
@@ -64,11 +69,11 @@ def _log_distance(axes: Axes) -> None:
     axes.set_xlabel("distance (cells)")
 
 
-def _pair_shares(axes: Axes, fit: ClippedFit) -> None:
-    observed, model = (fit.co_occurrence[name].values for name in ("observed", "model"))
+def _pair_shares(axes: Axes, table: xr.Dataset) -> None:
+    observed, model = (table[name].values for name in ("observed", "model"))
     labels = np.arange(observed.shape[1])
     jump = np.minimum(np.abs(labels[:, None] - labels), 2)
-    least = 0.5 / fit.co_occurrence["pairs"].values.max()
+    least = 0.5 / table["pairs"].values.max()
     for size, name in enumerate(["same class", "next class", "further apart"][: len(labels)]):
         x, y = (np.maximum(shares[:, jump == size].ravel(), least) for shares in (model, observed))
         axes.loglog(x, y, ".", markersize=4, color=("black", "C9", "C6")[size], label=name)
@@ -77,29 +82,35 @@ def _pair_shares(axes: Axes, fit: ClippedFit) -> None:
     axes.legend(fontsize="small")
 
 
-def plot_comparison(comparison: ClippedComparison) -> Figure:
+def plot_comparison(
+    table: pd.DataFrame,
+    covariances: list[Covariance],
+    max_lag: int,
+    co_occurrence: xr.Dataset,
+    fractions: np.ndarray,
+) -> Figure:
+    """Draw a ranking of covariances, and the co-occurrence under the first."""
     figure, (ranking, curves, best) = panels(3)
-    names = [type(fit.covariance).__name__ for fit in comparison.fits]
-    table = comparison.table
+    names = [type(covariance).__name__ for covariance in covariances]
     colours = [f"C{i % 10}" for i in range(len(names))]
     ranking.barh(names, table["behind_best"], xerr=2 * table["standard_error"], color=colours)
     ranking.invert_yaxis()
     ranking.set(title="Behind the best", xlabel="held-out log-likelihood per pair")
-    distance = np.geomspace(1, 2 * comparison.options["max_lag"], 200)
-    for fit, colour in zip(comparison.fits, colours, strict=True):
-        curves.plot(distance, fit.covariance(0, distance), color=colour)
+    distance = np.geomspace(1, 2 * max_lag, 200)
+    for covariance, colour in zip(covariances, colours, strict=True):
+        curves.plot(distance, covariance(0, distance), color=colour)
     _log_distance(curves)
     curves.set(title="Hidden correlation along x", ylabel="correlation")
-    _agreement(best, comparison.best)
+    _agreement(best, co_occurrence, fractions)
     best.set_title(f"{names[0]} (lines) and data (dots)")
     return figure
 
 
-def plot_average(result: AreaAverage) -> Figure:
+def plot_average(
+    average: xr.Dataset, fractions: xr.Dataset, confidence: str, boxes: bool
+) -> Figure:
     figure, (left, right) = panels(2)
-    average, fractions = result.average, result.fractions
-    confidence = f"{100 * result.options['confidence']:g}% interval"
-    if result.options["box"] is not None:
+    if boxes:
         title = ""
         if average["estimate"].ndim == 3:
             dim = average["estimate"].dims[0]
@@ -111,12 +122,14 @@ def plot_average(result: AreaAverage) -> Figure:
         _series(left, average, "average")
         for label in fractions["class"].values:
             _series(right, fractions.sel({"class": label}), f"class {label}")
-        left.set_title(f"Area average, {confidence}")
+        left.set_title(f"Area average, {confidence} interval")
         right.set_title("Class fractions")
         if fractions.sizes["class"] <= _MOST_LABELS:
             right.legend(fontsize="small")
     else:
-        _bars(left, average.expand_dims("all"), ["all cells"], f"Area average, {confidence}")
+        _bars(
+            left, average.expand_dims("all"), ["all cells"], f"Area average, {confidence} interval"
+        )
         _bars(right, fractions, list(map(str, fractions["class"].values)), "Class fractions")
         right.set_xlabel("class")
     return figure

@@ -71,7 +71,9 @@ class ClippedFit(Result):
 
     def plot(self) -> Figure:
         """Draw the observed and the model's co-occurrence, and EM's paths."""
-        return _plots.plot_fit(self)
+        return _plots.plot_fit(
+            self.co_occurrence, self.fractions, self.covariance, self.trace, self.rhat
+        )
 
     def _summary(self) -> Summary:
         facts: dict[str, object] = {"method": f"{_METHODS[self.method]} ({self.reason})"}
@@ -127,7 +129,10 @@ class ClippedComparison(Result):
 
     def plot(self) -> Figure:
         """Draw each family's shortfall, correlation and co-occurrence."""
-        return _plots.plot_comparison(self)
+        covariances, best = [fit.covariance for fit in self.fits], self.best
+        return _plots.plot_comparison(
+            self.table, covariances, self.options["max_lag"], best.co_occurrence, best.fractions
+        )
 
     def _summary(self) -> Summary:
         finding = f"{self.best.covariance!r} fits the held-out pairs of classes best."
@@ -161,10 +166,14 @@ class AreaAverage(Result):
 
     def plot(self) -> Figure:
         """Draw the averages and the class fractions with their intervals."""
-        return _plots.plot_average(self)
+        boxes = self.options["box"] is not None
+        return _plots.plot_average(self.average, self.fractions, self._confidence, boxes)
+
+    @property
+    def _confidence(self) -> str:
+        return f"{100 * self.options['confidence']:g}%"
 
     def _summary(self) -> Summary:
-        confidence = f"{100 * self.options['confidence']:g}%"
         facts: dict[str, object] = {
             "class values": ", ".join(f"{value:.4g}" for value in self.values),
             "replicates": self.options["replicates"],
@@ -173,14 +182,14 @@ class AreaAverage(Result):
         if self.average["estimate"].ndim:
             widths = (self.average["upper"] - self.average["lower"]).values
             finding = (
-                f"{np.isfinite(widths).sum():,} area averages, whose {confidence} intervals have a "
-                f"median width of {np.nanmedian(widths):.3g}."
+                f"{np.isfinite(widths).sum():,} area averages, whose {self._confidence} intervals "
+                f"have a median width of {np.nanmedian(widths):.3g}."
             )
             return Summary(finding, facts, {"Area averages": self.average.to_dataframe()})
         row = {name: float(value) for name, value in self.average.items()}
         finding = (
             f"The area average is {row['estimate']:.4g}, with standard error "
-            f"{row['standard_error']:.2g} and {confidence} interval {row['lower']:.4g} to "
-            f"{row['upper']:.4g}."
+            f"{row['standard_error']:.2g} and {self._confidence} interval {row['lower']:.4g} "
+            f"to {row['upper']:.4g}."
         )
         return Summary(finding, facts, {"Class fractions": self.fractions.to_dataframe()})

@@ -122,3 +122,11 @@ def opposite(base: np.ndarray) -> np.ndarray:
 def torus_lags(length: int) -> np.ndarray:
     """Return the shortest signed lag from cell 0 to each cell of a circle: 0, 1, ..., -2, -1."""
     return (np.arange(length) + length // 2) % length - length // 2
+
+
+def wrap_stencil(weights: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return centred weights laid on a torus with lag zero at [0, 0]; overlaps add."""
+    dy, dx = (np.arange(n) - n // 2 for n in weights.shape)
+    base = np.zeros(shape)
+    np.add.at(base, np.ix_(dy % shape[0], dx % shape[1]), weights)
+    return base

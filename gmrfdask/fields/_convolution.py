@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from gmrfdask.fields._circulant import BlockCirculant
+from gmrfdask.fields._circulant import BlockCirculant, wrap_stencil
 from gmrfdask.fields._embedding import Misfit, fade, fast_shape, misfit
 from gmrfdask.fields._families import Covariance
-from gmrfdask.fields._stationary import Plane, Shape, on_torus, wrap, wrap_stencil
+from gmrfdask.fields._stationary import Plane, Shape, on_torus, wrap
 
 RADII = (16, 32, 64, 128, 256, 512, 1024)
 _NOISE_BLOCK = 128

@@ -178,7 +178,7 @@ def _continuations(model: Covariance, inner: float, outer: float) -> tuple[OfLag
     negative, so a flat end often embeds a scale far longer than the torus.
     """
 
-    def levelled(dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
+    def flattened(dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
         distance = model._distance(dy, dx)
         u = np.clip((distance - inner) / (outer - inner), 0, 1)
         slowed = (outer - inner) * u * (1 - u * u * (1 - u / 2))
@@ -190,7 +190,7 @@ def _continuations(model: Covariance, inner: float, outer: float) -> tuple[OfLag
             (distance - inner) / (outer - inner)
         )
 
-    return levelled, faded
+    return flattened, faded
 
 
 def fast_shape(rows: float, columns: float) -> Shape:

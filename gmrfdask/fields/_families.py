@@ -22,7 +22,8 @@ _SHARED_BOUNDS = {
     "anisotropy": (1e-2, 1e2),
     "angle": (-math.inf, math.inf),
 }
-VANISHED = 1e-13
+VANISHED = 1e-13  # a correlation that is lost in the rounding of an FFT
+REPORTED = 1e-6  # errors in a covariance above this share of the variance draw a warning
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,8 @@ import scipy.sparse
 import xarray as xr
 
 from gmrfdask._checks import number
-from gmrfdask._errors import InputError
+from gmrfdask._errors import InputError, WarningLog
+from gmrfdask.fields._implied import implied_on_plane, implied_on_torus, warn_of_truncation
 from gmrfdask.fields._symbol import half_stencil, symbol, symbol_range
 from gmrfdask.fields._validity import MARGIN
 from gmrfdask.lattice._transforms import find_transform
@@ -155,9 +156,17 @@ class GMRF(Result):
         -------
         numpy.ndarray
         """
-        from gmrfdask.fields._stationary import covariance_at
-
-        return covariance_at(self, dy, dx)
+        lags = np.array(np.broadcast_arrays(dy, dx))
+        if lags.dtype.kind not in "iuf" or not (np.isfinite(lags) & (lags == lags.round())).all():
+            raise InputError("A GMRF has a covariance only at lags of whole cells; round them.")
+        (dy, dx), weights = lags.astype(np.int64), self.stencil.to_numpy()
+        if self.torus is not None:
+            rows, columns = self.torus
+            torus = implied_on_torus(weights, self.conditional_variance, (rows, columns))
+            return torus.base[dy % rows, dx % columns]
+        table = implied_on_plane(weights, self.conditional_variance)
+        warn_of_truncation(table.error, WarningLog())
+        return table.at(dy, dx)
 
     def precision(self, mask: Any) -> scipy.sparse.csr_array:
         """Return the precision matrix of some cells, given all the others.
@@ -210,7 +219,9 @@ class GMRF(Result):
         """
         from gmrfdask.fields._plots import plot_gmrf
 
-        return plot_gmrf(self)
+        sides = self.torus or (201, 201)
+        fy, fx = (np.fft.fftshift(np.fft.fftfreq(min(side, 512))) for side in sides)
+        return plot_gmrf(self.stencil, self.spectrum(fy[:, None], fx))
 
     def _summary(self) -> Summary:
         offsets, weights = half_stencil(self.stencil.to_numpy())

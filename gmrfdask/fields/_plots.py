@@ -7,7 +7,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.results._figures import panels
 
 _MOST_LABELLED = 7
@@ -33,11 +32,10 @@ def draw_stencil(axes: Axes, stencil: xr.DataArray, title: str = "Stencil") -> N
     axes.figure.colorbar(image, ax=axes, label="weight", shrink=0.85)
 
 
-def plot_gmrf(model: GMRF) -> Figure:
+def plot_gmrf(stencil: xr.DataArray, spectrum: np.ndarray) -> Figure:
     figure, (left, right) = panels(2)
-    draw_stencil(left, model.stencil)
-    fy, fx = (np.fft.fftshift(np.fft.fftfreq(min(side, 512))) for side in model.torus or (201, 201))
-    density = np.ma.masked_less_equal(model.spectrum(fy[:, None], fx), 0)
+    draw_stencil(left, stencil)
+    density = np.ma.masked_less_equal(spectrum, 0)
     image = right.imshow(density, norm=LogNorm(), extent=(-0.5, 0.5, 0.5, -0.5))
     right.set(title="Spectrum", xlabel="cycles a column", ylabel="cycles a row")
     figure.colorbar(image, ax=right, label="density", shrink=0.85)

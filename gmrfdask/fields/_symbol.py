@@ -32,15 +32,17 @@ def symbol_range(weights: np.ndarray, torus: tuple[int, int] | None = None) -> t
     """Return the symbol's least and greatest value, on a torus's Fourier grid or else anywhere."""
     offsets, half = half_stencil(weights)
     rows, columns = torus or (0, 0)
-    low, high = (dips(offsets, sign * half, 2.0, rows, columns)[:, 2].min() for sign in (1, -1))
+    low, high = (
+        low_points(offsets, sign * half, 2.0, rows, columns)[:, 2].min() for sign in (1, -1)
+    )
     return float(low), 2 - float(high)
 
 
 @kernel(fastmath=True)
-def dips(
-    offsets: np.ndarray, half: np.ndarray, level: float, rows: int, columns: int
+def low_points(
+    offsets: np.ndarray, half: np.ndarray, ceiling: float, rows: int, columns: int
 ) -> np.ndarray:
-    """List (wy, wx, symbol) at points below ``level``; the lowest of all is among them.
+    """List (wy, wx, symbol) at points below ``ceiling``; the lowest of all is among them.
 
     With ``rows`` > 0 the points are on the Fourier grid of that torus; otherwise they are local
     minima over all frequencies.
@@ -51,7 +53,7 @@ def dips(
         curvature += 2 * abs(half[k]) * (offsets[k, 0] ** 2 + offsets[k, 1] ** 2)
     side = _POINTS_PER_PERIOD * reach
     if rows == 0 or rows * columns > side * side:
-        found = _plane_dips(offsets, half, level, reach, side, curvature)
+        found = _local_minima(offsets, half, ceiling, reach, side, curvature)
         if rows == 0 or len(found) == 0:
             return found
     waves, line = _waves(reach, columns), np.empty(columns)
@@ -62,7 +64,7 @@ def dips(
         for other in range(columns):
             if line[other] < line[j]:
                 j = other
-        if line[j] < level:
+        if line[j] < ceiling:
             found[count, 0], found[count, 1] = 2 * np.pi * i / rows, 2 * np.pi * j / columns
             found[count, 2] = line[j]
             count += 1
@@ -109,8 +111,8 @@ def _powers(angle: float, reach: int) -> np.ndarray:
 
 
 @kernel(fastmath=True)
-def _plane_dips(
-    offsets: np.ndarray, half: np.ndarray, level: float, reach: int, side: int, curvature: float
+def _local_minima(
+    offsets: np.ndarray, half: np.ndarray, ceiling: float, reach: int, side: int, curvature: float
 ) -> np.ndarray:
     spacing = 2 * np.pi / side
     # Opposite frequencies have one value, so half the grid and a row on either side suffice.
@@ -123,14 +125,14 @@ def _plane_dips(
     for i in range(1, len(grid) - 1):
         for j in range(side):
             value = grid[i, j]
-            lowest = value - slack < level
+            lowest = value - slack < ceiling
             for other in range(9 if lowest else 0):
                 if grid[i - 1 + other // 3, (j - 1 + other % 3) % side] < value - 1e-14:
                     lowest = False
                     break
             if lowest:
                 wy, wx, value = descend(offsets, half, (i - 1) * spacing, j * spacing, reach)
-                if value < level:
+                if value < ceiling:
                     found[count, 0], found[count, 1], found[count, 2] = wy, wx, value
                     count += 1
     return found[:count]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gmrfdask._kernels import kernel
-from gmrfdask.fields._symbol import descend, dips, expand
+from gmrfdask.fields._symbol import descend, expand, low_points
 
 MARGIN = 1e-6
 """The least value that a fitted symbol may take. Above zero, so that the fit can be simulated."""
@@ -124,7 +124,7 @@ def _constrain(
     active, count = np.zeros((size + 1, 4)), 0  # constraints, then their multipliers
     watched, half = hints.copy(), np.empty(len(offsets))
     for search in range(_MOST_SEARCHES + 1):
-        # Following known dips as they move is far cheaper than a search for new ones.
+        # Following known minima as they move is far cheaper than a search for new ones.
         for _ in range(_STEPS_PER_SEARCH):
             worst, deepest = -1, -_TOLERANCE
             for i in range(len(watched)):
@@ -153,8 +153,8 @@ def _constrain(
             )
 
         _spread(theta, owners, 1.0, half)
-        low = dips(offsets, half, MARGIN - _TOLERANCE, rows, columns)
-        high = dips(offsets, -half, 2 - rho - _TOLERANCE, rows, columns) if rho else low[:0]
+        low = low_points(offsets, half, MARGIN - _TOLERANCE, rows, columns)
+        high = low_points(offsets, -half, 2 - rho - _TOLERANCE, rows, columns) if rho else low[:0]
         if len(low) + len(high) == 0:
             break
         if search == _MOST_SEARCHES:

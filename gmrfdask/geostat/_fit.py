@@ -174,11 +174,11 @@ def _fit_torus(
     names: tuple[str, ...],
 ) -> _Fit:
     means = np.concatenate([fold.means for fold in folds])
-    level = float(means.mean()) if isinstance(mean, str) else mean
+    centre = float(means.mean()) if isinstance(mean, str) else mean
 
     def likelihood(sums: FrameSums, free_means: int) -> TorusLikelihood:
         power = sums.power.copy()
-        power[0, 0] = (((sums.means - level) * math.prod(shape)) ** 2).sum()
+        power[0, 0] = (((sums.means - centre) * math.prod(shape)) ** 2).sum()
         return TorusLikelihood(shape, power, len(sums.means), free_means * (mean != "sample"))
 
     pooled = FrameSums(reduce(operator.add, (fold.power for fold in folds)), means)
@@ -204,13 +204,13 @@ def _fit_window(
             "only the pairs are few, use increments=False with mean='global'."
         )
     known = not isinstance(mean, str)
-    level = pooled.level if isinstance(mean, str) else mean
+    centre = pooled.centre if isinstance(mean, str) else mean
     joined = pooled.steps / pooled.cells / sum(1 - 1 / side for side in tiles.shape)
 
     def assess(
         on_steps: bool, at: Minimum | None = None
     ) -> tuple[Minimum, Sensitivity, np.ndarray]:
-        whole = WindowLikelihood(tiles.shape, pooled.about(level), on_steps, known)
+        whole = WindowLikelihood(tiles.shape, pooled.about(centre), on_steps, known)
         best = at or _maximise(whole, template, names)
         sensitivity = Sensitivity(whole, best.covariance, names)
         return best, sensitivity, sandwich(sensitivity, whole, tiles.masks, tiles.counts)
@@ -220,11 +220,13 @@ def _fit_window(
     if increments is None and names and _MOSTLY_ALONE < joined < _MOSTLY_JOINED:
         _, rival, rival_variances = assess(not on_steps, best)
         # Both are judged at the same estimate, so the choice does not favour a lucky one.
-        if _vagueness(rival.errors(rival_variances)) < _vagueness(sensitivity.errors(variances)):
+        if _log_product(rival.errors(rival_variances)) < _log_product(
+            sensitivity.errors(variances)
+        ):
             on_steps = not on_steps
             best, sensitivity, variances = assess(on_steps)
     parts = [
-        WindowLikelihood(tiles.shape, fold.about(level), on_steps, known)
+        WindowLikelihood(tiles.shape, fold.about(centre), on_steps, known)
         for fold in tiles.folds
         if fold.steps or not on_steps
     ]
@@ -232,7 +234,7 @@ def _fit_window(
     return _Fit(method, best, sensitivity, variances, parts)
 
 
-def _vagueness(errors: np.ndarray) -> float:
+def _log_product(errors: np.ndarray) -> float:
     return float(np.log(np.clip(errors, 1e-300, 1e300)).sum())
 
 

@@ -38,7 +38,7 @@ def squared_differences(
         seen = ~np.isnan(frames)
         if not seen[inner].any():
             continue
-        # Differences ignore a frame's level, and removing it keeps the expansion below accurate.
+        # Differences ignore a frame's mean, and removing it keeps the expansion below accurate.
         lowest = np.fmin.reduce(frames, axis=(1, 2), keepdims=True).astype(float)
         x = np.where(seen, frames - lowest, 0)
         x -= seen * (x.sum(axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1))[:, None, None]

@@ -165,7 +165,7 @@ def _packed(folds: dict[int, TileSums], priority: np.ndarray, masks: np.ndarray)
     first = np.argsort(-priority)[: _SAMPLED_MASKS + 1]
     sums = {"priority": priority[first], "sampled": masks[first]}
     for fold, tiles in folds.items():
-        sums[f"totals {fold}"] = np.array([tiles.level, tiles.cells, tiles.steps])
+        sums[f"totals {fold}"] = np.array([tiles.centre, tiles.cells, tiles.steps])
         sums[f"power {fold}"], sums[f"masks {fold}"] = tiles.power, tiles.masks
     return sums
 
@@ -174,8 +174,8 @@ def _unpacked(sums: Sums) -> dict[int, TileSums]:
     found = {}
     for fold in range(_FOLDS):
         if f"totals {fold}" in sums:
-            level, cells, steps = sums[f"totals {fold}"].tolist()
+            centre, cells, steps = sums[f"totals {fold}"].tolist()
             found[fold] = TileSums(
-                level, cells, steps, sums[f"power {fold}"], sums[f"masks {fold}"]
+                centre, cells, steps, sums[f"power {fold}"], sums[f"masks {fold}"]
             )
     return found

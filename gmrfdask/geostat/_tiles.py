@@ -31,39 +31,39 @@ def tile_weights(seen: np.ndarray) -> np.ndarray:
 class TileSums:
     """Sums over tiles, at the frequencies of ``rfft2``.
 
-    ``power`` holds the periodogram of the values less ``level``, their cross-periodogram with the
+    ``power`` holds the periodogram of the values less ``centre``, their cross-periodogram with the
     weights, and the periodograms of both kinds of step together. ``masks`` holds the periodograms
     of the three ``tile_weights``, padded to twice the tile's sides.
     """
 
-    level: float
+    centre: float
     cells: float
     steps: float
     power: np.ndarray
     masks: np.ndarray
 
-    def about(self, level: float) -> TileSums:
-        """Return the sums for values measured from another level."""
-        shift, weights = self.level - level, self.masks[0, ::2, ::2]
+    def about(self, centre: float) -> TileSums:
+        """Return the sums for values measured from another centre."""
+        shift, weights = self.centre - centre, self.masks[0, ::2, ::2]
         power = self.power.copy()
         power[0] += shift * (2 * power[1] + shift * weights)
         power[1] += shift * weights
-        return TileSums(level, self.cells, self.steps, power, self.masks)
+        return TileSums(centre, self.cells, self.steps, power, self.masks)
 
     def __add__(self, other: TileSums) -> TileSums:
         """Pool about the common mean, so that a large mean costs no precision."""
         cells = self.cells + other.cells
-        level = self.level + (other.level - self.level) * other.cells / cells
-        power = self.about(level).power + other.about(level).power
-        return TileSums(level, cells, self.steps + other.steps, power, self.masks + other.masks)
+        centre = self.centre + (other.centre - self.centre) * other.cells / cells
+        power = self.about(centre).power + other.about(centre).power
+        return TileSums(centre, cells, self.steps + other.steps, power, self.masks + other.masks)
 
 
 def sum_tiles(tiles: np.ndarray) -> TileSums:
     """Return the sums of (tile, y, x) values that all have the same cells missing."""
     seen = ~np.isnan(tiles[0])
     weights = tile_weights(seen)
-    level = float(tiles[:, seen].mean(dtype=float))
-    values = np.where(seen, tiles.astype(float) - level, 0)
+    centre = float(tiles[:, seen].mean(dtype=float))
+    values = np.where(seen, tiles.astype(float) - centre, 0)
     transform = fft.rfft2(values * weights[0])
     steps = [np.diff(values, axis=axis, append=0) * weights[axis] for axis in (1, 2)]
     power = [
@@ -74,5 +74,5 @@ def sum_tiles(tiles: np.ndarray) -> TileSums:
     masks = np.abs(fft.rfft2(weights, [2 * side for side in seen.shape])) ** 2
     cells, pairs = int(np.count_nonzero(seen)), int(np.count_nonzero(weights[1:]))
     return TileSums(
-        level, len(tiles) * cells, len(tiles) * pairs, np.array(power), len(tiles) * masks
+        centre, len(tiles) * cells, len(tiles) * pairs, np.array(power), len(tiles) * masks
     )

@@ -1,4 +1,4 @@
-"""Choosing an order, and fitting one, from tallies."""
+"""Choosing an order, and fitting one, from a lattice's moments."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.criteria._slope import PenaltyPath, penalty_path
-from gmrfdask.selection._cls import Evidence, Family, Fits, NoFitError, Regression
+from gmrfdask.selection._cls import CentredMoments, Family, Fits, NoFitError, Regression
 from gmrfdask.selection._likelihood import MOST_CELLS, maximise_likelihood
 
 CRITERIA = ("auto", "slope", "cv", "aic", "bic")
@@ -46,17 +46,17 @@ class Choice:
 
 
 def choose(
-    evidence: Evidence,
+    moments: CentredMoments,
     largest: int,
-    insist: bool,
+    radius_given: bool,
     family: Family,
     criterion: str,
     warnings: WarningLog,
 ) -> Choice:
-    """Compare the orders up to ``largest``, or, unless the user insists, as many as is sensible."""
-    largest = _usable_order(evidence, largest, insist, family, warnings)
-    regression = evidence.regression(largest, family)
-    dimensions = evidence.discs.dimensions(family.isotropic)[: largest + 1]
+    """Compare the orders up to ``largest``, or those with enough nodes if no radius was given."""
+    largest = _usable_order(moments, largest, radius_given, family, warnings)
+    regression = moments.regression(largest, family)
+    dimensions = moments.discs.dimensions(family.isotropic)[: largest + 1]
     fits = regression.fit(dimensions)
     path = penalty_path(fits.contrasts, dimensions, regression.nodes)
     jump = path.jump(dimensions)
@@ -73,7 +73,7 @@ def choose(
     if criterion == "cv":
         order = int(np.argmin(errors))
     elif criterion in ("aic", "bic"):
-        _require_whole_torus(evidence, regression)
+        _require_whole_torus(moments, regression)
         deviances = np.array([fit.deviance for fit in maximise_likelihood(regression, dimensions)])
         information = deviances + dimensions * (
             2 if criterion == "aic" else np.log(regression.nodes)
@@ -86,8 +86,8 @@ def choose(
         order, penalty = _auto(fits, dimensions, regression.nodes, jump)
 
     adequate = int(np.argmax(errors <= _ADEQUATE * errors.min()))
-    radius = evidence.discs.radius(largest)
-    if evidence.discs.radius(min(order, adequate)) > radius - 0.5:
+    radius = moments.discs.radius(largest)
+    if moments.discs.radius(min(order, adequate)) > radius - 0.5:
         warnings.add(
             f"The radius {radius:.3g} may be too small for these data: the error still falls by "
             "more than 1% at the outermost neighbours. Try a larger radius."
@@ -115,49 +115,49 @@ def _auto(fits: Fits, dimensions: np.ndarray, nodes: int, jump: float) -> tuple[
 
 
 def _usable_order(
-    evidence: Evidence, largest: int, insist: bool, family: Family, warnings: WarningLog
+    moments: CentredMoments, largest: int, radius_given: bool, family: Family, warnings: WarningLog
 ) -> int:
-    nodes, discs = evidence.nodes[: largest + 1], evidence.discs
+    nodes, discs = moments.nodes[: largest + 1], moments.discs
     dimensions = discs.dimensions(family.isotropic)[: largest + 1]
-    _require_nodes(evidence, 1, family)
+    _require_nodes(moments, 1, family)
     usable = nodes > dimensions + 1
-    if not insist:
+    if not radius_given:
         usable &= (nodes >= _LEAST_SHARE * nodes[0]) & (nodes >= _NODES_PER_PARAMETER * dimensions)
     order = max(1, int(np.count_nonzero(usable)) - 1)
     if order < largest:
         warnings.add(
             f"The radius was reduced from {discs.radius(largest):.3g} to "
-            f"{discs.radius(order):.3g}: {_share(evidence, largest)} have the larger disc "
+            f"{discs.radius(order):.3g}: {_share(moments, largest)} have the larger disc "
             f"complete, and {100 * nodes[order] / nodes[0]:.3g}% the smaller."
         )
     if nodes[order] < _LEAST_SHARE * nodes[0]:
         warnings.add(
-            f"The comparison rests on {_share(evidence, order)}, those whose disc of radius "
+            f"The comparison rests on {_share(moments, order)}, those whose disc of radius "
             f"{discs.radius(order):.3g} is complete. A smaller radius would use more."
         )
     return order
 
 
-def _share(evidence: Evidence, order: int) -> str:
-    nodes = evidence.nodes[order]
-    return f"only {nodes:,} nodes ({100 * nodes / evidence.nodes[0]:.2g}% of the observed cells)"
+def _share(moments: CentredMoments, order: int) -> str:
+    nodes = moments.nodes[order]
+    return f"only {nodes:,} nodes ({100 * nodes / moments.nodes[0]:.2g}% of the observed cells)"
 
 
-def _require_nodes(evidence: Evidence, order: int, family: Family) -> None:
-    if evidence.nodes[0] == 0:
+def _require_nodes(moments: CentredMoments, order: int, family: Family) -> None:
+    if moments.nodes[0] == 0:
         raise NoFitError("All cells are missing. Check the variable and --nodata.", "missing")
-    dimension = evidence.discs.dimensions(family.isotropic)[order]
-    if evidence.nodes[order] <= dimension + 1:
+    dimension = moments.discs.dimensions(family.isotropic)[order]
+    if moments.nodes[order] <= dimension + 1:
         raise NoFitError(
-            f"Order {order} has {dimension} parameters, but {_share(evidence, order)} have all "
+            f"Order {order} has {dimension} parameters, but {_share(moments, order)} have all "
             "its neighbours observed. Use a smaller order, or data with fewer gaps."
         )
 
 
-def _require_whole_torus(evidence: Evidence, regression: Regression) -> None:
+def _require_whole_torus(moments: CentredMoments, regression: Regression) -> None:
     torus = regression.family.torus
     assert torus is not None
-    if regression.nodes % (torus[0] * torus[1]) or regression.nodes < evidence.nodes[0]:
+    if regression.nodes % (torus[0] * torus[1]) or regression.nodes < moments.nodes[0]:
         raise NoFitError("The likelihood needs frames without gaps. Use least squares.", "missing")
 
 
@@ -175,14 +175,14 @@ def check_likelihood(family: Family) -> None:
 
 
 def estimate(
-    evidence: Evidence, order: int, family: Family, by_likelihood: bool, warnings: WarningLog
+    moments: CentredMoments, order: int, family: Family, by_likelihood: bool, warnings: WarningLog
 ) -> Estimate:
     """Fit one order on all of its own complete nodes."""
-    _require_nodes(evidence, order, family)
-    regression = evidence.regression(order, family)
+    _require_nodes(moments, order, family)
+    regression = moments.regression(order, family)
     sizes = [len(regression.total) - 1]
     if by_likelihood:
-        _require_whole_torus(evidence, regression)
+        _require_whole_torus(moments, regression)
         parameters, variance, errors, _ = maximise_likelihood(regression, sizes)[0]
     else:
         fits = regression.fit(sizes)

@@ -1,4 +1,4 @@
-"""Conditional least squares from tallies: fits, held-out errors and standard errors."""
+"""Conditional least squares from Gram matrices: fits, held-out errors and standard errors."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from gmrfdask._errors import InputError
 from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._validity import Terms, minimise_nested
-from gmrfdask.selection._tally import add_tallies, count_and_mean, node_counts, order_grams
+from gmrfdask.selection._moments import add_moments, count_and_mean, node_counts, order_grams
 
 
 class NoFitError(InputError):
@@ -83,18 +83,18 @@ class Regression:
         )
 
 
-class Evidence:
-    """A stack of folds' tallies about one mean: ``mean`` if given, else their own."""
+class CentredMoments:
+    """Each fold's moment vector, about one mean: ``mean`` if given, else their own."""
 
-    def __init__(self, tallies: np.ndarray, discs: Discs, mean: float | None) -> None:
+    def __init__(self, vectors: np.ndarray, discs: Discs, mean: float | None) -> None:
         self.discs = discs
-        self.mean = float(count_and_mean(tallies, discs)[1] if mean is None else mean)
-        self._tallies = np.array([add_tallies([fold], discs, self.mean) for fold in tallies])
-        self.nodes = node_counts(self._tallies, discs).astype(np.int64)
-        self._squares = order_grams(self._tallies, discs, 0)[:, 1, 1].sum()
+        self.mean = float(count_and_mean(vectors, discs)[1] if mean is None else mean)
+        self._vectors = np.array([add_moments([fold], discs, self.mean) for fold in vectors])
+        self.nodes = node_counts(self._vectors, discs).astype(np.int64)
+        self._squares = order_grams(self._vectors, discs, 0)[:, 1, 1].sum()
 
     def regression(self, order: int, family: Family) -> Regression:
-        grams = order_grams(self._tallies, self.discs, order)
+        grams = order_grams(self._vectors, self.discs, order)
         found = Regression(grams, self.discs.terms(order, family.isotropic), family)
         if found.total[0, 0] <= found.nodes * (1e-14 * self.mean) ** 2 + 1e-14 * self._squares:
             raise NoFitError(

@@ -12,7 +12,7 @@ from gmrfdask.fields._discs import discs_within, radius_of
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.selection._choice import check_likelihood, estimate
-from gmrfdask.selection._cls import Evidence, Family
+from gmrfdask.selection._cls import CentredMoments, Family
 from gmrfdask.selection._stats import LatticeStats, lattice_stats
 
 
@@ -64,8 +64,8 @@ def fit_gmrf(
     by_likelihood = one_of("method", method, ("cls", "likelihood")) == "likelihood"
     radius = radius_of(order)
     family = family_for(x, dims, isotropic, boundary, rho, by_likelihood)
-    stats, evidence, warnings = evidence_for(x, radius, boundary, mean, transform, dims)
-    return fitted_model(stats, evidence, int(order), family, by_likelihood, warnings)
+    stats, moments, warnings = moments_for(x, radius, boundary, mean, transform, dims)
+    return fitted_model(stats, moments, int(order), family, by_likelihood, warnings)
 
 
 def family_for(
@@ -89,14 +89,14 @@ def family_for(
     return family
 
 
-def evidence_for(
+def moments_for(
     x: Any,
     radius: float | None,
     boundary: str | None,
     mean: Any,
     transform: str | None,
     dims: Sequence[Hashable] | None,
-) -> tuple[LatticeStats, Evidence, WarningLog]:
+) -> tuple[LatticeStats, CentredMoments, WarningLog]:
     """Make the pass over the data, or check that given statistics answer the question."""
     if isinstance(x, LatticeStats):
         stats, warnings = x, WarningLog()
@@ -108,7 +108,7 @@ def evidence_for(
         warnings = WarningLog(stats.warnings)
     mean = stats.options["mean"] if mean is None else mean
     centre = 0.0 if stats.centring != "global" else None if isinstance(mean, str) else float(mean)
-    return stats, Evidence(stats._tallies, discs_within(stats.radius), centre), warnings
+    return stats, CentredMoments(stats._tallies, discs_within(stats.radius), centre), warnings
 
 
 def _require_match(
@@ -137,19 +137,19 @@ def _require_match(
 
 def fitted_model(
     stats: LatticeStats,
-    evidence: Evidence,
+    moments: CentredMoments,
     order: int,
     family: Family,
     by_likelihood: bool,
     warnings: WarningLog,
 ) -> GMRF:
     with one_blas_thread():
-        found = estimate(evidence, order, family, by_likelihood, warnings)
+        found = estimate(moments, order, family, by_likelihood, warnings)
     attrs = {"orientation": stats.orientation} if stats.orientation else {}
     return GMRF(
         as_stencil(found.weights, **attrs),
         found.conditional_variance,
-        evidence.mean if stats.means is None else stats.means,
+        moments.mean if stats.means is None else stats.means,
         stats.transform,
         standard_errors=as_stencil(found.standard_errors),
         torus=family.torus,

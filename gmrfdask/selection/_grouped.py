@@ -16,10 +16,10 @@ from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.selection._choice import choose, estimate
-from gmrfdask.selection._cls import Evidence, Family, NoFitError
-from gmrfdask.selection._pass import FOLDS, tally_lattice
+from gmrfdask.selection._cls import CentredMoments, Family, NoFitError
+from gmrfdask.selection._moments import matrix_starts
+from gmrfdask.selection._pass import FOLDS, sum_lattice
 from gmrfdask.selection._stats import discs_for, labelled_means, parse_mean
-from gmrfdask.selection._tally import level_starts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,7 +100,7 @@ class GroupedSelection(Result):
         """
         from gmrfdask.selection._plots import plot_groups
 
-        return plot_groups(self)
+        return plot_groups(self.groups)
 
     def _summary(self) -> Summary:
         columns = [
@@ -144,7 +144,7 @@ def select_by(
         "by": groups.name,
     }
     centre = constant if kind == "global" else 0.0
-    sums, means = tally_lattice(
+    sums, means = sum_lattice(
         lattice,
         discs,
         groups,
@@ -163,13 +163,13 @@ def select_by(
 
 
 def _require_room(groups: Grouping, discs: Discs) -> None:
-    """Refuse groups whose results, or whose tallies while they are unfinished, would not fit."""
+    """Refuse groups whose results, or whose moments while they are unfinished, would not fit."""
     members = groups.numbers[:, 0, 0]
     begun = np.unique(members, return_index=True)[1]
     ended = np.sort(len(members) - 1 - np.unique(members[::-1], return_index=True)[1])
     at_once = (np.arange(1, len(begun) + 1) - np.searchsorted(ended, np.sort(begun))).max()
-    tallies = at_once * groups.numbers[0].size * FOLDS * level_starts(discs)[-1]
-    needed = 8 * (tallies + 4 * groups.count * (2 * discs.reach + 1) ** 2)
+    vectors = at_once * groups.numbers[0].size * FOLDS * matrix_starts(discs)[-1]
+    needed = 8 * (vectors + 4 * groups.count * (2 * discs.reach + 1) ** 2)
     if needed > _MOST_BYTES:
         raise InputError(
             f"{groups.count:,} groups by {groups.name} would need {needed / 2**30:.1f} GiB at this "
@@ -179,20 +179,20 @@ def _require_room(groups: Grouping, discs: Discs) -> None:
 
 def _select_one(
     discs: Discs,
-    insist: bool,
+    radius_given: bool,
     family: Family,
     criterion: str,
     mean: float | None,
-    tallies: np.ndarray,
+    vectors: np.ndarray,
 ) -> np.ndarray:
     """Return one group's figures, then its stencil and their standard errors, as one vector."""
-    evidence, warnings = Evidence(tallies, discs, mean), WarningLog(quiet=True)
+    moments, warnings = CentredMoments(vectors, discs, mean), WarningLog(quiet=True)
     stencils = np.full((2, 2 * discs.reach + 1, 2 * discs.reach + 1), np.nan)
     try:
-        choice = choose(evidence, discs.largest, insist, family, criterion, warnings)
-        fit = estimate(evidence, choice.order, family, criterion in ("aic", "bic"), warnings)
+        choice = choose(moments, discs.largest, radius_given, family, criterion, warnings)
+        fit = estimate(moments, choice.order, family, criterion in ("aic", "bic"), warnings)
     except NoFitError as error:
-        mean = evidence.mean if evidence.nodes[0] else np.nan
+        mean = moments.mean if moments.nodes[0] else np.nan
         figures = [_STATUSES.index(error.status), -1, -1, -1, 0, mean, np.nan, np.nan]
         return np.append(figures, stencils)
     margin = discs.reach - len(fit.weights) // 2
@@ -200,7 +200,7 @@ def _select_one(
     explained = 1 - choice.fits.contrasts[choice.order] / choice.fits.contrasts[0]
     orders = choice.order, choice.adequate_order, len(choice.dimensions) - 1
     return np.append(
-        [0, *orders, fit.nodes, evidence.mean, fit.conditional_variance, explained], stencils
+        [0, *orders, fit.nodes, moments.mean, fit.conditional_variance, explained], stencils
     )
 
 

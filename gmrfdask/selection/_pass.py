@@ -1,4 +1,4 @@
-"""The pass over the data that gives tallies by fold, for the whole lattice or for each group."""
+"""The pass over the data that gives moments by fold, for the whole lattice or for each group."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ from gmrfdask.engine._reduce import Sums
 from gmrfdask.fields._discs import Discs
 from gmrfdask.lattice._groups import Grouping
 from gmrfdask.lattice._lattice import Lattice
-from gmrfdask.selection._tally import add_tallies, level_starts, tally
+from gmrfdask.selection._moments import add_moments, block_moments, matrix_starts
 
 FOLDS = 8
 
@@ -24,14 +24,14 @@ _MEANS = "means"
 
 
 def stack_folds(sums: Sums, group: int, discs: Discs) -> np.ndarray:
-    """Return a group's tallies, one row a fold."""
-    empty = np.zeros(level_starts(discs)[-1])
+    """Return a group's moment vectors, one row a fold."""
+    empty = np.zeros(matrix_starts(discs)[-1])
     return np.array([sums.get(f"{group}/{fold}", empty) for fold in range(FOLDS)])
 
 
 @dataclass(frozen=True, eq=False)
-class _Tallying:
-    """Keys are "group/fold" for a tally, "group/cells" for how much of a group has been seen,
+class _Summation:
+    """Keys are "group/fold" for moments, "group/cells" for how much of a group has been seen,
     and "group" for what ``finish`` made of a whole group."""
 
     discs: Discs
@@ -50,11 +50,13 @@ class _Tallying:
             block = replace(block, values=block.values - means[:, None, None])
         elif self.means is not None:
             block = replace(block, values=block.values - _under(block, self.means))
-        # A group that lies within the block is finished at once, so its tallies do not pile up.
+        # A group that lies within the block is finished at once, so its moments do not pile up.
         open_groups: dict[int, Sums] = defaultdict(dict)
         for group, part in self.groups.split(block):
             pieces = [open_groups[group], {f"{group}/cells": np.array(part.core.size)}]
-            pieces += [{f"{group}/{k}": tally(x.values, self.discs)} for k, x in self._folds(part)]
+            pieces += [
+                {f"{group}/{k}": block_moments(x.values, self.discs)} for k, x in self._folds(part)
+            ]
             open_groups[group] = self.combine(pieces)
         return sums | {key: value for each in open_groups.values() for key, value in each.items()}
 
@@ -80,7 +82,7 @@ class _Tallying:
             elif key.endswith("cells"):
                 total[key] = np.sum(values)
             else:
-                total[key] = add_tallies(values, self.discs)
+                total[key] = add_moments(values, self.discs)
         if self.finish is not None:
             for group in [int(key.partition("/")[0]) for key in total if key.endswith("cells")]:
                 if total[f"{group}/cells"] == self.group_cells[group]:
@@ -90,7 +92,7 @@ class _Tallying:
         return total
 
 
-def tally_lattice(
+def sum_lattice(
     lattice: Lattice,
     discs: Discs,
     groups: Grouping,
@@ -101,7 +103,7 @@ def tally_lattice(
     options: dict[str, Any],
     warnings: WarningLog,
 ) -> tuple[Sums, np.ndarray | None]:
-    """Tally a lattice; also return the means that were removed first, if any.
+    """Sum a lattice's moments; also return the means that were removed first, if any.
 
     ``centring`` is "global" (nothing is removed), "sample", "pixel", or a map of means.
     """
@@ -110,7 +112,7 @@ def tally_lattice(
     own_means = kind == "sample" and _frames_stay_whole(lattice)
     if kind in ("sample", "pixel") and not own_means:
         means = _means(lattice, kind, warnings)
-    work = _Tallying(discs, groups, groups.cells, _sample_folds(groups), means, own_means, finish)
+    work = _Summation(discs, groups, groups.cells, _sample_folds(groups), means, own_means, finish)
     given = None if isinstance(centring, str) else [np.nansum(centring), np.nansum(centring**2)]
     sums = lattice.reduce(
         work.step,

@@ -63,7 +63,9 @@ class Selection(Result):
         """
         from gmrfdask.selection._plots import plot_selection
 
-        return plot_selection(self)
+        return plot_selection(
+            self.model.stencil, self.order, self.candidates, self.path, self.jump, self.penalty
+        )
 
     def _summary(self) -> Summary:
         table = self.candidates.to_dataframe()[list(self.candidates)]

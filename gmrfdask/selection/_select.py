@@ -12,8 +12,8 @@ from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._discs import MAX_RADIUS, discs_within
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.selection._choice import CRITERIA, Choice, choose
-from gmrfdask.selection._cls import Evidence
-from gmrfdask.selection._fit import evidence_for, family_for, fitted_model
+from gmrfdask.selection._cls import CentredMoments
+from gmrfdask.selection._fit import family_for, fitted_model, moments_for
 from gmrfdask.selection._grouped import GroupedSelection, select_by
 from gmrfdask.selection._result import Selection
 from gmrfdask.selection._stats import LatticeStats
@@ -94,7 +94,7 @@ def select_neighbourhood(  # type: ignore[misc]
         lattice = as_lattice(x, dims, transform)
         return select_by(lattice, by, radius, family, criterion, "global" if mean is None else mean)
 
-    stats, evidence, warnings = evidence_for(x, radius, boundary, mean, transform, dims)
+    stats, moments, warnings = moments_for(x, radius, boundary, mean, transform, dims)
     largest = discs_within(radius or stats.radius).largest
     if largest == 0:
         raise InputError(
@@ -102,20 +102,20 @@ def select_neighbourhood(  # type: ignore[misc]
         )
     radius = radius or stats.options["radius"]
     with one_blas_thread():
-        choice = choose(evidence, largest, radius is not None, family, criterion, warnings)
-    model = fitted_model(stats, evidence, choice.order, family, by_likelihood, warnings)
+        choice = choose(moments, largest, radius is not None, family, criterion, warnings)
+    model = fitted_model(stats, moments, choice.order, family, by_likelihood, warnings)
     steps = {"penalty": choice.path.penalties, "order": choice.path.models}
     steps["dimension"] = choice.dimensions[choice.path.models]
     return Selection(
         order=choice.order,
         model=model,
-        candidates=_candidates(choice, evidence, criterion),
+        candidates=_candidates(choice, moments, criterion),
         path=xr.Dataset({name: ("step", values) for name, values in steps.items()}),
         jump=choice.jump,
         penalty=float(choice.penalty),
         adequate_order=choice.adequate_order,
         nodes=choice.nodes,
-        node_share=float(choice.nodes / evidence.nodes[0]),
+        node_share=float(choice.nodes / moments.nodes[0]),
         options={
             "radius": radius,
             "isotropic": family.isotropic,
@@ -133,11 +133,11 @@ def _plain(mean: Any) -> str | float:
     return mean if isinstance(mean, str) else float(mean)
 
 
-def _candidates(choice: Choice, evidence: Evidence, criterion: str) -> xr.Dataset:
+def _candidates(choice: Choice, moments: CentredMoments, criterion: str) -> xr.Dataset:
     count = len(choice.dimensions)
     columns = {
-        "radius": np.sqrt(evidence.discs.squared_radii[:count]),
-        "neighbours": 2 * evidence.discs.pairs[:count],
+        "radius": np.sqrt(moments.discs.squared_radii[:count]),
+        "neighbours": 2 * moments.discs.pairs[:count],
         "dimension": choice.dimensions,
         "contrast": choice.fits.contrasts,
         "held_out_error": choice.fits.held_out_errors,

@@ -17,8 +17,9 @@ from gmrfdask.fields._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.results._base import Result, Summary
-from gmrfdask.selection._pass import stack_folds, tally_lattice
-from gmrfdask.selection._tally import add_tallies, count_and_mean, node_counts
+from gmrfdask.selection._cls import CentredMoments, Family
+from gmrfdask.selection._moments import add_moments, count_and_mean, node_counts
+from gmrfdask.selection._pass import stack_folds, sum_lattice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +91,7 @@ class LatticeStats(Result):
             samples=self.samples + other.samples,
             means=self._joint_means(other),
             orientation=self.orientation or other.orientation,
-            _tallies=np.array([add_tallies(pair, discs) for pair in folds]),
+            _tallies=np.array([add_moments(pair, discs) for pair in folds]),
             _dates=dates,
             options=dict(self.options),
             warnings=warnings.messages,
@@ -129,7 +130,11 @@ class LatticeStats(Result):
         """
         from gmrfdask.selection._plots import plot_stats
 
-        return plot_stats(self)
+        discs, nodes = discs_within(self.radius), self.nodes.to_numpy()
+        moments = CentredMoments(self._tallies, discs, None if self.centring == "global" else 0.0)
+        order = int(np.count_nonzero(nodes > nodes[0] / 100)) - 1
+        products = moments.regression(order, Family(False, None, None)).total[0]
+        return plot_stats(discs, products[1:] / products[0] / 2, nodes)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the description and each order's number of nodes; ``save`` keeps the sums."""
@@ -191,7 +196,7 @@ def lattice_stats(
     discs = discs_for(lattice, radius, warnings)
     centring, constant = parse_mean(mean, lattice)
     wrap = is_torus(boundary)
-    sums, means = tally_lattice(
+    sums, means = sum_lattice(
         lattice,
         discs,
         grouping(lattice, None),

@@ -69,9 +69,9 @@ def taper_segment(
             slope_x = (syy * svx - sxy * svy) / determinant
         elif n > 1:  # the observed cells lie on one line
             slope_y, slope_x = svy / spread, svx / spread
-    level = (sv - slope_y * sy - slope_x * sx) / n if terms else -float(pivot)
+    intercept = (sv - slope_y * sy - slope_x * sx) / n if terms else -float(pivot)
     for i in range(rows):
-        base = real(level + slope_y * (i - (rows - 1) / 2))
+        base = real(intercept + slope_y * (i - (rows - 1) / 2))
         row = frame[top + i, left : left + columns]
         _taper_row(row, pivot, base, real(slope_x), xs, down[i], across, out[i])
     return energy

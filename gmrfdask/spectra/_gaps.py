@@ -22,15 +22,15 @@ _CLEAR_GAIN = 0.7
 _SMEARED_RINGS = 2
 # Beyond this factor a correction is too uncertain to be trusted.
 _LARGEST_CORRECTION = 5.0
-_REMEMBERED_BYTES = 2**26
+_CACHE_BYTES = 2**26
 
 
 # The kinds of signal whose sums are kept apart.
 _ROUGH, _SMOOTH, _STEPS = range(3)
 
 
-class Restorer:
-    """Says what masks remove at each lag. It remembers them, since coverage seldom moves."""
+class MaskCorrection:
+    """The share of pairs that a mask removes at each lag; cached, as coverage seldom moves."""
 
     def __init__(self, down: np.ndarray, across: np.ndarray) -> None:
         self.shape, self.taper = (len(down), len(across)), np.outer(down, across)
@@ -45,7 +45,7 @@ class Restorer:
         keys = list(map(bytes, np.packbits(masks.reshape(len(masks), -1), axis=1)))
         new = {key: k for k, key in enumerate(keys) if key not in self._known}
         found = dict(zip(new, self._measure(masks[list(new.values())]), strict=True)) if new else {}
-        if len(self._known) * (self._pairs.nbytes + 1024) < _REMEMBERED_BYTES:
+        if len(self._known) * (self._pairs.nbytes + 1024) < _CACHE_BYTES:
             self._known.update(found)
         return [found[key] if key in found else self._known[key] for key in keys]
 
@@ -61,17 +61,19 @@ class Restorer:
 class GapSums:
     """The summed periodograms of segments with gaps, and what they would gain without them."""
 
-    def __init__(self, restorer: Restorer) -> None:
-        self._restorer = restorer
+    def __init__(self, correction: MaskCorrection) -> None:
+        self._correction = correction
         # For each kind of signal: its power, and by lag what restoring adds.
-        self._power = np.zeros((3, *restorer.products.power_shape))
-        self._restored = np.zeros((3, len(restorer.products.rows), len(restorer.products.columns)))
+        self._power = np.zeros((3, *correction.products.power_shape))
+        self._restored = np.zeros(
+            (3, len(correction.products.rows), len(correction.products.columns))
+        )
 
     def add(
         self, values: np.ndarray, corners: np.ndarray, tapered: np.ndarray, energy: np.ndarray
     ) -> None:
         """Add the segments at ``corners``, given them ``tapered`` and their tapers' energy."""
-        taper, squares = self._restorer.taper, normalise(tapered)
+        taper, squares = self._correction.taper, normalise(tapered)
         seen, left, within, with_edges = _roughness(values, corners, tapered, squares, taper)
         smooth = (left > NO_ENERGY) & (with_edges * left > (1 + _NOTABLE_EDGES) * within * energy)
         self._add(tapered, squares, np.where(smooth, _SMOOTH, _ROUGH), seen)
@@ -83,13 +85,13 @@ class GapSums:
     def _add(
         self, signals: np.ndarray, weights: np.ndarray, kinds: np.ndarray, masks: np.ndarray
     ) -> None:
-        products = self._restorer.products(signals, weights, kinds, self._power)
-        for k, lost in enumerate(self._restorer.lost_over_kept(masks)):
+        products = self._correction.products(signals, weights, kinds, self._power)
+        for k, lost in enumerate(self._correction.lost_over_kept(masks)):
             _add_product(self._restored[kinds[k]], weights[k], products[k], lost)
 
     def power_and_changes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the power, and what to add to restore it, to take it from steps, and for both."""
-        products, (rows, columns) = self._restorer.products, self._restorer.shape
+        products, (rows, columns) = self._correction.products, self._correction.shape
         rough, smooth, steps = map(products.ordered, self._power)
         of_rough, of_smooth, of_steps = map(products.transform, self._restored)
         sines = np.sin(np.pi * fft.fftfreq(rows)), np.sin(np.pi * fft.rfftfreq(columns))

@@ -10,7 +10,7 @@ from scipy import fft
 from gmrfdask._kernels import kernel, read_only
 from gmrfdask.linalg._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
 from gmrfdask.spectra._detrend import taper_segment
-from gmrfdask.spectra._gaps import GapSums, Restorer
+from gmrfdask.spectra._gaps import GapSums, MaskCorrection
 from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, taper
 
 # One batch of segments and its transform should stay in the processor's last cache.
@@ -37,7 +37,7 @@ class SegmentSums:
 
     power: np.ndarray
     changes: np.ndarray | None  # those of GapSums; None if there were no gaps
-    tally: np.ndarray  # squared taper over observed cells, segments, observed cells
+    totals: np.ndarray  # squared taper over observed cells, segments, observed cells
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ class Segmenter:
     window: str
     detrend: str
     min_coverage: float
-    _restorers: dict[np.dtype, Restorer] = field(default_factory=dict, init=False, compare=False)
+    _corrections: dict[np.dtype, MaskCorrection] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
     def sums(self, values: np.ndarray, corners: np.ndarray) -> SegmentSums:
         """Add up the segments of C-ordered ``values`` whose first cells are at ``corners``.
@@ -77,11 +79,11 @@ class Segmenter:
                 tapered, _ = _taper_each(values, whole[first : first + size], *how)
                 power += np.square(np.abs(fft.rfft2(tapered)), dtype=float).sum(axis=0)
         full = np.square(down, dtype=float).sum() * np.square(across, dtype=float).sum()
-        tally = len(whole) * np.array([full, 1, rows * columns])
+        totals = len(whole) * np.array([full, 1, rows * columns])
         if not len(gappy):
-            return SegmentSums(power, None, tally)
+            return SegmentSums(power, None, totals)
 
-        gaps = GapSums(self._restorer(down, across))
+        gaps = GapSums(self._correction(down, across))
         for first in range(0, len(gappy), size):
             batch = gappy[first : first + size]
             tapered, energy = _taper_each(values, corners[batch], *how)
@@ -89,14 +91,14 @@ class Segmenter:
                 batch, tapered, energy = batch[kept], tapered[kept], energy[kept]
             if len(batch):
                 gaps.add(values, corners[batch], tapered, energy)
-                tally += energy.sum(), len(batch), cells[batch].sum()
+                totals += energy.sum(), len(batch), cells[batch].sum()
         of_gappy, changes = gaps.power_and_changes()
-        return SegmentSums(power + of_gappy, changes, tally)
+        return SegmentSums(power + of_gappy, changes, totals)
 
-    def _restorer(self, down: np.ndarray, across: np.ndarray) -> Restorer:
-        if down.dtype not in self._restorers:
-            self._restorers[down.dtype] = Restorer(down, across)
-        return self._restorers[down.dtype]
+    def _correction(self, down: np.ndarray, across: np.ndarray) -> MaskCorrection:
+        if down.dtype not in self._corrections:
+            self._corrections[down.dtype] = MaskCorrection(down, across)
+        return self._corrections[down.dtype]
 
     @cached_property
     def _tapers(self) -> Tapers:

@@ -156,8 +156,8 @@ class _Step:
         for group, members in zip(present, np.split(order, firsts[1:]), strict=True):
             with np.errstate(over="ignore", invalid="ignore"):
                 part = self.segmenter.sums(values, corners[members])
-            if part.tally.any():
-                sums |= {f"power {group}": part.power, f"tally {group}": part.tally}
+            if part.totals.any():
+                sums |= {f"power {group}": part.power, f"totals {group}": part.totals}
             if part.changes is not None:
                 sums[f"changes {group}"] = np.array(list(map(self.grid.ring_means, part.changes)))
         return sums
@@ -216,7 +216,7 @@ def _finish(
 ) -> tuple[xr.DataArray, xr.Dataset, xr.Dataset]:
     """Turn sums into densities, radial spectra and slopes, labelled by group."""
     radii, numbers = grid.radii, range(groups.count)
-    energy, segments, cells = np.array([sums.get(f"tally {g}", np.zeros(3)) for g in numbers]).T
+    energy, segments, cells = np.array([sums.get(f"totals {g}", np.zeros(3)) for g in numbers]).T
     factor = grid.cell_area / np.where(segments > 0, energy, np.nan)
     whole = np.full((groups.count, *grid.shape), np.nan)
     plain, corrected = np.full((2, groups.count, len(radii)), np.nan)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask.clipped._evidence import Evidence
 from gmrfdask.clipped._pairwise import PairwiseFit
 from gmrfdask.clipped._parameters import Parameters
+from gmrfdask.clipped._statistics import ClassStatistics
 from gmrfdask.clipped.em._steps import Chain, Scheme, advance, burn_in, split_rhat
 from gmrfdask.clipped.em._torus import Torus, choose_torus, tapered_torus
 from gmrfdask.engine._replicates import generator
@@ -26,7 +26,7 @@ _TOLERABLE_ERROR = 0.03
 
 
 @dataclass(frozen=True)
-class Effort:
+class EmSettings:
     """The EM options of ``fit_clipped``."""
 
     chains: int
@@ -52,37 +52,37 @@ class EmFit:
 
 
 def fit_em(
-    evidence: Evidence,
+    statistics: ClassStatistics,
     parameters: Parameters,
     start: PairwiseFit,
-    effort: Effort,
+    settings: EmSettings,
     warnings: WarningLog,
 ) -> EmFit:
     """Run chains from around the pairwise estimate until they agree, or for the steps asked."""
-    bounds = _tile_bounds(evidence, effort)
+    bounds = _tile_bounds(statistics, settings)
     tile = bounds.shape[2], bounds.shape[3]
-    whole = tile == evidence.lattice.shape[1:]
-    boundary = evidence.options["boundary"] if whole else "window"
-    estimated = evidence.options["thresholds"] != "given"
-    present = int(np.count_nonzero(evidence.pairs.totals.sum(axis=0)))
+    whole = tile == statistics.lattice.shape[1:]
+    boundary = statistics.options["boundary"] if whole else "window"
+    estimated = statistics.options["thresholds"] != "given"
+    present = int(np.count_nonzero(statistics.pairs.totals.sum(axis=0)))
     count = min(bounds.shape[1], math.ceil(bounds[0].size / _BATCH_CELLS))
     batches = [bounds[:, batch::count] for batch in range(count)]
     cells = np.array([np.isfinite(batch).any(axis=0).sum() for batch in batches])
     weights = cells / cells.sum()
     torus = choose_torus(parameters, start.vector, tile, boundary)
     scheme = Scheme(
-        torus, start.vector, effort.copies, effort.sweeps, estimated, estimated and present > 2
+        torus, start.vector, settings.copies, settings.sweeps, estimated, estimated and present > 2
     )
-    starts = _starts(parameters, start, effort)
-    paths, perturbed, rhat = _run_chains(scheme, batches, weights, starts, effort)
+    starts = _starts(parameters, start, settings)
+    paths, perturbed, rhat = _run_chains(scheme, batches, weights, starts, settings)
     if not _stayed_valid(torus, paths):
         torus = tapered_torus(parameters, tile, boundary)
         paths, perturbed, rhat = _run_chains(
-            replace(scheme, torus=torus), batches, weights, starts, effort
+            replace(scheme, torus=torus), batches, weights, starts, settings
         )
 
     steps = paths.shape[2]
-    vector, scatter = _combine(paths[:, :, burn_in(steps) :], perturbed, weights, effort.copies)
+    vector, scatter = _combine(paths[:, :, burn_in(steps) :], perturbed, weights, settings.copies)
     if rhat.max() > _GOOD_RHAT:
         warnings.add(
             f"The EM chains have not converged after {steps} steps: R-hat of "
@@ -104,16 +104,16 @@ def _run_chains(
     batches: list[np.ndarray],
     weights: np.ndarray,
     starts: np.ndarray,
-    effort: Effort,
+    settings: EmSettings,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return paths (batch, chain, step, entry), their perturbed sequels, and the paths' R-hat."""
     states = [
-        (Chain(generator(effort.seed, 1, number, index), vector), batch)
+        (Chain(generator(settings.seed, 1, number, index), vector), batch)
         for index, batch in enumerate(batches)
         for number, vector in enumerate(starts)
     ]
     paths = np.empty((len(batches), len(starts), 0, starts.shape[1]))
-    steps = effort.steps or _FIRST_STEPS
+    steps = settings.steps or _FIRST_STEPS
     while True:
         ran = run([task(_advance)(_Job(scheme, *state, steps)) for state in states], "EM chains")
         states = [(chain, batch) for (chain, _), (_, batch) in zip(ran, states, strict=True)]
@@ -121,7 +121,7 @@ def _run_chains(
         paths = np.concatenate([paths, latest], axis=2)
         steps = paths.shape[2]
         rhat = split_rhat(np.tensordot(weights, paths[:, :, burn_in(steps) :], 1))
-        if effort.steps or rhat.max() <= _GOOD_RHAT or steps >= _MOST_STEPS:
+        if settings.steps or rhat.max() <= _GOOD_RHAT or steps >= _MOST_STEPS:
             break
     scheme = replace(scheme, perturbed=True)
     jobs = [_Job(scheme, *state, steps - burn_in(steps)) for state in states]
@@ -152,11 +152,11 @@ def _advance(job: _Job) -> tuple[Chain, np.ndarray]:
     return advance(*job.arguments)
 
 
-def _starts(parameters: Parameters, start: PairwiseFit, effort: Effort) -> np.ndarray:
+def _starts(parameters: Parameters, start: PairwiseFit, settings: EmSettings) -> np.ndarray:
     """Spread the chains evenly about the pairwise estimate, by about its standard error."""
     errors = np.sqrt(np.diag(start.scatter))
     errors = np.clip(np.nan_to_num(errors, nan=0.1), 0.01, 0.3)
-    scores = special.ndtri((np.arange(effort.chains) + 0.5) / effort.chains)
+    scores = special.ndtri((np.arange(settings.chains) + 0.5) / settings.chains)
     offsets = np.column_stack([np.roll(scores, entry) for entry in range(len(errors))])
     return np.clip(start.vector + offsets * errors, *parameters.bounds)
 
@@ -178,26 +178,28 @@ def _combine(
     return vector, scatter
 
 
-def _tile_bounds(evidence: Evidence, effort: Effort) -> np.ndarray:
+def _tile_bounds(statistics: ClassStatistics, settings: EmSettings) -> np.ndarray:
     """Return the hidden field's bounds (2, tile, y, x) on tiles drawn at random from the data."""
-    _, rows, columns = evidence.lattice.shape
-    side = effort.tile or (_WHOLE_FRAME_SIDE if max(rows, columns) <= _WHOLE_FRAME_SIDE else None)
+    _, rows, columns = statistics.lattice.shape
+    side = settings.tile or (_WHOLE_FRAME_SIDE if max(rows, columns) <= _WHOLE_FRAME_SIDE else None)
     down, across = (math.ceil(n / (side or _DEFAULT_TILE)) for n in (rows, columns))
     height, width = math.ceil(rows / down), math.ceil(columns / across)
-    thresholds = np.atleast_2d(evidence.thresholds)
-    samples = np.arange(evidence.lattice.shape[0])
+    thresholds = np.atleast_2d(statistics.thresholds)
+    samples = np.arange(statistics.lattice.shape[0])
     thresholds = np.broadcast_to(thresholds, (len(samples), thresholds.shape[1]))
     samples = samples[np.isfinite(thresholds).any(axis=1)]
     available = len(samples) * down * across
-    wanted = min(effort.tiles or max(1, _DEFAULT_CELLS // (height * width)), available)
-    if (cells := wanted * height * width * effort.chains * effort.copies) > _MOST_CELLS:
+    wanted = min(settings.tiles or max(1, _DEFAULT_CELLS // (height * width)), available)
+    if (cells := wanted * height * width * settings.chains * settings.copies) > _MOST_CELLS:
         raise InputError(
             f"EM would hold {cells:,} hidden cells, over the limit of {_MOST_CELLS:,}. Use fewer "
             "or smaller tiles, fewer chains, or the pairwise method."
         )
 
-    order = generator(effort.seed, 0).choice(available, min(available, 50 * wanted), replace=False)
-    data, found = evidence.lattice.array.data, []
+    order = generator(settings.seed, 0).choice(
+        available, min(available, 50 * wanted), replace=False
+    )
+    data, found = statistics.lattice.array.data, []
     for first in range(0, len(order), 2 * wanted):
         index, i, j = np.unravel_index(
             order[first : first + 2 * wanted], (len(samples), down, across)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from gmrfdask.clipped.em._gibbs import Sweeper, free_draw, settle
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, settle
 from gmrfdask.clipped.em._steps import padded_bounds, split_rhat
 
 _MOST_SETTLING_SWEEPS = 80
@@ -48,9 +48,9 @@ def draw_constrained(
     where = np.unravel_index(chosen, (rows, columns))
     settling = min(sweeps // 3, _MOST_SETTLING_SWEEPS)
     settle(rng, eigenvalues, field, lower, upper, settling)
-    sweeper, probes = Sweeper(eigenvalues, torus), np.empty((sweeps - settling, len(chosen)))
+    sampler, probes = GibbsSampler(eigenvalues, torus), np.empty((sweeps - settling, len(chosen)))
     for probe in probes:
-        sweeper.sweep(rng, field, lower, upper)
+        sampler.sweep(rng, field, lower, upper)
         probe[:] = window[where]
     return Draw(window.copy(), probes[len(probes) // 4 :], True)
 
@@ -66,11 +66,11 @@ def _krige(
         return fft.irfft2(gain * fft.rfft2(spread), field.shape)
 
     # The torus's precision is near the inverse where values are dense. Where they are sparse they
-    # do not see the short waves, whose eigenvalues are therefore levelled.
-    level = np.quantile(eigenvalues, 1 - exact.mean())
+    # do not see the short waves, whose eigenvalues are therefore raised by a ridge.
+    ridge = np.quantile(eigenvalues, 1 - exact.mean())
     matrix, preconditioner = (
         LinearOperator((len(values),) * 2, lambda v, g=gain: filtered(v, g)[exact], dtype=float)
-        for gain in (eigenvalues, 1 / (eigenvalues + level))
+        for gain in (eigenvalues, 1 / (eigenvalues + ridge))
     )
     weights, unfinished = cg(
         matrix,

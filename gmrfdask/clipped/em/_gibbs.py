@@ -25,7 +25,7 @@ _VERY_SMOOTH = 1e6
 
 @dataclass(frozen=True)
 class _Grid:
-    """One level: a bump, its Fourier transform on the torus, and the spacing of its copies."""
+    """One grid: a bump, its Fourier transform on the torus, and the spacing of its copies."""
 
     spacing: tuple[int, int]
     bump: np.ndarray
@@ -47,7 +47,7 @@ def _axis(size: int, spacing: int, order: int) -> tuple[int, np.ndarray, np.ndar
 
 @lru_cache(maxsize=4)
 def _grids(shape: tuple[int, int], order: int) -> tuple[_Grid, ...]:
-    """Return every coarse level that fits on this torus, finest first."""
+    """Return every coarse grid that fits on this torus, finest first."""
     grids: dict[tuple[int, int], _Grid] = {}
     for power in range(1, 8):
         down, tall, row_gain, rows = _axis(shape[0], 2**power, order)
@@ -79,7 +79,7 @@ def free_draw(
     return fft.irfft2(_noise(rng, _noise_amplitude(eigenvalues, shape), tiles), shape)
 
 
-class Sweeper:
+class GibbsSampler:
     """The sweep for one covariance, given by its positive eigenvalues in ``rfft2`` layout.
 
     Coarser grids are added until one move renews the share ``pace`` of the longest wave. With a
@@ -146,6 +146,6 @@ def settle(
     stages = max(1, sweeps // 4)
     variance = eigenvalues.mean()
     for nugget in np.geomspace(variance / 2, min(eigenvalues.min(), variance / 2) / 2, stages):
-        sweeper = Sweeper(eigenvalues + nugget, field.shape[1:])
+        sampler = GibbsSampler(eigenvalues + nugget, field.shape[1:])
         for _ in range(sweeps // stages):
-            sweeper.sweep(rng, field, lower, upper)
+            sampler.sweep(rng, field, lower, upper)

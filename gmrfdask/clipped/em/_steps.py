@@ -18,13 +18,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from gmrfdask.clipped.em._gibbs import Sweeper, free_draw, settle
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, settle
 from gmrfdask.clipped.em._torus import Torus
 from gmrfdask.fields._circulant import multiplicity
 
-# Loose normal tethers, as standard deviations, so that a path stays finite where the classes say
+# Weak normal priors, as standard deviations, so that a path stays finite where the classes say
 # nothing: on the vector about its start, and on the hidden field's mean and log spread.
-_VECTOR_TETHER, _MEAN_TETHER, _SPREAD_TETHER = 3.0, 1.0, 0.5
+_VECTOR_PRIOR, _MEAN_PRIOR, _SPREAD_PRIOR = 3.0, 1.0, 0.5
 _LONGEST_STEP = 0.5
 _COARSEST_SPACING, _KEPT_CELLS = 0.05, 2**20
 # Most of the likelihood lives in the short waves, so the long ones need not move at every step.
@@ -65,25 +65,25 @@ class _Point:
     def __init__(self, scheme: Scheme, vector: np.ndarray, fields: int) -> None:
         torus, self._scheme, self.vector = scheme.torus, scheme, vector
         self.eigenvalues = torus.eigenvalues(vector)
-        self.cell_sweeper = Sweeper(self.eigenvalues, torus.shape, pace=0)
+        self.cell_sampler = GibbsSampler(self.eigenvalues, torus.shape, pace=0)
         rows = [
             np.log(torus.eigenvalues(vector + step) / self.eigenvalues) / step.sum()
             for step in torus.parameters.steps(vector, 1e-5)
         ]
-        tether = [_VECTOR_TETHER] * len(vector)
+        priors = [_VECTOR_PRIOR] * len(vector)
         if scheme.free_spread:
             rows.append(np.full(self.eigenvalues.shape, 2.0))
-            tether.append(_SPREAD_TETHER)
+            priors.append(_SPREAD_PRIOR)
         slopes = np.array(rows)
         self._weighted = (slopes * fields / 2 * multiplicity(torus.shape[1])).reshape(len(rows), -1)
-        self._stiffness = scheme.copies / np.square(tether)
+        self._prior_precision = scheme.copies / np.square(priors)
         self.information = self._weighted @ slopes.reshape(len(rows), -1).T
-        self.information += np.diag(self._stiffness)
+        self.information += np.diag(self._prior_precision)
         self._root = np.linalg.inv(np.linalg.cholesky(self.information))
 
     @cached_property
-    def sweeper(self) -> Sweeper:
-        return Sweeper(self.eigenvalues, self._scheme.torus.shape)
+    def sampler(self) -> GibbsSampler:
+        return GibbsSampler(self.eigenvalues, self._scheme.torus.shape)
 
     def scoring_step(
         self, rng: np.random.Generator, field: np.ndarray, log_spread: float
@@ -91,7 +91,9 @@ class _Point:
         """Draw the change of the vector, followed by that of the log spread if it is free."""
         power = np.square(np.abs(fft.rfft2(field))).sum(axis=0) / field.size
         offset = np.append(self.vector - self._scheme.centre, log_spread)[: len(self._root)]
-        score = self._weighted @ (power / self.eigenvalues - 1).ravel() - self._stiffness * offset
+        score = (
+            self._weighted @ (power / self.eigenvalues - 1).ravel() - self._prior_precision * offset
+        )
         noise = rng.standard_normal(len(score)) * self._scheme.perturbed
         change = self._root.T @ (self._root @ score + noise)
         return change / max(1.0, np.abs(change).max() / _LONGEST_STEP)
@@ -133,9 +135,9 @@ def advance(
     for step in range(steps):
         point = point_of(vector)
         if step % _COARSE_EVERY == 0:
-            point.sweeper.sweep(rng, field, lower, upper)
+            point.sampler.sweep(rng, field, lower, upper)
         for _ in range(scheme.sweeps - (step % _COARSE_EVERY == 0)):
-            point.cell_sweeper.sweep_cells(rng, field, lower, upper)
+            point.cell_sampler.sweep_cells(rng, field, lower, upper)
         if scheme.free_mean:
             shift = _mean_step(rng, field, point.eigenvalues[0, 0], mean, log_spread, scheme.copies)
             mean += shift * np.exp(log_spread)
@@ -171,9 +173,9 @@ def _mean_step(
     copies: int,
 ) -> float:
     """Draw the change of the mean, in units of the standardised field."""
-    spread, tether = np.exp(log_spread), copies / _MEAN_TETHER**2
-    information = field.size / eigenvalue + tether * spread**2
-    score = field.sum() / eigenvalue - tether * mean * spread
+    spread, precision = np.exp(log_spread), copies / _MEAN_PRIOR**2
+    information = field.size / eigenvalue + precision * spread**2
+    score = field.sum() / eigenvalue - precision * mean * spread
     return float(score / information + rng.standard_normal() / np.sqrt(information))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.linalg import solveh_banded
 
-from gmrfdask.fields._stationary import wrap_stencil
+from gmrfdask.fields._circulant import wrap_stencil
 from gmrfdask.fields._symbol import symbol
 
 # The work grows with the margin times the radius, so that product is what is limited.

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import gmrfdask as gd
-from gmrfdask.clipped.em._gibbs import Sweeper, free_draw
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw
 from gmrfdask.clipped.em._truncated import move_cells
 from gmrfdask.fields._stationary import on_torus
 
@@ -68,9 +68,9 @@ def test_every_grid_keeps_the_law_of_rejection_sampling(covariance, shape):
     free = np.fft.ifft2(root * np.fft.fft2(rng.standard_normal((10000, *shape)))).real
     kept = free[((lower[0] <= free) & (free <= upper[0])).all(axis=(1, 2))]
     field = np.clip(np.zeros(lower.shape), lower, upper)
-    sweeper = Sweeper(circulant._half, shape, pace=1)
+    sampler = GibbsSampler(circulant._half, shape, pace=1)
     for _ in range(25):
-        sweeper.sweep(rng, field, lower, upper)
+        sampler.sweep(rng, field, lower, upper)
     assert ((lower <= field) & (field <= upper)).all()
     for statistic in (
         lambda f: f[:, 0, 0],
@@ -88,17 +88,17 @@ def test_coarse_grids_make_a_smooth_field_mix():
     start = free_draw(rng, circulant._half, (64, 64), 1)
     bounds = np.where(start > 0, 0, -INF), np.where(start > 0, INF, 0)
 
-    def wander(sweeper):
+    def wander(sampler):
         field, later = start.copy(), []
         for _ in range(2):
             for _ in range(30):
-                sweeper.sweep(rng, field, *bounds)
+                sampler.sweep(rng, field, *bounds)
             later.append(field.copy())
         return np.mean((later[0] - later[1]) ** 2)
 
     # Independent draws given these signs differ by a mean square of about 0.33.
-    assert wander(Sweeper(circulant._half, (64, 64))) > 0.2
-    assert wander(Sweeper(circulant._half, (64, 64), pace=0)) < 0.05
+    assert wander(GibbsSampler(circulant._half, (64, 64))) > 0.2
+    assert wander(GibbsSampler(circulant._half, (64, 64), pace=0)) < 0.05
 
 
 @pytest.mark.parametrize("interval", [False, True])

@@ -1,12 +1,12 @@
 """The sufficient statistics of one block for every disc at once.
 
-A cell's level is the largest order whose disc around it is wholly observed. For each level the
-tally holds the sum of z z' over the cells of exactly that level, with
+A cell's own order is that of the largest disc around it that is wholly observed. For each order
+there is a Gram matrix, the sum of z z' over the cells whose own order it is, with
 
     z = (1, x(s) - shift, x(s + k) + x(s - k) - 2 shift for each pair k of that disc).
 
-The complete nodes of order m are the cells of level m and above. A tally is one vector: the
-shift, which lies near the data so that no precision is lost, then the matrices in turn.
+The complete nodes of order m are the cells of own order m and above. A moment vector holds the
+shift, which lies near the data so that no precision is lost, and then the matrices in turn.
 """
 
 from collections.abc import Sequence
@@ -23,14 +23,14 @@ from gmrfdask.selection._runs import cell_count, cells_of, find_runs, nearest_ga
 _BATCH = 512
 
 
-def level_starts(discs: Discs) -> np.ndarray:
-    """Return where each level's matrix starts in a tally, and the tally's length."""
+def matrix_starts(discs: Discs) -> np.ndarray:
+    """Return where each order's matrix starts in a moment vector, and the vector's length."""
     return 1 + np.append(0, np.cumsum((discs.pairs + 2) ** 2))
 
 
-def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
-    """Tally (sample, y, x) values, in which the outer ``discs.reach`` cells are only a halo."""
-    starts, reach = level_starts(discs), discs.reach
+def block_moments(values: np.ndarray, discs: Discs) -> np.ndarray:
+    """Return the moment vector of (sample, y, x) values, which have a halo of ``discs.reach``."""
+    starts, reach = matrix_starts(discs), discs.reach
     result = np.zeros(starts[-1])
     result[0] = _typical_value(values)
     if np.isnan(result[0]):
@@ -41,7 +41,7 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
     margin = 2 * reach + 1
     stride = 8 * scipy.fft.next_fast_len(-(-(columns + margin) // 8), real=True)
     height = -(-(samples * rows + 2 * margin) // STRIP_ROWS) * STRIP_ROWS
-    x = workspace("tallied cells", height * stride, np.float64)
+    x = workspace("shifted cells", height * stride, np.float64)
     observed = workspace("observed cells", height * stride, np.uint8)
     _lay_out(
         read_only(values).reshape(-1, columns), result[0], margin * stride, stride, x, observed
@@ -53,17 +53,17 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
     frames[:, :reach] = frames[:, rows - reach :] = 0
     frames[:, :, :reach] = frames[:, :, columns - reach :] = 0
     runs = find_runs(nearest, nearest.view(np.uint64))
-    levels = np.searchsorted(discs.squared_radii, np.arange(far + 1)).astype(np.uint8) - 1
-    levels = levels[nearest[runs[:, 0]]]
-    runs = runs[np.argsort(levels, kind="stable")]
-    ends = np.cumsum(np.bincount(levels, minlength=discs.largest + 1))
+    orders = np.searchsorted(discs.squared_radii, np.arange(far + 1)).astype(np.uint8) - 1
+    orders = orders[nearest[runs[:, 0]]]
+    runs = runs[np.argsort(orders, kind="stable")]
+    ends = np.cumsum(np.bincount(orders, minlength=discs.largest + 1))
 
     moves = discs.offsets @ [stride, 1]
-    for level, centres in enumerate(np.split(runs, ends[:-1])):
+    for order, centres in enumerate(np.split(runs, ends[:-1])):
         if len(centres) == 0:
             continue
-        pairs = discs.pairs[level]
-        by_lags = 0 < level == discs.largest and (
+        pairs = discs.pairs[order]
+        by_lags = 0 < order == discs.largest and (
             lag_gram_cost(x.size, centres, stride, reach) < direct_cost(cell_count(centres), pairs)
         )
         if by_lags:
@@ -71,7 +71,7 @@ def tally(values: np.ndarray, discs: Discs) -> np.ndarray:
             gram = lag_gram(x, stride, seen, centres, discs.offsets)
         else:
             gram = _direct_gram(x, cells_of(centres), moves[:pairs])
-        result[starts[level] : starts[level + 1]] = gram.ravel()
+        result[starts[order] : starts[order + 1]] = gram.ravel()
     return result
 
 
@@ -131,23 +131,23 @@ def _design_rows(
     return design[: len(cells)]
 
 
-def count_and_mean(tallies: Sequence[np.ndarray] | np.ndarray, discs: Discs) -> tuple[float, float]:
-    """Return the number of observed cells in some tallies, and their mean (0 if none)."""
-    starts = level_starts(discs)[:-1]
+def count_and_mean(vectors: Sequence[np.ndarray] | np.ndarray, discs: Discs) -> tuple[float, float]:
+    """Return the number of observed cells in some moment vectors, and their mean (0 if none)."""
+    starts = matrix_starts(discs)[:-1]
     shifts, counts, sums = np.array(
-        [(t[0], t[starts].sum(), t[starts + 1].sum()) for t in tallies]
+        [(t[0], t[starts].sum(), t[starts + 1].sum()) for t in vectors]
     ).T
     count, anchor = counts.sum(), shifts[counts.argmax()]
     return count, anchor + (sums.sum() + counts @ (shifts - anchor)) / max(count, 1)
 
 
-def add_tallies(
-    tallies: Sequence[np.ndarray] | np.ndarray, discs: Discs, shift: float | None = None
+def add_moments(
+    vectors: Sequence[np.ndarray] | np.ndarray, discs: Discs, shift: float | None = None
 ) -> np.ndarray:
-    """Add tallies, about ``shift`` or else about their common mean."""
-    total = np.zeros(len(tallies[0]))
-    total[0] = count_and_mean(tallies, discs)[1] if shift is None else shift
-    for part in tallies:
+    """Add moment vectors, about ``shift`` or else about their common mean."""
+    total = np.zeros(len(vectors[0]))
+    total[0] = count_and_mean(vectors, discs)[1] if shift is None else shift
+    for part in vectors:
         _add_shifted(total, np.require(part, requirements=["C", "W"]), discs.pairs)
     return total
 
@@ -155,8 +155,8 @@ def add_tallies(
 @kernel()
 def _add_shifted(total: np.ndarray, part: np.ndarray, pairs: np.ndarray) -> None:
     start, change = 1, part[0] - total[0]
-    for level in range(len(pairs)):
-        size = pairs[level] + 2
+    for order in range(len(pairs)):
+        size = pairs[order] + 2
         first = part[start:]
         if first[0]:
             for i in range(size):
@@ -168,17 +168,17 @@ def _add_shifted(total: np.ndarray, part: np.ndarray, pairs: np.ndarray) -> None
         start += size * size
 
 
-def node_counts(tallies: np.ndarray, discs: Discs) -> np.ndarray:
-    """Return each order's number of complete nodes in a stack of tallies."""
-    return np.cumsum(tallies[:, level_starts(discs)[-2::-1]].sum(axis=0))[::-1]
+def node_counts(vectors: np.ndarray, discs: Discs) -> np.ndarray:
+    """Return each order's number of complete nodes in a stack of moment vectors."""
+    return np.cumsum(vectors[:, matrix_starts(discs)[-2::-1]].sum(axis=0))[::-1]
 
 
-def order_grams(tallies: np.ndarray, discs: Discs, order: int) -> np.ndarray:
-    """Sum z z' over an order's complete nodes, for each of a stack of tallies with one shift."""
-    starts, size = level_starts(discs), discs.pairs[order] + 2
-    grams = np.zeros((len(tallies), size, size))
-    for level in range(order, discs.largest + 1):
-        side = discs.pairs[level] + 2
-        matrices = tallies[:, starts[level] : starts[level + 1]].reshape(-1, side, side)
+def order_grams(vectors: np.ndarray, discs: Discs, order: int) -> np.ndarray:
+    """Sum z z' over an order's complete nodes, for each of some vectors with one shift."""
+    starts, size = matrix_starts(discs), discs.pairs[order] + 2
+    grams = np.zeros((len(vectors), size, size))
+    for own in range(order, discs.largest + 1):
+        side = discs.pairs[own] + 2
+        matrices = vectors[:, starts[own] : starts[own + 1]].reshape(-1, side, side)
         grams += matrices[:, :size, :size]
     return grams

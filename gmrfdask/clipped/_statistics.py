@@ -25,7 +25,7 @@ _MOST_SAMPLES_AVERAGED = 1000
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ClassStatistics:
     """``thresholds`` is (threshold) or (sample, threshold); ``cells`` is observed in each row."""
 
     lattice: Lattice
@@ -55,9 +55,9 @@ class Evidence:
         )
 
 
-def gather_evidence(
+def class_statistics(
     lattice: Lattice, thresholds: Any, max_lag: int | None, boundary: str, warnings: WarningLog
-) -> Evidence:
+) -> ClassStatistics:
     """Read the classes once, or twice if each sample has its own thresholds."""
     wrap = is_torus(boundary)
     if max_lag is None:
@@ -95,7 +95,7 @@ def gather_evidence(
     )
     options = {"thresholds": source, "max_lag": max_lag, "boundary": boundary}
     curves = _curves(pairs, cuts, source == "global")
-    return Evidence(lattice, pairs, curves, cuts, np.atleast_2d(totals).sum(axis=1), options)
+    return ClassStatistics(lattice, pairs, curves, cuts, np.atleast_2d(totals).sum(axis=1), options)
 
 
 def _possible(thresholds: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmrfdask.fields._discs import discs_within
-from gmrfdask.selection import _tally
+from gmrfdask.selection import _moments
 from tests.selection.reference import complete, design, disc_pairs
 
 
@@ -35,21 +35,21 @@ def test_both_routes_give_every_orders_gram(route_cost, radius, shape, missing, 
     x[0, 20 : 20 + gap_rows] = np.nan
     x[-1, seed % 9 : gap_rows, seed % x.shape[2]] = np.nan  # a run of rows with the same gap
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tally, "lag_gram_cost", lambda *_: route_cost)
-        tally = _tally.add_tallies([_tally.tally(x, discs)], discs, shift=49.0)
+        patch.setattr(_moments, "lag_gram_cost", lambda *_: route_cost)
+        vector = _moments.add_moments([_moments.block_moments(x, discs)], discs, shift=49.0)
     for order in range(discs.largest + 1):
         pairs = discs.terms(order, False).offsets
         rows = complete(design(x - 49, pairs)[:, reach:-reach, reach:-reach])
         rows = np.column_stack([np.ones(len(rows)), rows])
-        found = _tally.order_grams(tally[None], discs, order)[0]
+        found = _moments.order_grams(vector[None], discs, order)[0]
         np.testing.assert_allclose(found, rows.T @ rows, rtol=1e-11, atol=1e-9)
 
 
 def test_lag_route_on_rows_longer_than_its_buffers(monkeypatch):
-    monkeypatch.setattr(_tally, "lag_gram_cost", lambda *_: 0)
+    monkeypatch.setattr(_moments, "lag_gram_cost", lambda *_: 0)
     discs, x = discs_within(3), np.random.default_rng(0).standard_normal((1, 200, 1300))
     x[0, 40:150], x[0, 10:14, 600:700] = np.nan, np.nan
-    tally = _tally.add_tallies([_tally.tally(x, discs)], discs, shift=0.0)
+    vector = _moments.add_moments([_moments.block_moments(x, discs)], discs, shift=0.0)
     rows = complete(design(x, discs.offsets))
-    found = _tally.order_grams(tally[None], discs, discs.largest)[0]
+    found = _moments.order_grams(vector[None], discs, discs.largest)[0]
     np.testing.assert_allclose(found[1:, 1:], rows.T @ rows, atol=1e-8)
