@@ -1,11 +1,10 @@
 """Plots of change points."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.dates as mdates
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -15,31 +14,35 @@ from matplotlib.ticker import MaxNLocator
 
 from gmrfdask.results._figures import literal, panels
 
-if TYPE_CHECKING:
-    from gmrfdask.changepoints._result import ChangeMaps, ChangePoints
-
 _MOST_DRAWN = 20_000
 _MOST_BARS = 200
 
 
-def plot_series(result: ChangePoints) -> Figure:
+def plot_series(
+    series: xr.DataArray,
+    positions: np.ndarray,
+    means: np.ndarray,
+    transform: str | None,
+    curves: xr.Dataset,
+    splits: int,
+) -> Figure:
     figure, (left, right) = panels(2)
     figure.set_figwidth(11.5)
     left.get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
-    times, label = _time_axis(result.series["time"].to_numpy(), left.xaxis)
-    every = 1 + result.series.size // _MOST_DRAWN
-    size = 4 if result.series.size < 500 else 1.5
-    left.plot(times[::every], result.series[::every], ".", color="0.6", markersize=size)
-    corners = np.array([0, *result.positions, times.size - 1])
-    left.step(times[corners], np.append(result.levels, result.levels[-1]), "C3", where="post")
-    name, transform = literal(result.series.name or "value"), result.options["transform"]
-    title = f"Changes: {result.positions.size:,}"
+    times, label = _time_axis(series["time"].to_numpy(), left.xaxis)
+    every = 1 + series.size // _MOST_DRAWN
+    size = 4 if series.size < 500 else 1.5
+    left.plot(times[::every], series[::every], ".", color="0.6", markersize=size)
+    corners = np.array([0, *positions, times.size - 1])
+    left.step(times[corners], np.append(means, means[-1]), "C3", where="post")
+    name = literal(series.name or "value")
+    title = f"Changes: {positions.size:,}"
     left.set(
         xlabel=label,
         ylabel=f"{transform} of {name}" if transform else name,
         title=title + (f" (one value in {every} drawn)" if every > 1 else ""),
     )
-    _plot_criteria(right, result.curves, result.size)
+    _plot_criteria(right, curves, splits)
     return figure
 
 
@@ -58,27 +61,26 @@ def _plot_criteria(axes: Axes, curves: xr.Dataset, chosen: int) -> None:
     axes.legend()
 
 
-def plot_maps(result: ChangeMaps) -> Figure:
+def plot_maps(maps: xr.Dataset, changes: pd.DataFrame, dates: np.ndarray) -> Figure:
     figure, (count, date, step, timeline) = panels(2, 2)
-    maps = result.maps
     most = max(1, float(maps["count"].max()))
     bar = _draw_map(count, maps["count"], "Number of changes", cmap="viridis", vmin=0, vmax=most)
     bar.locator = MaxNLocator(integer=True)
 
-    times, label = _time_axis(result.times, timeline.xaxis)
+    times, label = _time_axis(dates, timeline.xaxis)
     strongest = maps["strongest"].copy(data=_as_numbers(maps["strongest"].to_numpy()))
     span = {"vmin": np.nanmin(times), "vmax": np.nanmax(times)}
     bar = _draw_map(date, strongest, f"Strongest change: {label}", cmap="plasma", **span)
-    _time_axis(result.times, bar.ax.yaxis)
+    _time_axis(dates, bar.ax.yaxis)
 
     steps = np.abs(maps["step"].to_numpy())
-    reach = np.nanquantile(steps, 0.98) if len(result.changes) else 1
+    reach = np.nanquantile(steps, 0.98) if len(changes) else 1
     _draw_map(step, maps["step"], "Strongest change: step", cmap="RdBu_r", vmin=-reach, vmax=reach)
 
     # Whole time steps to a bar: equal spans of time would alias with months of unequal length.
     pooled = 1 + times.size // _MOST_BARS
     starts = times[::pooled]
-    counts = np.bincount(result.changes["position"] // pooled, minlength=starts.size)
+    counts = np.bincount(changes["position"] // pooled, minlength=starts.size)
     timeline.fill_between(starts, counts, step="mid")
     per = f"changes in {pooled} time steps" if pooled > 1 else "changes"
     timeline.set(xlabel=label, ylabel=per, ylim=(0, None), title="Changes in all pixels")

@@ -77,7 +77,8 @@ class ChangePoints(Result):
         """
         from gmrfdask.changepoints._plots import plot_series
 
-        return plot_series(self)
+        fit = self.series, self.positions, self.levels, self.options["transform"]
+        return plot_series(*fit, self.curves, self.size)
 
     def _summary(self) -> Summary:
         changes, count = self.changes, self.positions.size
@@ -136,7 +137,7 @@ class ChangeMaps(Result):
         """
         from gmrfdask.changepoints._plots import plot_maps
 
-        return plot_maps(self)
+        return plot_maps(self.maps, self.changes, self.times)
 
     def _summary(self) -> Summary:
         count = self.maps["count"].to_numpy()

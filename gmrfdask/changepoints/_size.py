@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from gmrfdask.changepoints._haar import balance_weights
 from gmrfdask.changepoints._rows import FEWEST_VALUES, residual_curves
 from gmrfdask.criteria._mallows import cp, gcv, monte_carlo_curve
+from gmrfdask.engine._checkpoint import recording
 
 _LADDER_RATIO = 1.4
 # Beyond this share of the freedom, GCV is a ratio of two vanishing terms.
@@ -44,11 +46,16 @@ def _absorbed_noise(
     return curves[:, :1] - curves
 
 
-@lru_cache(maxsize=16)  # the null does not depend on the data, so a loop over series pays once
 def simulate_freedom(
     lengths: tuple[int, ...], largest: int, balance: float, replicates: int, seed: int
 ) -> Freedom:
     """Return the degrees of freedom of the best subtrees of 0 to ``largest`` splits."""
+    simulate = _simulate.__wrapped__ if recording() else _simulate
+    return simulate(lengths, largest, balance, replicates, seed)
+
+
+@lru_cache(maxsize=16)  # the null does not depend on the data, so a loop over series pays once
+def _simulate(lengths: Any, largest: int, balance: float, replicates: int, seed: int) -> Freedom:
     args = (lengths, largest, balance_weights(lengths[-1], balance))
     curve = monte_carlo_curve(_absorbed_noise, replicates, seed=seed, args=args)
     return Freedom(lengths, curve.mean, curve.error)

@@ -8,11 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gmrfdask._checks import one_of
-from gmrfdask._errors import GmrfWarning, InputError, WarningLog
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._kernels import kernel, read_only
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
+from gmrfdask.engine._tasks import warn_from_task
 from gmrfdask.lattice._extremes import find_extremes, suspect_sentinels
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import OF_OPENING, Lattice, as_lattice
@@ -172,12 +173,9 @@ def _cut_block(values: np.ndarray, cuts: np.ndarray, block_info: Any = None) -> 
     extremes = find_extremes(values, tuple(start for start, _ in box))
     # Once cut, a sentinel looks like any dry or wet cell, so only this task can tell.
     for value in suspect_sentinels(extremes, values.size):
-        from distributed import warn  # reaches the client from a worker too
-
-        warn(
+        warn_from_task(
             f"The value {value:.8g} looks like a code for missing data, but was put in a class. "
-            f"If it is one, say so with --nodata {value:.8g} (nodata=).",
-            GmrfWarning,
+            f"If it is one, say so with --nodata {value:.8g} (nodata=)."
         )
     return _cut(values, cuts if len(cuts) == 1 else cuts[slice(*box[0])])
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmrfdask._errors import InputError
+
 Span = tuple[int, int]
 Box = tuple[Span, Span, Span]
 Halo = tuple[Span, Span]  # cells (before, after) along y, and along x
@@ -23,8 +25,15 @@ class Piece(NamedTuple):
 class Block:
     """A box of cells, the core, inside its halo. Every cell is in the core of one block.
 
-    ``values`` is (sample, y, x) and must not be written to. Beyond the edge of a window it is
-    NaN; on a torus it wraps. ``origin`` is the position of the core's first cell in the lattice.
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The core and its halo, as (sample, y, x); not to be written to. It is NaN at missing cells
+        and beyond the edge of a window; on a torus it wraps.
+    origin : tuple of int
+        The sample, row and column of the core's first cell in the lattice.
+    halo : tuple
+        The cells (before, after) the core along y, and along x.
     """
 
     values: np.ndarray
@@ -39,9 +48,16 @@ class Block:
 
     @property
     def core(self) -> np.ndarray:
-        (top, _), (left, _) = self.halo
+        """The block's own cells."""
+        return self.shifted(0, 0)
+
+    def shifted(self, dy: int, dx: int) -> np.ndarray:
+        """Return the neighbour of each cell of the core, ``dy`` rows and ``dx`` columns on."""
+        (top, bottom), (left, right) = self.halo
+        if not (-top <= dy <= bottom and -left <= dx <= right):
+            raise InputError(f"A shift of ({dy}, {dx}) needs halo={max(abs(dy), abs(dx))} or more.")
         _, rows, columns = self.shape
-        return self.values[:, top : top + rows, left : left + columns]
+        return self.values[:, top + dy : top + dy + rows, left + dx : left + dx + columns]
 
     @property
     def box(self) -> Box:

@@ -1,36 +1,42 @@
-"""Checkpoints: which blocks of a pass are done, and their sums."""
+"""Checkpoints: for each step of a run, which of its parts are done, and what they gave."""
 
-import hashlib
-import json
+import io
 import os
+import pickle
+import sys
 import time
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import is_dataclass
+from importlib.metadata import version
 from itertools import count
 from pathlib import Path
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
-import numpy as np
+from gmrfdask._errors import InputError, warn
+from gmrfdask.engine._fingerprint import fingerprint
 
-from gmrfdask._errors import InputError
+_MOST_TIME_SAVING = 0.05  # of a step's time; saving after every part could take most of it
+# A run that is refused sooner than this is simply started again, with no --overwrite needed.
+_SECONDS_WORTH_KEEPING = 30
+_REMEDY = "Leave out --resume and add --overwrite to start again."
+_PLAIN_NAMES = {"ndarray", "dtype", "_reconstruct", "_frombuffer", "scalar", "range", "slice"}
 
-Sums = dict[str, np.ndarray]
-
-_FORMAT_VERSION = 1
-_MOST_TIME_SAVING = 0.05
-_files: ContextVar[Iterator[Path] | None] = ContextVar("checkpoint_files", default=None)
+step_files: ContextVar[Iterator[Path] | None] = ContextVar("step_files", default=None)
 
 
 @contextmanager
 def checkpoint(
     path: str | os.PathLike[str], *, resume: bool = False, overwrite: bool = False
 ) -> Iterator[None]:
-    """Record the progress of each pass over a lattice made inside a ``with`` block.
+    """Record the progress of each long step made inside a ``with`` block.
 
-    If the run is stopped, the same code with ``resume=True`` reads only the blocks that are
-    missing. The checkpoint is removed when the ``with`` block ends without an error.
+    If the run is stopped, the same code with ``resume=True`` does only the blocks, paths, chains
+    and replicates that are missing, with the same seeds. The checkpoint is removed when the
+    ``with`` block ends without an error.
 
     Parameters
     ----------
@@ -44,88 +50,126 @@ def checkpoint(
     Raises
     ------
     InputError
-        If a checkpoint exists and neither flag is set, or it is of other data or options.
+        If a checkpoint exists and neither flag is set, or it is of other data, options, code or
+        release.
     """
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"The checkpoint {folder} is a file; name a folder instead.")
-    if not resume and any(folder.glob("pass-*.npz")):
+    if resume and any(folder.glob("pass-*.npz")):
+        raise InputError(f"The checkpoint {folder} is from an earlier release. {_REMEDY}")
+    if not resume and _files_in(folder, ".zip", ".npz"):
         if not overwrite:
             raise InputError(
                 f"{folder} holds an unfinished run. Continue it with --resume (resume=True), "
                 "or start again with --overwrite (overwrite=True)."
             )
         _remove(folder)
-    token = _files.set(folder / f"pass-{number}.npz" for number in count())
+    token, started = step_files.set(folder / f"pass-{n}.zip" for n in count()), time.monotonic()
     try:
         yield
+    except InputError:
+        if not resume and time.monotonic() - started < _SECONDS_WORTH_KEEPING:
+            _remove(folder)
+        raise
     finally:
-        _files.reset(token)
+        step_files.reset(token)
     _remove(folder)
 
 
+def _files_in(folder: Path, *suffixes: str) -> list[Path]:
+    return [file for file in folder.glob("pass-*") if file.suffix in suffixes]
+
+
 def _remove(folder: Path) -> None:
-    for file in [*folder.glob("pass-*.npz"), *folder.glob("pass-*.partial")]:
+    for file in _files_in(folder, ".zip", ".npz", ".partial"):
         file.unlink()
     with suppress(OSError):  # absent, or it also holds files that are not ours
         folder.rmdir()
 
 
-class Ledger:
-    """The checkpoint of one pass. Without a file it keeps nothing."""
+def recording() -> bool:
+    """Say whether steps are being recorded. They are told apart by their order, so skip none."""
+    return step_files.get() is not None
 
-    def __init__(self, file: Path | None, identity: dict[str, Any]) -> None:
-        self._file = file
-        self._identity = {"format version": str(_FORMAT_VERSION)}
-        self._identity |= {name: _brief(value) for name, value in identity.items()}
-        self._not_before = 0.0
 
-    def restore(self, counts: tuple[int, ...]) -> tuple[np.ndarray, Sums]:
-        """Return which blocks are done, and their sums."""
+class SavedStep:
+    """The next step of the active checkpoint. Without one it keeps nothing.
+
+    ``identity`` names all that the step's results depend on, and is called only for a checkpoint.
+    """
+
+    def __init__(self, label: str, identity: Callable[[], dict[str, Any]] = dict) -> None:
+        files = step_files.get()
+        self._file = next(files) if files else None
+        self._label, self._not_before = label, 0.0
+        named = {"release": version("gmrfdask"), "analysis": label, **identity()} if files else {}
+        self._identity = {name: fingerprint(value) for name, value in named.items()}
+
+    def restore(self) -> Any:
+        """Return the state that was last saved, or None."""
         if self._file is None or not self._file.exists():
-            return np.zeros(counts, bool), {}
-        remedy = "Leave out --resume and add --overwrite to start again."
+            return None
         try:
-            with np.load(self._file, allow_pickle=False) as stored:
-                identity, done = json.loads(str(stored["identity"])), stored["done"]
-                sums = {key[5:]: stored[key] for key in stored if key.startswith("sums/")}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"The checkpoint {self._file} is damaged. {remedy}") from error
-        for name in self._identity | identity:
-            if identity.get(name) != self._identity.get(name):
-                raise InputError(
-                    f"The checkpoint {self._file.parent} is from other data or options: {name} "
-                    f"was {identity.get(name)} and is now {self._identity.get(name)}. {remedy}"
-                )
-        return done, sums
+            with ZipFile(self._file) as stored:  # which checks the bytes against their CRC
+                identity = _load(stored.read("identity"))
+                for name in self._identity | identity:
+                    then, now = identity.get(name, "absent"), self._identity.get(name, "absent")
+                    if then != now:
+                        fault = "differs" if "#" in then + now else f"was {then} and is now {now}"
+                        raise InputError(
+                            f"The checkpoint {self._file.parent} is from other data or options: "
+                            f"{name} {fault}. {_REMEDY}"
+                        )
+                return _load(stored.read("state"))
+        except (OSError, KeyError, EOFError, BadZipFile, pickle.PickleError) as error:
+            raise InputError(f"The checkpoint {self._file} is damaged. {_REMEDY}") from error
 
-    def record(self, done: np.ndarray, sums: Sums) -> None:
-        """Store the progress, unless storing would take a noticeable share of the time."""
+    def save(self, state: Any, *, last: bool = False) -> None:
+        """Store a state; but for the last, only if that takes no noticeable share of the time."""
         started = time.monotonic()
-        if self._file is None or started < self._not_before:
+        if self._file is None or (started < self._not_before and not last):
             return
         self._file.parent.mkdir(parents=True, exist_ok=True)
         partial = self._file.with_suffix(".partial")
-        arrays: dict[str, Any] = {f"sums/{key}": value for key, value in sums.items()}
-        with partial.open("wb") as stream:
-            np.savez(stream, identity=json.dumps(self._identity), done=done, **arrays)
-            stream.flush()
-            os.fsync(stream.fileno())
+        try:
+            with partial.open("wb") as stream:
+                with ZipFile(stream, "w") as stored:
+                    for name, value in ("identity", self._identity), ("state", state):
+                        with stored.open(name, "w", force_zip64=True) as member:
+                            _Pickler(member, protocol=5).dump(value)
+                stream.flush()
+                os.fsync(stream.fileno())
+        except (pickle.PickleError, TypeError, AttributeError) as error:
+            self._file = None
+            warn(f"The step {self._label!r} cannot be resumed: {error}.")
+            return
         partial.replace(self._file)
         self._not_before = started + (time.monotonic() - started) / _MOST_TIME_SAVING
 
 
-def next_ledger(identity: Callable[[], dict[str, Any]]) -> Ledger:
-    """Return the ledger of the pass about to start."""
-    files = _files.get()
-    return Ledger(None, {}) if files is None else Ledger(next(files), identity())
+def _plain(thing: Any) -> Any:
+    """Admit only what builds arrays, generators and records, so that loading runs no other code."""
+    module, name = str(getattr(thing, "__module__", None)), getattr(thing, "__name__", None)
+    record = is_dataclass(thing) or hasattr(thing, "_fields")
+    basic = module.partition(".")[0] in ("numpy", "builtins") and name in _PLAIN_NAMES
+    if not (record or basic or thing is complex or module.startswith("numpy.random.")):
+        raise pickle.PickleError(f"a checkpoint holds numbers, arrays and records, not {name}")
+    return thing
 
 
-def _brief(value: Any) -> str:
-    """Describe a value for comparison: as it is when short, else by a digest."""
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, type | FunctionType | BuiltinFunctionType):
+            _plain(thing)
+        return NotImplemented
 
-    def plain(other: Any) -> Any:
-        return other.tolist() if isinstance(other, np.ndarray | np.generic) else repr(other)
 
-    text = json.dumps(value, default=plain, sort_keys=True)
-    return text if len(text) <= 60 else "#" + hashlib.sha256(text.encode()).hexdigest()[:16]
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        known = module in sys.modules or module.startswith("numpy.")
+        return _plain(super().find_class(module, name) if known else None)
+
+
+def _load(stored: bytes) -> Any:
+    return _Unpickler(io.BytesIO(stored)).load()

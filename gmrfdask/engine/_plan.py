@@ -21,11 +21,10 @@ from gmrfdask.engine._blocks import Box, Halo, Span
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
 
-_BLOCK_CELLS = 2**22
-_SMALL_BLOCK_CELLS = 2**18
-_CHUNKS_PER_BLOCK = 1024
-_BLOCKS_PER_THREAD = 32
-_CHUNKS_PER_THREAD = 2048
+_BLOCK_CELLS = 2**22  # 32 MiB of doubles: a step's temporaries then stay within a few hundred MiB
+_SMALL_BLOCK_CELLS = 2**18  # a task of fewer cells takes hardly longer than scheduling it
+# These bound a wave's graph, and the borders that it holds (128 MiB of doubles a thread).
+_CHUNKS_PER_BLOCK, _BLOCKS_PER_THREAD, _CHUNKS_PER_THREAD = 1024, 32, 2048
 _BORDER_CELLS_PER_THREAD = 2**24
 
 
@@ -34,14 +33,15 @@ def block_cells() -> int:
     return int(dask.config.get("gmrfdask.block-cells", _BLOCK_CELLS))
 
 
-def merged_chunks(chunks: Chunks) -> Chunks:
+def merged_chunks(chunks: Chunks, cells: int = 0) -> Chunks:
     """Merge neighbouring (sample, y, x) chunks into blocks: whole frames first, then samples."""
     samples, rows, columns = (sum(sizes) for sizes in chunks)
     depth, height, width = (max(1, *sizes) for sizes in chunks)
+    cells = cells or block_cells()
     # A small archive still gets enough blocks to occupy several threads.
-    budget = min(block_cells(), max(_SMALL_BLOCK_CELLS, samples * rows * columns // 16))
+    budget = min(cells, max(_SMALL_BLOCK_CELLS, samples * rows * columns // 16))
     frame = rows * columns
-    if depth * frame <= (block_cells() if len(chunks[0]) >= 4 else budget):
+    if depth * frame <= (cells if len(chunks[0]) >= 4 else budget):
         most = depth * max(1, _CHUNKS_PER_BLOCK // (len(chunks[1]) * len(chunks[2])))
         return _merge(chunks[0], min(most, budget // max(1, frame))), (rows,), (columns,)
     area = min(budget // depth, height * width * _CHUNKS_PER_BLOCK)
@@ -63,6 +63,12 @@ def edges(sizes: Sequence[int]) -> np.ndarray:
     return np.array([0, *accumulate(sizes)])
 
 
+def panels(count: int, length: int, start: int = 0) -> list[slice]:
+    """Divide the vectors from ``start`` to ``count``, of this length, into runs of one block."""
+    step = max(1, block_cells() // length)
+    return [slice(first, min(first + step, count)) for first in range(start, count, step)]
+
+
 def chunked(array: np.ndarray, chunks: Any) -> da.Array:
     """Return a Dask array of views. ``dask.array.from_array`` would copy even a memory map."""
     chunks = da.core.normalize_chunks(chunks, array.shape, dtype=array.dtype)
@@ -76,10 +82,10 @@ def chunked(array: np.ndarray, chunks: Any) -> da.Array:
 class Plan:
     """The blocks of one pass over a lattice."""
 
-    def __init__(self, chunks: Chunks, halo: Halo, wrap: bool) -> None:
+    def __init__(self, chunks: Chunks, halo: Halo, wrap: bool, cells: int = 0) -> None:
         self.halo, self.wrap = halo, wrap
         self.chunk_edges = [edges(sizes) for sizes in chunks]
-        self.edges = [edges(sizes) for sizes in merged_chunks(chunks)]
+        self.edges = [edges(sizes) for sizes in merged_chunks(chunks, cells)]
         self.counts = tuple(len(each) - 1 for each in self.edges)
         self.frame = int(self.edges[1][-1]), int(self.edges[2][-1])
         # How far into a block its neighbours' seams can reach, along y and along x.
@@ -103,7 +109,7 @@ class Plan:
         return self.box(index)[0], self._spans(1, index[1])[0], self._spans(2, index[2])[0]
 
     def seams(self, index: Index) -> list[Box]:
-        """Return the seams that a block answers for. With the interiors they tile the lattice."""
+        """Return the strips near borders that a block's second task works on."""
         samples = self.box(index)[0]
         inner_rows, rows = self._spans(1, index[1])
         inner_columns, columns = self._spans(2, index[2])
@@ -112,7 +118,7 @@ class Plan:
         return [box for box in boxes if all(start < stop for start, stop in box)]
 
     def _spans(self, axis: int, i: int) -> tuple[Span, Span]:
-        """Return a block's interior along an axis, and the span that it answers for.
+        """Return a block's interior along an axis, and the span of its interior and seams.
 
         The span is the block moved back by the halo, so that each seam is done in one piece.
         """
@@ -138,12 +144,12 @@ class Plan:
             found.update(product(index[:1], *(each.tolist() for each in touched)))
         return sorted(found)
 
-    def waves(self, done: np.ndarray, threads: int) -> Iterator[list[Index]]:
+    def waves(self, done: np.ndarray, threads: int, limit: int = 2**31) -> Iterator[list[Index]]:
         """Yield the blocks not yet done, in boxes small enough to hold all their borders."""
         depth, height, width = (int(np.diff(each).max()) for each in self.edges)
         chunks = math.prod(len(each) - 1 for each in self.chunk_edges) / done.size
         most = threads * min(_BLOCKS_PER_THREAD, max(2, int(_CHUNKS_PER_THREAD / chunks)))
-        most = int(dask.config.get("gmrfdask.wave-blocks", most))
+        most = min(limit, int(dask.config.get("gmrfdask.wave-blocks", most)))
         inner = max(0, height - 2 * self.border[0]) * max(0, width - 2 * self.border[1])
         border_cells = max(1, depth * (height * width - inner))
         in_frame = max(1, min(most, threads * _BORDER_CELLS_PER_THREAD // border_cells))

@@ -1,7 +1,7 @@
 """The one pass: block -> small sums -> tree merge."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -11,25 +11,16 @@ import numpy as np
 from dask.delayed import Delayed
 
 from gmrfdask.engine._blocks import Block, Box, Halo, Piece, assemble
-from gmrfdask.engine._checkpoint import Sums, next_ledger
 from gmrfdask.engine._plan import Index, Plan, block_cells
-from gmrfdask.engine._progress import progress
-from gmrfdask.engine._tasks import compute, one_blas_thread, task, thread_count
+from gmrfdask.engine._statistic import Sums, add_sums
+from gmrfdask.engine._tasks import Wave, one_blas_thread, run_waves, task, thread_count
 
 Step = Callable[[Block], Sums]
 Combine = Callable[[Sequence[Sums]], Sums]
 
-_FAN_IN = 8
-_STRETCH_CHUNKS = 2**13
-
-
-def add_sums(parts: Iterable[Sums]) -> Sums:
-    """Add sums key by key. A key that a part lacks counts as zero."""
-    total: Sums = {}
-    for part in parts:
-        for key, value in part.items():
-            total[key] = total[key] + value if key in total else value
-    return total
+_FAN_IN = 8  # statistics that one task adds, and so holds at once
+_STRETCH_CHUNKS = 2**13  # a few waves' worth; see _Source
+_NUMBERS_IN_FLIGHT = 2**24  # 128 MiB of statistics in a wave
 
 
 def as_halo(halo: int | Sequence[Any]) -> Halo:
@@ -48,36 +39,32 @@ def reduce_blocks(
     combine: Combine = add_sums,
     label: str,
     identity: Callable[[], dict[str, Any]] = dict,
+    size: int = 1,
 ) -> Sums:
     """Apply ``step`` to blocks that tile a float (sample, y, x) array, and combine the sums.
 
     ``combine`` must not depend on the order or grouping of its parts, nor change them; a part may
     be empty. ``identity`` describes the data and options, and is called only for a checkpoint.
-    A NumPy array is worked on at once, without Dask.
+    ``size`` is the count of numbers in a block's sums: large ones get blocks at least as large,
+    and fewer of them at a time. A NumPy array is worked on at once, without Dask.
     """
+    cells = max(block_cells(), size)
+    work = _Work(step, combine, as_halo(halo), array.shape[1:], wrap, cells)
     if isinstance(array, np.ndarray):
-        work = _Work(step, combine, as_halo(halo), array.shape[1:], wrap, block_cells())
         samples, rows, columns = array.shape
         with one_blas_thread():
             return work.reduce([((0, samples), (0, rows), (0, columns))], [Piece((0, 0, 0), array)])
 
-    plan = Plan(array.chunks, as_halo(halo), wrap)
-    work = _Work(step, combine, plan.halo, plan.frame, wrap, block_cells())
-    ledger = next_ledger(
-        lambda: {"analysis": label, **identity(), "blocks": [e.tolist() for e in plan.edges]}
+    plan, source = Plan(array.chunks, work.halo, wrap, cells), _Source(array)
+
+    def waves(done: np.ndarray) -> Iterator[Wave]:
+        threads = thread_count()
+        for wave in plan.waves(done, threads, max(threads, _NUMBERS_IN_FLIGHT // size)):
+            yield [(tuple(np.transpose(wave)), _wave_graph(source, plan, wave, work))]
+
+    return run_waves(
+        plan.counts, waves, work.merge, {}, label, lambda: identity() | {"blocks": plan.edges}
     )
-    done, total = ledger.restore(plan.counts)
-    source = _Source(array)
-    with progress(label, done.size) as advance:
-        advance(int(done.sum()))
-        for wave in plan.waves(done, thread_count()):
-            (sums,) = compute(_wave_graph(source, plan, wave, work))
-            total = combine([total, sums])
-            done[tuple(np.transpose(wave))] = True
-            if len(wave) < done.size:
-                ledger.record(done, total)
-            advance(len(wave))
-    return total
 
 
 @dataclass(frozen=True)
@@ -190,14 +177,14 @@ def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> 
             sums[index], borders[index] = pair[0], pair[1]
         else:
             sums[index] = interior(plan.interior(index), *chunks)
-    level = []
+    parts = []
     for index in wave:
-        level.append(sums[index])
+        parts.append(sums[index])
         if needs[index]:
-            level.append(seams(plan.seams(index), *(borders[other] for other in needs[index])))
-    while len(level) > 1:
-        level = [merge(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
-    return level[0]
+            parts.append(seams(plan.seams(index), *(borders[other] for other in needs[index])))
+    while len(parts) > 1:
+        parts = [merge(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    return parts[0]
 
 
 def _block_inputs(source: _Source, plan: Plan, blocks: list[Index]) -> dict[Index, list[Any]]:

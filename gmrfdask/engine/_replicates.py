@@ -9,16 +9,23 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gmrfdask._checks import whole_number
+from gmrfdask.engine._checkpoint import SavedStep, recording
 from gmrfdask.engine._tasks import map_tasks, thread_count
 
 T = TypeVar("T")
 
-_BATCHES_PER_THREAD = 8
+# Enough to even out the threads' loads; and with a checkpoint, to lose little in a stop.
+_BATCHES_PER_THREAD, _RECORDED_BATCHES_PER_THREAD = 8, 64
 
 
 def resolve_seed(seed: int | None) -> int:
-    """Return the seed to use and to record: the one given, or a fresh one."""
-    return secrets.randbits(32) if seed is None else whole_number("seed", seed)
+    """Return the seed to use and to record: the one given, a stopped run's, or a fresh one."""
+    if seed is not None:
+        return whole_number("seed", seed)
+    saved = SavedStep("choosing a seed")
+    if (seed := saved.restore()) is None:
+        saved.save(seed := secrets.randbits(32))
+    return seed
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:
@@ -38,7 +45,7 @@ def replicate(
     """Run a random experiment many times on the active Dask scheduler.
 
     Replicate ``i`` always gets the same draws, whatever the count, scheduler or number of
-    workers.
+    workers. Inside ``checkpoint``, a resumed run does only the missing replicates.
 
     Parameters
     ----------
@@ -61,13 +68,11 @@ def replicate(
         What each replicate returned, in order.
     """
     count = whole_number("count", count, least=1)
-    size = math.ceil(count / (_BATCHES_PER_THREAD * thread_count()))
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    draw = partial(_draw_batch, function, resolve_seed(seed), whole_number("stream", stream))
-    return [one for batch in map_tasks(draw, batches, label=label, shared=args) for one in batch]
+    batches = _RECORDED_BATCHES_PER_THREAD if recording() else _BATCHES_PER_THREAD
+    size = math.ceil(count / (batches * thread_count()))
+    draw = partial(_draw, function, resolve_seed(seed), whole_number("stream", stream))
+    return map_tasks(draw, range(count), label=label, shared=args, batch=size)
 
 
-def _draw_batch(
-    function: Callable[..., T], seed: int, stream: int, numbers: range, *args: Any
-) -> list[T]:
-    return [function(generator(seed, stream, number), *args) for number in numbers]
+def _draw(function: Callable[..., T], seed: int, stream: int, number: int, *args: Any) -> T:
+    return function(generator(seed, stream, number), *args)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import operator
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
+from itertools import islice, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.array as da
+import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
@@ -19,12 +24,14 @@ from dask.system import CPU_COUNT
 from dask.utils import funcname
 from threadpoolctl import ThreadpoolController
 
+from gmrfdask._errors import GmrfWarning
+from gmrfdask.engine._checkpoint import SavedStep, step_files
 from gmrfdask.engine._progress import progress
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_AT_ONCE = 4
+Wave = Sequence[tuple[Any, Delayed]]  # tasks, each with the index of the parts that it does
 
 
 @cache
@@ -74,22 +81,23 @@ _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 class OnOneThread:
     """A function as one of our tasks: BLAS has one thread, and nested work stays in the task."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], name: str = "") -> None:
         self.function = function
-        self.__name__ = funcname(function).strip("_")
+        self.__name__ = name or funcname(function).strip("_")
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        token = _in_task.set(True)
+        in_task, files = _in_task.set(True), step_files.set(None)
         try:
             with one_blas_thread():
                 return self.function(*args, **kwargs)
         finally:
-            _in_task.reset(token)
+            step_files.reset(files)
+            _in_task.reset(in_task)
 
 
-def task(function: Callable[..., Any]) -> Callable[..., Delayed]:
+def task(function: Callable[..., Any], name: str = "") -> Callable[..., Delayed]:
     """Return ``dask.delayed(function)`` with BLAS held to one thread while it runs."""
-    return dask.delayed(OnOneThread(function), pure=False)
+    return dask.delayed(OnOneThread(function, name), pure=False)
 
 
 def active_client() -> Client | None:
@@ -108,6 +116,25 @@ def thread_count() -> int:
     return max(1, sum(client.nthreads().values()))
 
 
+def memory_limit() -> float:
+    """Return this machine's memory in bytes, or infinity if the work runs on a cluster."""
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT if active_client() is None else math.inf
+
+
+def warn_from_task(message: str) -> None:
+    """Issue a warning that reaches the client from a worker too."""
+    from distributed import warn
+
+    warn(message, GmrfWarning)
+
+
+def in_this_thread() -> AbstractContextManager[Any]:
+    """Keep the computing of a library that has no option for it away from the active scheduler."""
+    return dask.config.set(scheduler="sync")
+
+
 def compute(*collections: Any) -> tuple[Any, ...]:
     """Return ``dask.compute(*collections)``.
 
@@ -118,42 +145,134 @@ def compute(*collections: Any) -> tuple[Any, ...]:
         return dask.compute(*collections, scheduler="sync" if _in_task.get() else None)
 
 
-def run(tasks: Sequence[Delayed], label: str) -> list[Any]:
-    """Compute tasks together, behind a progress bar, and return their results in order."""
-    if _in_task.get():
-        return list(compute(*tasks))
-    client = active_client()
-    with progress(label, len(tasks)) as advance:
-        if client is None:
-            keys = {each.key for each in tasks}
-            with Callback(posttask=lambda key, *_: advance(key in keys)):
-                return list(compute(*tasks))
+def _run(wave: Wave, finished: Callable[[Any, Any], None]) -> None:
+    """Compute tasks together, and call ``finished(index, result)`` as each one ends."""
+    tasks, waiting = [each for _, each in wave], {each.key: index for index, each in wave}
+
+    def deliver(key: Any, result: Any, *_: Any) -> None:
+        if key in waiting:
+            finished(waiting.pop(key), result)
+
+    if (client := active_client()) is not None:
         from distributed import as_completed
 
-        futures = client.compute(list(tasks))
-        for future in as_completed(futures):
-            if future.status != "finished":
-                future.result()  # raises now, without waiting for the rest
-            advance(1)
-        return list(client.gather(futures))
+        futures = client.compute(tasks)
+        keys = {future.key: each.key for future, each in zip(futures, tasks, strict=True)}
+        for future, result in as_completed(futures, with_results=True):
+            deliver(keys[future.key], future.result() if future.cancelled() else result)
+        return
+    # Callbacks are shared by the whole process, so a task sets none; and any may be missed.
+    with nullcontext() if _in_task.get() else Callback(posttask=deliver):
+        results = compute(*tasks)
+    for each, result in zip(tasks, results, strict=True):
+        deliver(each.key, result)
 
 
-def stream(tasks: Sequence[Delayed], label: str) -> Iterator[Any]:
-    """Yield the results of tasks in order, holding only a few at a time."""
-    with progress(label, len(tasks)) as advance:
-        for start in range(0, len(tasks), _AT_ONCE):
-            for result in compute(*tasks[start : start + _AT_ONCE]):
-                advance(1)
-                yield result
+def run_waves(
+    shape: int | tuple[int, ...],
+    waves: Callable[[np.ndarray], Iterable[Wave]],
+    add: Callable[[Any, Any], Any],
+    total: Any,
+    label: str,
+    identity: Callable[[], dict[str, Any]] | None,
+) -> Any:
+    """Run a long step, with a progress bar and a checkpoint; every other way to run uses this.
+
+    The step has an array of parts, and ``waves(done)`` gives the tasks of those not done.
+    ``add(total, result)`` returns the new total. Without an ``identity`` nothing is recorded.
+    """
+    saved = identity and SavedStep(label, identity)
+    done, total = (saved and saved.restore()) or (np.zeros(shape, bool), total)
+    changed = False
+
+    def finished(index: Any, result: Any) -> None:
+        nonlocal total, changed
+        changed = False  # an interrupt here would leave the total and the parts at odds
+        total, done[index] = add(total, result), True
+        changed = True
+        advance(np.size(done[index]))
+        if saved and not done.all():
+            saved.save((done, total))
+
+    try:
+        with progress(label, done.size) as advance:
+            advance(int(done.sum()))
+            for wave in waves(done):
+                _run(wave, finished)
+    finally:
+        # Also at the end: later steps start from digits that another order of adding would change.
+        if saved and changed:
+            saved.save((done, total), last=True)
+    return total
 
 
 def map_tasks(
-    function: Callable[..., Any], items: Iterable[Any], *, label: str, shared: Sequence[Any] = ()
+    function: Callable[..., Any],
+    items: Iterable[Any],
+    *,
+    label: str,
+    shared: Sequence[Any] = (),
+    batch: int = 1,
+    resumable: bool = True,
 ) -> list[Any]:
-    """Return ``[function(item, *shared) for item in items]``, with one task an item.
+    """Return ``[function(item, *shared) for item in items]``, with one task a ``batch`` of items.
 
-    The shared arguments enter the graph once, however many tasks use them.
+    The shared arguments enter the graph once, however many tasks use them. Dask looks inside
+    neither: a lazy array among them is still lazy in the task.
     """
+    items = items if isinstance(items, range) else list(items)
     common = [dask.delayed(value, traverse=False, pure=False) for value in shared]
+
+    def waves(done: np.ndarray) -> Iterator[Wave]:
+        missing, name = np.flatnonzero(~done).tolist(), label.lower().replace(" ", "-")
+        batches = (missing[start : start + batch] for start in range(0, len(missing), batch))
+        calls = ((b, partial(_call_each, function, {i: items[i] for i in b})) for b in batches)
+        yield [(numbers, task(call, name)(*common)) for numbers, call in calls]
+
+    identity = {"function": function, "tasks": items, "input": shared}.copy if resumable else None
+    results = run_waves(len(items), waves, operator.ior, {}, label, identity)
+    return [results[number] for number in range(len(items))]
+
+
+def _call_each(function: Callable[..., Any], items: dict[int, Any], *shared: Any) -> dict[int, Any]:
+    return {number: function(item, *shared) for number, item in items.items()}
+
+
+def stream(
+    function: Callable[..., Any], items: Sequence[Any], label: str, at_once: int
+) -> Iterator[Any]:
+    """Yield ``function(item)`` for each item in order, holding only a few results at a time."""
+    with progress(label, len(items)) as advance:
+        for start in range(0, len(items), at_once):
+            some = items[start : start + at_once]
+            yield from map_tasks(function, some, label=label, resumable=False)
+            advance(len(some))
+
+
+def visit_chunks(
+    arrays: dict[str, da.Array],
+    function: Callable[[np.ndarray, str, tuple[slice, ...]], Any],
+    finished: Callable[[Any], None] | None,
+    label: str,
+    at_once: int,
+    numbers: Sequence[int] | None = None,
+) -> None:
+    """Compute ``function(chunk, name, region)`` for each chunk, or those of the given numbers.
+
+    Each result is passed to ``finished`` in this process, in no particular order.
+    """
     call = task(function)
-    return run([call(item, *common) for item in items], label)
+
+    def tasks(name: str, array: da.Array) -> Iterator[Delayed]:
+        # Optimising each array alone would fuse, and so repeat, the work that they share.
+        chunks = array.to_delayed(optimize_graph=len(arrays) == 1).ravel()
+        regions = da.core.slices_from_chunks(array.chunks)
+        wanted = range(len(chunks)) if numbers is None else numbers
+        return (call(chunks[number], name, regions[number]) for number in wanted)
+
+    # Taking the arrays in turns keeps the chunks that share their work in one wave.
+    turns = zip_longest(*(tasks(name, array) for name, array in arrays.items()))
+    queue = enumerate(each for turn in turns for each in turn if each is not None)
+    count = sum(a.npartitions if numbers is None else len(numbers) for a in arrays.values())
+    waves = iter(lambda: list(islice(queue, at_once)), [])
+    run_waves(count, lambda _: waves, lambda _, got: finished and finished(got), None, label, None)

@@ -12,29 +12,34 @@ import math
 import uuid
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise, product
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.core import get, get_dependencies, istask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from gmrfdask.engine._blocks import Box, Piece, Span, assemble
 from gmrfdask.engine._plan import edges
-from gmrfdask.engine._tasks import OnOneThread, thread_count
+from gmrfdask.engine._statistic import add
+from gmrfdask.engine._tasks import OnOneThread, Wave, run_waves, thread_count
 
 Key = Any
 
 # A frame up to this size is one tile, and several small ones share a task.
 _WHOLE_FRAME_CELLS = 2**20
 _BATCH_CELLS = 2**18
+# Tiles that share their reading form a block, so large that a halo adds little to it.
 _BLOCK_SIDE = 2048
-_THREADS_PER_BLOCK = 4
+_THREADS_PER_BLOCK = 4  # such a block has at least as many tiles
+_TILES_PER_THREAD = 256  # bounds the graph of a sum
 
 
 @dataclass(frozen=True)
@@ -112,19 +117,22 @@ class TileGraph:
         halo: int,
         given: Sequence[Key] | None = None,
         after: Key | None = None,
+        only: Container[int] | None = None,
     ) -> list[Key]:
         """Add for each tile a task that returns ``function(window)`` for each sample, as a list.
 
         ``given`` has for each tile a key whose result is a list of second arguments, one for each
-        sample. No chunk is read until ``after`` is done.
+        sample. No chunk is read until ``after`` is done. ``only`` names tiles to keep.
         """
         keys: dict[int, Key] = {}
         # Left to itself, Dask opens most blocks at once. So each also waits for an earlier one.
         gates = deque([after] * self._lanes)
-        for tiles in self._blocks.values():
+        for members in self._blocks.values():
+            if not (tiles := [number for number in members if only is None or number in only]):
+                continue
             gate = gates.popleft()
-            (top, _), (left, _) = self.tiles[tiles[0]]
-            (_, bottom), (_, right) = self.tiles[tiles[-1]]
+            (top, _), (left, _) = self.tiles[members[0]]
+            (_, bottom), (_, right) = self.tiles[members[-1]]
             block = self._region(group, ((top, bottom), (left, right)), halo)
             copies: dict[Key, Key] = {}
             pieces = {
@@ -143,7 +151,7 @@ class TileGraph:
                 keys[number] = self.add(label, call, chunks, *([given[number]] if given else []))
             # Through a token for each tile, so that the gate holds on to no result.
             gates.append(self.add("gate", len, [self.add("done", len, keys[n]) for n in tiles]))
-        return [keys[number] for number in range(len(self.tiles))]
+        return [keys[number] for number in sorted(keys)]
 
     def array(self, keys: list[list[list[Key]]], layers: list[int], dtype: np.dtype) -> da.Array:
         """Return the (layer, sample, y, x) array whose tiles are at ``keys[batch][group][tile]``.
@@ -160,11 +168,29 @@ class TileGraph:
         meta = np.empty((0, 0, 0, 0), dtype)
         return da.Array(self._graph(name), name, tuple(map(tuple, sizes)), meta=meta)
 
-    def delayed(self, keys: list[Key]) -> list[Delayed]:
-        """Return tasks as Dask objects that can be computed."""
-        name = f"tiles-{self._token}"
-        graph = self._graph(name)
-        return [Delayed(key, graph, layer=name) for key in keys]
+    def total(
+        self,
+        add_pass: Callable[[Span, set[int]], list[Key]],
+        label: str,
+        identity: Callable[[], dict[str, Any]],
+    ) -> Any:
+        """Add up the statistics of ``add_pass(group, tiles)``, a call of ``each_tile``."""
+        name, shape = f"tiles-{self._token}", (len(self.groups), len(self.tiles))
+        step = math.ceil(_TILES_PER_THREAD * thread_count() / len(self.tiles))
+
+        def waves(done: np.ndarray) -> Iterator[Wave]:
+            missing = np.flatnonzero(~done.all(axis=1)).tolist()
+            for start in range(0, len(missing), step):
+                keys = {}
+                for group in missing[start : start + step]:
+                    tiles = np.flatnonzero(~done[group]).tolist()
+                    added = add_pass(self.groups[group], set(tiles))
+                    for tile, key in zip(tiles, added, strict=True):
+                        keys[group, tile] = self.add("add", partial(reduce, add), key)
+                graph = self._graph(name)
+                yield [(index, Delayed(key, graph, layer=name)) for index, key in keys.items()]
+
+        return run_waves(shape, waves, add, {}, label, lambda: identity() | {"tiles": self.groups})
 
     def _graph(self, name: str) -> HighLevelGraph:
         inputs: list[Any] = list(self._arrays.values()) if self.whole else []
@@ -238,6 +264,16 @@ class TileGraph:
                 inputs = [copies[need] for need in needs]
                 copies[top] = self.add("read", replay, *inputs, *([after] if first else []))
         return copies[key]
+
+
+def generate(
+    block: Callable[..., np.ndarray], make: Any, identity: Any, chunks: Any, **options: Any
+) -> da.Array:
+    """Return the array of ``block(made, block_info=..., **options)``; ``make()`` runs once."""
+    token = tokenize(identity)
+    made = dask.delayed(make, name=f"plan-{token}")(dask_key_name=f"made-{token}")
+    name = f"simulate-{tokenize(token, options, chunks)}"
+    return da.map_blocks(block, made, chunks=chunks, meta=np.empty((0, 0, 0)), name=name, **options)
 
 
 def _replay(source: dict[Key, Any], needs: list[Key], *inputs: Any) -> Any:

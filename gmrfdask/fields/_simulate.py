@@ -4,16 +4,15 @@ import math
 from functools import lru_cache, partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from gmrfdask._checks import is_torus, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.engine._tiles import generate
 from gmrfdask.fields._convolution import Convolution
 from gmrfdask.fields._embedding import Embedding
 from gmrfdask.fields._families import Covariance
@@ -200,18 +199,11 @@ def _lazy_fields(
     work = math.prod(sampler.circulant.shape if isinstance(sampler, Embedding) else piece)
     batch = min(batch or _TASK_CELLS // work, _MOST_TASK_CELLS // math.prod(piece))
     chunks = da.core.normalize_chunks((max(batch, 1), *piece), (samples, *shape))
-    token = tokenize(repr(type(model)), key.identity, shape, boundary)
     # The sampler is made again on a worker: the model is small, where the sampler may not be.
-    made = dask.delayed(partial(_kept_sampler, key, shape, boundary), name=f"plan-{token}")
-    return da.map_blocks(
-        _draw_block,
-        made(dask_key_name=f"sampler-{token}"),
-        seed=seed,
-        period=shape if boundary == "torus" else None,
-        chunks=chunks,
-        meta=np.empty((0, 0, 0)),
-        name=f"simulate-{tokenize(token, seed, chunks)}",
-    )
+    make = partial(_kept_sampler, key, shape, boundary)
+    identity = repr(type(model)), key.identity, shape, boundary
+    period = shape if boundary == "torus" else None
+    return generate(_draw_block, make, identity, chunks, seed=seed, period=period)
 
 
 def _draw_block(

@@ -15,7 +15,7 @@ from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._symbol import symbol_range
-from gmrfdask.gapfill.stencil._local_mean import Level, block_side, block_totals
+from gmrfdask.gapfill.stencil._local_mean import LocalMean, block_side, block_totals
 from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.lattice._transforms import Transform
@@ -37,11 +37,11 @@ class Frame:
     """What a first pass learns of one sample.
 
     ``mean`` is subtracted from its cells, after each pixel's mean if the model has those.
-    ``level`` is that of the cells before ``mean`` is subtracted.
+    ``local_mean`` is that of the cells before ``mean`` is subtracted.
     """
 
     mean: float
-    level: Level
+    local_mean: LocalMean
     empty: bool
     nonnegative: bool
 
@@ -83,9 +83,10 @@ class Centring:
         totals = np.block(list(bands.values()))
         total, count = totals.sum(axis=(1, 2))
         mean = total / count if self.own_means and count else self.mean
-        level = Level.from_totals(totals, self.block) if count else Level(np.full((1, 1), mean), 1)
+        flat = LocalMean(np.full((1, 1), mean), 1)
+        local_mean = LocalMean.from_totals(totals, self.block) if count else flat
         nonnegative = self.positive_mean and all(lowest >= 0 for *_, lowest in surveys)
-        return Frame(mean, level, not count, nonnegative)
+        return Frame(mean, local_mean, not count, nonnegative)
 
     def frames(self, surveys: list[list]) -> list[Frame]:
         """Turn each tile's list of surveys into one frame for each sample."""

@@ -15,7 +15,7 @@ _NEAR = 3
 
 @dataclass(frozen=True)
 class Predictor:
-    """A stencil, and the precision of a small square of cells whose common level is unknown."""
+    """A stencil, and the precision of a small square of cells whose common mean is unknown."""
 
     stencil: np.ndarray
     square: np.ndarray

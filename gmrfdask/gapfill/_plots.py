@@ -1,30 +1,22 @@
 """Pictures of a validation of filling, and of outliers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from gmrfdask.gapfill._scores import BIN_WIDTH
 from gmrfdask.results._figures import panels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-    from gmrfdask.gapfill._residuals import Outliers
-    from gmrfdask.gapfill._validation import FillValidation
-
-
-def plot_validation(result: FillValidation) -> Figure:
+def plot_validation(example: xr.Dataset, holes: object, histogram: xr.DataArray) -> Figure:
     figure, (*maps, errors) = panels(2, 2)
-    truth, hidden, filled = (result.example[n].to_numpy() for n in ("truth", "hidden", "filled"))
+    truth, hidden, filled = (example[name].to_numpy() for name in ("truth", "hidden", "filled"))
     low, high = np.nanpercentile(truth, [1, 99])
     shown = {
-        f"A patch with hidden cells ({result.scores.index[-1]})": np.where(hidden, np.nan, truth),
+        f"A patch with hidden cells ({holes})": np.where(hidden, np.nan, truth),
         "Filled": filled,
         "True": truth,
     }
@@ -32,17 +24,19 @@ def plot_validation(result: FillValidation) -> Figure:
         image = axes.imshow(values, vmin=low, vmax=high, interpolation="nearest")
         axes.set(title=title, xticks=[], yticks=[])
         figure.colorbar(image, ax=axes, shrink=0.85)
-    _draw_histogram(errors, result.histogram, "Errors at hidden cells")
+    _draw_histogram(errors, histogram, "Errors at hidden cells")
     return figure
 
 
-def plot_outliers(result: Outliers) -> Figure:
+def plot_outliers(
+    cells: pd.DataFrame, histogram: xr.DataArray, threshold: float, shape: tuple[int, ...]
+) -> Figure:
     figure, (distribution, places) = panels(2)
-    _draw_histogram(distribution, result.histogram, "Leave-one-out residuals")
+    _draw_histogram(distribution, histogram, "Leave-one-out residuals")
     for sign in (-1, 1):
-        distribution.axvline(sign * result.threshold, color="grey", linestyle=":")
-    cells, (_, rows, columns) = result.cells[::-1], result.options["shape"]
-    largest = np.abs(cells["residual"].to_numpy()).max(initial=result.threshold)
+        distribution.axvline(sign * threshold, color="grey", linestyle=":")
+    cells, (_, rows, columns) = cells[::-1], shape
+    largest = np.abs(cells["residual"].to_numpy()).max(initial=threshold)
     dots = places.scatter(
         cells["column"],
         cells["row"],

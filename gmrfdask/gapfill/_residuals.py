@@ -14,12 +14,12 @@ from scipy import ndimage, special
 
 from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask.engine._tasks import run
+from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.gapfill._frames import Centring, Frame, as_gmrf, prepare, wraps_around
 from gmrfdask.gapfill._leave_one_out import Predictor
-from gmrfdask.gapfill._scores import Scores, add_scores
+from gmrfdask.gapfill._scores import Scores
 from gmrfdask.gapfill.stencil._reach import square_stencil
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import Lattice
@@ -28,8 +28,7 @@ from gmrfdask.results._base import Result, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TILE_SIDE = 1024
-_FAN_IN = 16
+_TILE_SIDE = 1024  # a million cells: long beside the cost of a task
 _COLUMNS = ["sample", "row", "column", "value", "expected", "residual"]
 
 
@@ -60,7 +59,7 @@ def residuals(x: Any, model: GMRF, *, dims: Sequence[Hashable] | None = None) ->
     find_outliers
     """
     lattice, graph, job = _plan(x, model, dims, WarningLog())
-    keys = job.add(graph, "residuals", job.standardised)
+    keys = [job.add(graph, job.standardised, group) for group in graph.groups]
     result = lattice.like(graph.array([keys], [1], lattice.raw.dtype)[0])
     mapping = projection_attributes(result.attrs)
     result.attrs = {"long_name": "standardised leave-one-out residual", "units": "1", **mapping}
@@ -108,7 +107,7 @@ class Outliers(Result):
         """
         from gmrfdask.gapfill._plots import plot_outliers
 
-        return plot_outliers(self)
+        return plot_outliers(self.cells, self.histogram, self.threshold, self.options["shape"])
 
     def _summary(self) -> Summary:
         by_chance = 2 * special.ndtr(-self.threshold) * self.checked
@@ -151,53 +150,42 @@ def find_outliers(
     max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)
     warnings = WarningLog()
     lattice, graph, job = _plan(x, model, dims, warnings)
-    merge = partial(_merge, max_listed)
-    keys = job.add(graph, "outliers", partial(job.findings, threshold, max_listed))
-    level = [graph.add("merge", merge, key) for tiles in keys for key in tiles]
-    while len(level) > _FAN_IN**2:
-        starts = range(0, len(level), _FAN_IN)
-        level = [graph.add("merge", merge, level[i : i + _FAN_IN]) for i in starts]
-    found = merge(run(graph.delayed(level), "Residuals"))
-    if not found.scores.count:
+    findings = partial(job.findings, threshold, max_listed)
+    named = {"threshold": threshold, "model": as_gmrf(model), "max_listed": max_listed}
+    add_pass = partial(job.add, graph, findings)
+    found = graph.total(add_pass, "Residuals", lambda: named | lattice.identity())
+    scores = found["scores"]
+    if not scores.count:
         raise InputError("No cell has a residual: all are missing or alone. Check --nodata.")
-    if not 0.5 < found.scores.spread < 2:
+    if not 0.5 < scores.spread < 2:
         warnings.add(
-            f"The residuals' root mean square is {found.scores.spread:.3g}, not 1: the model does "
+            f"The residuals' root mean square is {scores.spread:.3g}, not 1: the model does "
             "not describe these data. Check their units and --nodata, or fit a model to them."
         )
     return Outliers(
-        _table(found.worst, lattice),
-        found.peaks,
-        found.beyond,
-        found.scores.count,
+        _table(found["worst"].rows, lattice),
+        found["peaks"],
+        found["beyond"],
+        scores.count,
         threshold,
-        found.scores.spread,
-        found.scores.histogram(),
+        scores.spread,
+        scores.histogram(),
         options={"threshold": threshold, "max_listed": max_listed, "shape": lattice.shape},
         warnings=warnings.messages,
     )
 
 
 @dataclass(frozen=True)
-class _Findings:
-    worst: np.ndarray
-    peaks: int
-    beyond: int
-    scores: Scores
+class _Worst:
+    """The rows with the largest residuals. Ties go by position, whatever the order of adding."""
 
+    rows: np.ndarray
+    most: int
 
-def _merge(max_listed: int, parts: list[_Findings]) -> _Findings:
-    return _Findings(
-        _worst(np.concatenate([part.worst for part in parts]), max_listed),
-        sum(part.peaks for part in parts),
-        sum(part.beyond for part in parts),
-        add_scores(part.scores for part in parts),
-    )
-
-
-def _worst(rows: np.ndarray, max_listed: int) -> np.ndarray:
-    """Keep the rows with the largest residuals; ties go by position."""
-    return rows[np.lexsort((*rows.T[2::-1], -np.abs(rows[:, -1])))[:max_listed]]
+    def __add__(self, other: _Worst) -> _Worst:
+        rows = np.concatenate([self.rows, other.rows])
+        order = np.lexsort((*rows.T[2::-1], -np.abs(rows[:, -1])))
+        return _Worst(rows[order[: self.most]], self.most)
 
 
 def _table(rows: np.ndarray, lattice: Lattice) -> pd.DataFrame:
@@ -217,17 +205,13 @@ class _Job:
     deviation: float
     wraps: bool
 
-    def add(self, graph: TileGraph, label: str, function: Callable[..., Any]) -> list[list[Key]]:
-        """Add a pass of ``function(window, frame=None)``; return its keys by group and tile."""
-        keys, halo = [], 2 * self.predictor.halo
-        for group in graph.groups:
-            if self.centring.own_means:
-                frames = self.centring.add_survey(graph, group)
-                given = [frames] * len(graph.tiles)
-                keys.append(graph.each_tile(label, function, group, halo, given, frames))
-            else:
-                keys.append(graph.each_tile(label, function, group, halo))
-        return keys
+    def add(
+        self, graph: TileGraph, step: Callable[..., Any], group: Span, only: set[int] | None = None
+    ) -> list[Key]:
+        """Add a pass of ``step(window, frame=None)`` over a group; return its keys by tile."""
+        frames = self.centring.add_survey(graph, group) if self.centring.own_means else None
+        given, halo = frames and [frames] * len(graph.tiles), 2 * self.predictor.halo
+        return graph.each_tile("residuals", step, group, halo, given, frames, only)
 
     def _errors(self, window: Window, frame: Frame | None) -> tuple[np.ndarray, ...]:
         """Return a window's values, their errors of prediction, and those standardised."""
@@ -245,7 +229,7 @@ class _Job:
 
     def findings(
         self, threshold: float, max_listed: int, window: Window, frame: Frame | None = None
-    ) -> _Findings:
+    ) -> dict[str, Any]:
         values, errors, scores = self._errors(window, frame)
         sizes, core = np.nan_to_num(np.abs(scores)), window.core
         peaks = large = sizes[core] > threshold
@@ -262,8 +246,10 @@ class _Job:
             self.centring.restore(values[core][at] - errors[core][at], means),
             scores[core][at],
         ]
-        worst = _worst(np.column_stack(found), max_listed)
-        return _Findings(worst, len(rows), int(large.sum()), Scores.of(scores[core]))
+        every = np.column_stack(found)
+        worst = _Worst(every[:0], max_listed) + _Worst(every, max_listed)
+        counts = {"peaks": len(rows), "beyond": int(large.sum())}
+        return {"worst": worst, "scores": Scores.of(scores[core]), **counts}
 
 
 def _plan(

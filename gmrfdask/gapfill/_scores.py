@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +23,9 @@ class Scores:
         counts = np.bincount(bins + _BINS_A_SIDE, minlength=2 * _BINS_A_SIDE + 1)
         return cls(counts, float(errors @ errors))
 
+    def __add__(self, other: Scores) -> Scores:
+        return Scores(self.counts + other.counts, self.squares + other.squares)
+
     @property
     def count(self) -> int:
         return int(self.counts.sum())
@@ -36,8 +38,3 @@ class Scores:
     def histogram(self) -> xr.DataArray:
         centres = BIN_WIDTH * np.arange(-_BINS_A_SIDE, _BINS_A_SIDE + 1)
         return xr.DataArray(self.counts, {"residual": centres}, "residual")
-
-
-def add_scores(parts: Iterable[Scores]) -> Scores:
-    parts = list(parts)
-    return Scores(np.sum([part.counts for part in parts], 0), sum(part.squares for part in parts))

@@ -75,7 +75,7 @@ class FillValidation(Result):
         """
         from gmrfdask.gapfill._plots import plot_validation
 
-        return plot_validation(self)
+        return plot_validation(self.example, self.scores.index[-1], self.histogram)
 
     def _summary(self) -> Summary:
         scores = self.scores

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from gmrfdask.engine._replicates import generator
+from gmrfdask.engine._scratch import DiskMatrix
 from gmrfdask.graphs._lasso import Regressions
-from gmrfdask.graphs._matrices import DiskMatrix, Matrix, dot_rows
+from gmrfdask.graphs._matrices import Matrix, dot_rows
 
 # Correlations this close to 1 or -1 mark a copy.
 _COPY = 1 - 1e-11

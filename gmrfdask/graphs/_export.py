@@ -1,19 +1,17 @@
 """Writing a graph as an edge table, as GraphML, or as a SciPy sparse matrix."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.sax.saxutils import escape
+
+import pandas as pd
+import scipy.sparse
 
 from gmrfdask._errors import InputError
 from gmrfdask.io.write._matrix import write_matrix
 from gmrfdask.results._atomic import replacing
 from gmrfdask.results._figures import printable
-
-if TYPE_CHECKING:
-    from gmrfdask.graphs._result import Graph
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
@@ -24,18 +22,24 @@ def check_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def write_graph(graph: Graph, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_graph(
+    variables: pd.DataFrame,
+    edges: pd.DataFrame,
+    adjacency: scipy.sparse.csr_array,
+    path: str | os.PathLike[str],
+    overwrite: bool,
+) -> None:
     suffix = check_format(path)
     if suffix == ".npz":
-        write_matrix(graph.adjacency, path, overwrite)
+        write_matrix(adjacency, path, overwrite)
         return
     with replacing(path, overwrite) as target:
         if suffix == ".graphml":
-            _write_graphml(graph, target)
+            _write_graphml(variables, edges, target)
         else:
-            names = {end: graph.edges[end].map(_inert) for end in ("source", "target")}
+            names = {end: edges[end].map(_inert) for end in ("source", "target")}
             separator = "," if suffix == ".csv" else "\t"
-            graph.edges.assign(**names).to_csv(target, sep=separator, index=False)
+            edges.assign(**names).to_csv(target, sep=separator, index=False)
 
 
 def _inert(name: Any) -> Any:
@@ -46,9 +50,9 @@ def _inert(name: Any) -> Any:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _write_graphml(graph: Graph, path: Path) -> None:
+def _write_graphml(variables: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
     of_nodes = {"name": "string", "status": "string", "degree": "int", "y": "int", "x": "int"}
-    of_nodes = {key: kind for key, kind in of_nodes.items() if key in graph.variables}
+    of_nodes = {key: kind for key, kind in of_nodes.items() if key in variables}
     of_edges = {"partial_correlation": "double", "correlation": "double"}
 
     def data(keys: dict[str, str], values: Any) -> str:
@@ -64,9 +68,9 @@ def _write_graphml(graph: Graph, path: Path) -> None:
                     f'<key id="{key}" for="{owner}" attr.name="{key}" attr.type="{kind}"/>\n'
                 )
         file.write('<graph edgedefault="undirected">\n')
-        for node, *values in graph.variables[list(of_nodes)].itertuples(name=None):
+        for node, *values in variables[list(of_nodes)].itertuples(name=None):
             file.write(f'<node id="n{node}">{data(of_nodes, values)}</node>\n')
-        rows = graph.edges[["source_index", "target_index", *of_edges]]
+        rows = edges[["source_index", "target_index", *of_edges]]
         for source, target, *values in rows.itertuples(index=False, name=None):
             ends = f'source="n{source}" target="n{target}"'
             file.write(f"<edge {ends}>{data(of_edges, values)}</edge>\n")

@@ -1,43 +1,47 @@
 """The picture of a selected graph."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.sparse import csr_array
 
 from gmrfdask.graphs._layout import layout
 from gmrfdask.results._figures import literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from gmrfdask.graphs._result import Graph
 
 _MOST_EDGES = 20_000
 _MOST_NAMES = 40
 _SCORES = {"mirror": "mirror Cp", "gcv": "GCV", "cp": "naive Cp", "ebic": "extended BIC"}
 
 
-def plot_graph(graph: Graph) -> Figure:
+def plot_graph(
+    variables: pd.DataFrame,
+    edges: pd.DataFrame,
+    adjacency: csr_array,
+    noise: pd.DataFrame,
+    curves: xr.Dataset,
+    criterion: str,
+) -> Figure:
     figure, axes = panels(2, 2)
     figure.set_size_inches(11, 9.5)
-    _draw_network(graph, axes[0])
-    _draw_sizes(graph, axes[1])
-    _draw_criterion(graph, axes[2])
-    _draw_degrees(graph, axes[3])
+    _draw_network(variables, edges, adjacency, axes[0])
+    _draw_sizes(edges, noise, axes[1])
+    _draw_criterion(variables, curves, criterion, axes[2])
+    _draw_degrees(curves, axes[3])
     return figure
 
 
-def _draw_network(graph: Graph, axes: Axes) -> None:
-    edges, variables = graph.edges.head(_MOST_EDGES), graph.variables
+def _draw_network(
+    variables: pd.DataFrame, every: pd.DataFrame, adjacency: csr_array, axes: Axes
+) -> None:
+    edges = every.head(_MOST_EDGES)
     ends = edges[["source_index", "target_index"]].to_numpy()
     few = len(variables) <= _MOST_NAMES
     shown = np.arange(len(variables)) if few else np.unique(ends)
-    which = f"The strongest {_MOST_EDGES:,} edges" if len(edges) < len(graph.edges) else "Edges"
+    which = f"The strongest {_MOST_EDGES:,} edges" if len(edges) < len(every) else "Edges"
     axes.set_title(f"{which}: blue positive, red negative" if len(edges) else "No edges")
     places = np.zeros((len(variables), 2))
     if "y" in variables:
@@ -47,7 +51,7 @@ def _draw_network(graph: Graph, axes: Axes) -> None:
     else:
         axes.set_axis_off()
         if shown.size:
-            places[shown] = layout(graph.adjacency[shown][:, shown])
+            places[shown] = layout(adjacency[shown][:, shown])
 
     partial = edges["partial_correlation"].to_numpy()
     scale = np.clip(12 / np.sqrt(len(shown) + 1), 0.35, 3)
@@ -71,8 +75,8 @@ def _draw_network(graph: Graph, axes: Axes) -> None:
             )
 
 
-def _draw_sizes(graph: Graph, axes: Axes) -> None:
-    sizes, noise = graph.edges["partial_correlation"].abs().to_numpy(), graph.noise_edges
+def _draw_sizes(edges: pd.DataFrame, noise: pd.DataFrame, axes: Axes) -> None:
+    sizes = edges["partial_correlation"].abs().to_numpy()
     ranks = np.arange(1, len(sizes) + 1)
     axes.plot(ranks, sizes, ".-" if len(sizes) < 100 else "-", label="selected edges")
     axes.plot(noise["rank"], noise["partial_correlation"], color="0.5", label="pure noise")
@@ -81,11 +85,12 @@ def _draw_sizes(graph: Graph, axes: Axes) -> None:
     axes.legend()
 
 
-def _draw_criterion(graph: Graph, axes: Axes) -> None:
-    criterion = graph.options["criterion"]
-    for colour, node in zip(("C0", "C1"), graph.curves["variable"].data, strict=False):
-        curve = graph.curves.sel(variable=node)
-        name, chosen = literal(graph.variables["name"].iloc[node])[:24], int(curve["chosen"])
+def _draw_criterion(
+    variables: pd.DataFrame, curves: xr.Dataset, criterion: str, axes: Axes
+) -> None:
+    for colour, node in zip(("C0", "C1"), curves["variable"].data, strict=False):
+        curve = curves.sel(variable=node)
+        name, chosen = literal(variables["name"].iloc[node])[:24], int(curve["chosen"])
         axes.plot(curve["size"], curve["score"], color=colour, label=f"variable {name}")
         if criterion == "mirror":
             axes.plot(curve["size"], curve["naive_cp"], ":", color=colour)
@@ -98,13 +103,9 @@ def _draw_criterion(graph: Graph, axes: Axes) -> None:
     axes.legend()
 
 
-def _draw_degrees(graph: Graph, axes: Axes) -> None:
-    curves = graph.curves
-    sizes, degrees, error = (
-        curves["size"],
-        curves["degrees_of_freedom"],
-        curves["monte_carlo_error"],
-    )
+def _draw_degrees(curves: xr.Dataset, axes: Axes) -> None:
+    sizes, degrees = curves["size"], curves["degrees_of_freedom"]
+    error = curves["monte_carlo_error"]
     axes.plot(sizes, degrees, label="simulated, ± 2 Monte Carlo errors")
     axes.fill_between(sizes, degrees - 2 * error, degrees + 2 * error, alpha=0.3)
     axes.plot(sizes, sizes, ":", color="0.5", label="without a search")

@@ -93,7 +93,7 @@ class Graph(Result):
         overwrite : bool
             Replace what is there.
         """
-        write_graph(self, path, overwrite)
+        write_graph(self.variables, self.edges, self.adjacency, path, overwrite)
 
     def plot(self) -> Figure:
         """Draw the graph, the criterion, the degrees of freedom, and the edges against noise.
@@ -104,7 +104,8 @@ class Graph(Result):
         """
         from gmrfdask.graphs._plots import plot_graph
 
-        return plot_graph(self)
+        network = self.variables, self.edges, self.adjacency
+        return plot_graph(*network, self.noise_edges, self.curves, self.options["criterion"])
 
     def _symmetric(self, values: np.ndarray) -> scipy.sparse.csr_array:
         source, target = self.edges["source_index"], self.edges["target_index"]

@@ -11,12 +11,12 @@ import xarray as xr
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
+from gmrfdask.engine._scratch import Scratch
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
 from gmrfdask.graphs._designs import Design
 from gmrfdask.graphs._false_edges import control_false_share, expected_false_edges
 from gmrfdask.graphs._lasso import trace
-from gmrfdask.graphs._matrices import Scratch
 from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
 from gmrfdask.graphs._refits import pair_table, refit
 from gmrfdask.graphs._result import Graph

@@ -1,16 +1,15 @@
 """Counting a lattice's missing, zero and suspect cells, in all its blocks or in some of them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from gmrfdask.engine._plan import block_cells, edges
-from gmrfdask.engine._progress import progress
-from gmrfdask.engine._tasks import run, task
+from gmrfdask.engine._plan import block_cells
+from gmrfdask.engine._tasks import visit_chunks
 from gmrfdask.lattice._extremes import Extremes, find_extremes, merge_extremes
 
 _QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
@@ -31,6 +30,7 @@ class Survey:
 
 
 class _Part(NamedTuple):
+    origin: list[int]
     samples: np.ndarray
     map: np.ndarray
     infinite: int
@@ -50,24 +50,13 @@ def survey(array: da.Array, packing: tuple[float, float] | None, full: bool) -> 
         count = math.ceil(array.npartitions * _QUICK_BLOCKS * block_cells() / array.size)
         # Blocks at even steps could all fall on one part of the frame.
         numbers = np.sort(np.random.default_rng(0).choice(array.npartitions, count, replace=False))
-    blocks, starts = array.to_delayed(), [edges(sizes) for sizes in array.chunks]
-    indices = np.transpose(np.unravel_index(numbers, array.numblocks))
-    count_block = task(_count)
-    with progress("Inspecting", len(indices)) as advance:
-        for first in range(0, len(indices), _BLOCKS_AT_ONCE):
-            batch = [tuple(index) for index in indices[first : first + _BLOCKS_AT_ONCE]]
-            origins = [[int(s[i]) for s, i in zip(starts, index, strict=True)] for index in batch]
-            tasks = [
-                count_block(blocks[index], origin, stride, packing)
-                for index, origin in zip(batch, origins, strict=True)
-            ]
-            for origin, part in zip(origins, run(tasks, "Inspecting"), strict=True):
-                _add(seen, part, origin)
-            advance(len(batch))
+    count_chunk, add = partial(_count, stride, packing), partial(_add, seen)
+    visit_chunks({"": array}, count_chunk, add, "Inspecting", _BLOCKS_AT_ONCE, numbers.tolist())
     return seen
 
 
-def _add(seen: Survey, part: _Part, origin: Sequence[int]) -> None:
+def _add(seen: Survey, part: _Part) -> None:
+    origin = part.origin
     top, left = (math.ceil(start / seen.stride) for start in origin[1:])
     _, rows, columns = part.map.shape
     seen.samples[:, origin[0] : origin[0] + part.samples.shape[1]] += part.samples
@@ -78,8 +67,9 @@ def _add(seen: Survey, part: _Part, origin: Sequence[int]) -> None:
 
 
 def _count(
-    values: np.ndarray, origin: Sequence[int], stride: int, packing: tuple[float, float] | None
+    stride: int, packing: Any, values: np.ndarray, _: str, region: tuple[slice, ...]
 ) -> _Part:
+    origin = [int(each.start) for each in region]
     infinite = np.isinf(values)
     values = np.where(infinite, np.nan, values) if infinite.any() else values
     thinned = values[:, -origin[1] % stride :: stride, -origin[2] % stride :: stride]
@@ -87,6 +77,7 @@ def _count(
     if packing is not None:
         stored = find_extremes(np.rint((values - packing[1]) / packing[0]))
     return _Part(
+        origin,
         _sums(values, (1, 2)),
         _sums(thinned, (0,)),
         int(infinite.sum()),

@@ -16,7 +16,8 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
-from gmrfdask.engine._reduce import Combine, Step, Sums, add_sums, reduce_blocks
+from gmrfdask.engine._reduce import Combine, Step, reduce_blocks
+from gmrfdask.engine._statistic import Sums, add_sums
 from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice._extremes import (
     Extremes,
@@ -29,7 +30,6 @@ from gmrfdask.lattice._transforms import Transform, find_transform
 
 # What open_lattice notes in an encoding stays true of anything computed from the cells.
 OF_OPENING = ("sources", "warnings")
-_EXTREMES = "#extremes"
 _DIRECT_CELLS = 2**19  # below this, Dask's overhead outweighs a second thread
 
 
@@ -109,6 +109,7 @@ class Lattice:
         options: dict[str, Any],
         warnings: WarningLog,
         must_vary: bool = True,
+        size: int = 1,
     ) -> Sums:
         """Make one pass over the transformed cells; see ``reduce_blocks``.
 
@@ -125,12 +126,16 @@ class Lattice:
             combine=partial(_surveyed_combine, combine),
             label=label,
             identity=lambda: options | self.identity(),
+            size=size,
         )
-        extremes = Extremes(*sums.pop(_EXTREMES).tolist())
+        self.judge(sums["extremes"], warnings, must_vary)
+        return sums["statistic"]
+
+    def judge(self, extremes: Extremes, warnings: WarningLog, must_vary: bool = True) -> None:
+        """Say what the extremes of all cells reveal about bad input."""
         if must_vary:
             require_variation(extremes)
         warnings.add(*sentinel_messages(extremes, self.array.size))
-        return sums
 
     def identity(self) -> dict[str, Any]:
         """Recognise the data by their files' sizes and dates, their recipe, and three chunks."""
@@ -152,6 +157,9 @@ class Lattice:
         transform = self.transform and self.transform.name
         return {"transform": transform, "shape": self.shape, "data": digest.hexdigest()[:16]}
 
+    def __fingerprint__(self) -> dict[str, Any]:
+        return self.identity()
+
 
 def _surveyed_step(step: Step, transform: Transform | None, block: Block) -> Sums:
     extremes = find_extremes(block.core, block.origin)
@@ -159,13 +167,13 @@ def _surveyed_step(step: Step, transform: Transform | None, block: Block) -> Sum
     with np.errstate(invalid="ignore"):
         if transform is not None:
             block = replace(block, values=transform(block.values))
-        return {**step(block), _EXTREMES: np.array(extremes)}
+        return {"statistic": step(block), "extremes": extremes}
 
 
 def _surveyed_combine(combine: Combine, parts: Sequence[Sums]) -> Sums:
-    extremes = merge_extremes(Extremes(*part[_EXTREMES]) for part in parts if part)
-    rest = [{key: value for key, value in part.items() if key != _EXTREMES} for part in parts]
-    return {**combine([part for part in rest if part] or [{}]), _EXTREMES: np.array(extremes)}
+    statistics = [part["statistic"] for part in parts if part and part["statistic"]]
+    extremes = merge_extremes(part["extremes"] for part in parts if part)
+    return {"statistic": combine(statistics or [{}]), "extremes": extremes}
 
 
 def _spacing(array: xr.DataArray, dim: Hashable) -> float:

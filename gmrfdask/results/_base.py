@@ -14,6 +14,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
+from gmrfdask._errors import InputError
 from gmrfdask.results._figures import printable
 
 if TYPE_CHECKING:
@@ -52,16 +53,25 @@ class Storable:
 
 @dataclass(frozen=True)
 class Summary:
-    """A result in words: the finding in a sentence, then named facts and titled tables."""
+    """A result in words, from which its ``repr``, its view in Jupyter and its report are made.
+
+    Parameters
+    ----------
+    finding : str
+        What was found, in a sentence.
+    facts : mapping of str to text or a number, optional
+    tables : mapping of str to pandas.DataFrame, optional
+        By title. The first 30 rows are shown.
+    """
 
     finding: str
     facts: Mapping[str, object] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def text(self) -> str:
-        width = max(map(len, self.facts), default=0)
+        width = max((len(str(name)) for name in self.facts), default=0)
         facts = [
-            printable(f"  {name:<{width}}  {_cell(fact)}") for name, fact in self.facts.items()
+            printable(f"  {name!s:<{width}}  {_cell(fact)}") for name, fact in self.facts.items()
         ]
         parts = [printable(self.finding), "\n".join(facts)]
         for title, table in self.tables.items():
@@ -74,7 +84,7 @@ class Summary:
     def details_html(self) -> str:
         """Return the facts and the tables as HTML."""
         facts = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(_cell(fact))}</td></tr>"
+            f"<tr><th>{html.escape(str(name))}</th><td>{html.escape(_cell(fact))}</td></tr>"
             for name, fact in self.facts.items()
         )
         parts = [f'<table class="facts">{facts}</table>']
@@ -113,6 +123,9 @@ def _cell(value: object) -> str:
 class Result(Storable):
     """Base of the results of analyses.
 
+    A subclass is a ``@dataclass(frozen=True)`` of numbers, text, arrays, tables and other results.
+    It may define ``summary`` and ``plot``.
+
     Attributes
     ----------
     options : dict
@@ -124,29 +137,50 @@ class Result(Storable):
     options: dict[str, Any] = field(default_factory=dict, kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
-    def plot(self) -> Figure:
+    def __init_subclass__(cls) -> None:
+        # The dataclass decorator would write its own, unless the class itself has one.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def plot(self) -> Figure | None:
         """Draw the result.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        matplotlib.figure.Figure or None
+            None if it has no picture.
         """
-        raise NotImplementedError
+        return None
+
+    def summary(self) -> Summary:
+        """Describe the result; by default, list its fields.
+
+        Returns
+        -------
+        Summary
+        """
+        return self._summary()
 
     def _summary(self) -> Summary:
-        raise NotImplementedError
+        own = [each.name for each in fields(self) if each.name not in ("options", "warnings")]
+        return Summary(f"{type(self).__name__}.", {name: getattr(self, name) for name in own})
 
     def __repr__(self) -> str:
         warnings = "".join(f"\nWarning: {printable(message)}" for message in self.warnings)
-        return self._summary().text() + (warnings and "\n" + warnings)
+        return summary_of(self).text() + (warnings and "\n" + warnings)
 
     def _repr_html_(self) -> str:
-        summary = self._summary()
+        summary = summary_of(self)
         warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         finding = f"<p><b>{html.escape(summary.finding)}</b></p>"
         # The classes keep Jupyter from typesetting dollar signs in users' names.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
         return f"{opening}{finding}{warnings}{summary.details_html()}</div>"
+
+
+def summary_of(result: Result) -> Summary:
+    if not isinstance(summary := result.summary(), Summary):
+        raise InputError(f"{type(result).__name__}.summary() must return an extend.Summary.")
+    return summary
 
 
 def _plain_fields(value: Any) -> dict[str, Any]:

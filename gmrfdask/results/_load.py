@@ -7,7 +7,7 @@ from typing import Any
 
 from gmrfdask._errors import InputError
 from gmrfdask.results._base import Storable
-from gmrfdask.results._store import read_store
+from gmrfdask.results._store import kind_of, read_store
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -26,7 +26,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     InputError
-        If the store is not a saved result, is damaged, or comes from a newer format.
+        If the store is not a saved result, is damaged, comes from a newer format, or is of a
+        class from outside the package that has not been imported.
     """
     return read_store(path, _find_class)
 
@@ -34,9 +35,18 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _find_class(kind: str) -> type:
     # Looking a public name up imports its module, and with it the classes of its parts.
     getattr(importlib.import_module("gmrfdask"), kind, None)
-    for candidate in _descendants(Storable):
-        if candidate.__name__ == kind:
-            return candidate
+    module, _, name = kind.rpartition(".")
+    known = {kind_of(each): each for each in _descendants(Storable)}  # the latest definition wins
+    # A script's classes are in "__main__" while it runs, and under its name when it is imported.
+    moved = [key for key in known if key.endswith(f".{name}") and "__main__" in (kind + key)]
+    if kind in known or (module and moved):
+        return known.get(kind) or known[moved[-1]]
+    if module:
+        source = "the script that defines it" if module == "__main__" else repr(module)
+        raise InputError(
+            f"The store holds a {name!r}, a result from outside gmrfdask. Loading runs no code, so "
+            f"import {source} first, then call gmrfdask.load in Python."
+        )
     raise InputError(f"The store holds a {kind!r}, which is unknown here. Upgrade gmrfdask.")
 
 

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from gmrfdask._errors import InputError
 from gmrfdask.results._atomic import check_target, replacing
-from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._base import Result, Summary, summary_of
 from gmrfdask.results._figures import printable
 
 _PAGE = """<!DOCTYPE html>
@@ -39,7 +39,7 @@ pre {{ background: #f2f4f7; padding: .7rem; white-space: pre-wrap }}
 <h1>{title}</h1>
 <p class="finding">{finding}</p>
 {warnings}
-<img alt="Plots of the result" src="data:image/png;base64,{picture}">
+{picture}
 <h2>Details</h2>
 {details}
 <h2>To reproduce</h2>
@@ -67,7 +67,7 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
             f"A {type(result).__name__} has no report; pass the result of an analysis."
         )
     check_target(path, overwrite)
-    summary = result._summary()
+    summary = summary_of(result)
     options = {name: str(value) for name, value in result.options.items() if value is not None}
     command = options.pop("command", None)
     page = _PAGE.format(
@@ -91,6 +91,9 @@ def _picture(result: Result) -> str:
     import matplotlib.pyplot as plt
 
     figure, png = result.plot(), io.BytesIO()
+    if figure is None:
+        return ""
     figure.savefig(png, format="png", dpi=110)
     plt.close(figure)
-    return base64.b64encode(png.getvalue()).decode()
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="Plots of the result" src="data:image/png;base64,{encoded}">'

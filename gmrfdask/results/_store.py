@@ -118,8 +118,9 @@ def _describe(value: Any, place: str, tables: dict[str, xr.Dataset]) -> Any:
         return _describe(each, f"{place}.{name}" if place else str(name), tables)
 
     if is_dataclass(value):
+        kind = _kind(value)
         parts = {f.name: inside(f.name, getattr(value, f.name)) for f in fields(value) if f.init}
-        return {_TAG: "record", "kind": type(value).__name__, "fields": parts}
+        return {_TAG: "record", "kind": kind, "fields": parts}
     if isinstance(value, tuple | list):
         items = [inside(i, each) for i, each in enumerate(value)]
         return items if isinstance(value, tuple) else {_TAG: "list", "items": items}
@@ -137,6 +138,22 @@ def _describe(value: Any, place: str, tables: dict[str, xr.Dataset]) -> Any:
     renamed = {f"renamed_{i}": name for i, name in enumerate(sorted(odd))}
     tables[group] = table.rename({name: stored for stored, name in renamed.items()})
     return described | {"group": group, "renamed": renamed}
+
+
+def kind_of(record: type) -> str:
+    """Name a class. One from outside the package has its module's name too, so none collide."""
+    ours = record.__module__.startswith("gmrfdask.")
+    return record.__name__ if ours else f"{record.__module__}.{record.__name__}"
+
+
+def _kind(record: Any) -> str:
+    lost = set(getattr(record, "__dict__", ())) - {each.name for each in fields(record)}
+    if not hasattr(record, "save") or (lost and "__dataclass_fields__" not in vars(type(record))):
+        raise InputError(
+            f"A {type(record).__name__} cannot be saved. Make it a subclass of extend.Result, "
+            "under @dataclass(frozen=True), with a field for each attribute."
+        )
+    return kind_of(type(record))
 
 
 def _as_table(value: Any, name: str) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -164,7 +181,10 @@ def _as_table(value: Any, name: str) -> tuple[xr.Dataset, dict[str, Any]]:
         table = xr.Dataset({n: ("_row", flat.iloc[:, i].to_numpy()) for i, n in enumerate(names)})
         levels = value.index.nlevels
         return table, {_TAG: "DataFrame", "variables": names, "labels": labels, "levels": levels}
-    raise TypeError(f"A {type(value).__name__} cannot be saved, in the field {name}.")
+    raise InputError(
+        f"A {type(value).__name__} cannot be saved, in the field {name}. Use numbers, text, "
+        "arrays, tables, or lists and dicts of them."
+    )
 
 
 def _writable(table: xr.Dataset) -> xr.Dataset:
@@ -222,7 +242,14 @@ def _restore(described: Any, store: Path, find_class: Callable[[str], type]) -> 
         case "dict":
             return dict(inside(described["items"]))
         case "record":
-            return find_class(described["kind"])(**inside(described["fields"]))
+            record, parts = find_class(described["kind"]), inside(described["fields"])
+            try:
+                return record(**parts)
+            except TypeError as error:
+                raise InputError(
+                    f"The fields of {record.__name__} have changed since {store} was saved "
+                    f"({error}). Keep the old fields, and give new ones a default."
+                ) from error
     table = xr.open_zarr(
         store / described["group"],
         chunks=None,

@@ -6,13 +6,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from distributed.system import MEMORY_LIMIT
 from scipy import fft
 
 from gmrfdask._checks import one_of
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import block_cells
-from gmrfdask.engine._tasks import active_client
+from gmrfdask.engine._tasks import memory_limit
 from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._units import frequencies_of
@@ -58,11 +57,11 @@ def periodogram(
             f"A frame of {rows} x {columns} cells has no 2-D periodogram. Check that the last two "
             "axes are the lattice (dims)."
         )
-    if active_client() is None and _BYTES_PER_CELL * rows * columns > MEMORY_LIMIT:
+    if _BYTES_PER_CELL * rows * columns > memory_limit():
         raise InputError(
             f"The periodogram of {rows:,} x {columns:,} cells needs "
             f"{_BYTES_PER_CELL * rows * columns / 2**30:.3g} GiB, and this machine has "
-            f"{MEMORY_LIMIT / 2**30:.3g} GiB. Use power_spectrum, or a Dask cluster."
+            f"{memory_limit() / 2**30:.3g} GiB. Use power_spectrum, or a Dask cluster."
         )
     grid = frequencies_of(lattice, (rows, columns), spacing, WarningLog())
     down, across = (taper(one_of("window", window, WINDOWS), size) for size in (rows, columns))

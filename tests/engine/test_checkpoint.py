@@ -64,7 +64,7 @@ def test_a_checkpoint_of_other_data_or_options_is_refused_and_kept(tmp_path, see
         gd.checkpoint(tmp_path, resume=True),
     ):
         gd.select_neighbourhood(archive(seed), **{"radius": 2} | options)
-    assert (tmp_path / "pass-0.npz").exists()
+    assert (tmp_path / "pass-0.zip").exists()
 
 
 def test_one_rewritten_chunk_of_a_store_is_noticed(tmp_path):
@@ -90,8 +90,8 @@ def test_an_unfinished_or_damaged_checkpoint_is_not_lost_silently(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(gd.InputError, match="--resume"), gd.checkpoint(tmp_path):
         pass
-    file = tmp_path / "pass-0.npz"
-    file.write_bytes(file.read_bytes()[:900])
+    file = tmp_path / "pass-0.zip"
+    file.write_bytes(file.read_bytes()[:300])
     with pytest.raises(gd.InputError, match="damaged"), gd.checkpoint(tmp_path, resume=True):
         gd.select_neighbourhood(archive(), 2)
     with gd.checkpoint(tmp_path, overwrite=True):

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -181,11 +181,11 @@ def cluster_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def on_cluster(scratch: str | None, **options: Any) -> Any:
-        import dask
+        from gmrfdask.engine._scratch import scratch_at
 
         names = ("workers", "scheduler", "tls_ca", "tls_cert", "tls_key")
         with (
-            dask.config.set(given({"temporary-directory": scratch})),
+            scratch_at(scratch),
             gd.connect(**{name: options.pop(name) for name in names}),
         ):
             return command(**options)
@@ -211,7 +211,7 @@ def cluster_options(command: Command) -> Command:
 
 
 def compute_options(command: Command) -> Command:
-    """Add ``cluster_options``, and checkpoints for the command's passes over a lattice."""
+    """Add ``cluster_options``, and checkpoints for the command's long steps."""
 
     @functools.wraps(command)
     def with_checkpoint(checkpoint: str | None, resume: bool, **options: Any) -> Any:
@@ -262,11 +262,11 @@ class Output:
         """Print a result, and write its picture and its report."""
         from gmrfdask.results._atomic import replacing
 
-        text = json.dumps(result.to_dict()) if self.as_json else result._summary().text()
+        text = json.dumps(result.to_dict()) if self.as_json else result.summary().text()
         click.echo(text)
         if self.plot:
             with replacing(self.plot, self.overwrite) as path:
-                result.plot().savefig(path, dpi=120)
+                cast(Any, result.plot()).savefig(path, dpi=120)
         if self.report:
             gd.write_report(result, self.report, overwrite=self.overwrite)
 

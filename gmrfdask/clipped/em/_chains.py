@@ -13,7 +13,7 @@ from gmrfdask.clipped._statistics import ClassStatistics
 from gmrfdask.clipped.em._steps import Chain, Scheme, advance, burn_in, split_rhat
 from gmrfdask.clipped.em._torus import Torus, choose_torus, tapered_torus
 from gmrfdask.engine._replicates import generator
-from gmrfdask.engine._tasks import compute, run, task
+from gmrfdask.engine._tasks import compute, map_tasks
 
 LARGEST_TILE = 1024
 _WHOLE_FRAME_SIDE, _DEFAULT_TILE = 128, 64
@@ -115,7 +115,7 @@ def _run_chains(
     paths = np.empty((len(batches), len(starts), 0, starts.shape[1]))
     steps = settings.steps or _FIRST_STEPS
     while True:
-        ran = run([task(_advance)(_Job(scheme, *state, steps)) for state in states], "EM chains")
+        ran = map_tasks(_advance, states, label="EM chains", shared=[scheme, steps])
         states = [(chain, batch) for (chain, _), (_, batch) in zip(ran, states, strict=True)]
         latest = np.reshape([path for _, path in ran], (*paths.shape[:2], steps, -1))
         paths = np.concatenate([paths, latest], axis=2)
@@ -124,8 +124,8 @@ def _run_chains(
         if settings.steps or rhat.max() <= _GOOD_RHAT or steps >= _MOST_STEPS:
             break
     scheme = replace(scheme, perturbed=True)
-    jobs = [_Job(scheme, *state, steps - burn_in(steps)) for state in states]
-    ran = run([task(_advance)(job) for job in jobs], "Standard errors")
+    shared = [scheme, steps - burn_in(steps)]
+    ran = map_tasks(_advance, states, label="Standard errors", shared=shared)
     return (
         paths,
         np.reshape([path for _, path in ran], (*paths.shape[:2], -1, starts.shape[1])),
@@ -141,15 +141,10 @@ def _stayed_valid(torus: Torus, paths: np.ndarray) -> bool:
     return all(torus.valid(vector) for vector in vectors[outer])
 
 
-class _Job:
-    """The arguments of ``advance``, in a wrapper that Dask does not take apart."""
-
-    def __init__(self, scheme: Scheme, chain: Chain, bounds: np.ndarray, steps: int) -> None:
-        self.arguments = scheme, chain, bounds, steps
-
-
-def _advance(job: _Job) -> tuple[Chain, np.ndarray]:
-    return advance(*job.arguments)
+def _advance(
+    state: tuple[Chain, np.ndarray], scheme: Scheme, steps: int
+) -> tuple[Chain, np.ndarray]:
+    return advance(scheme, *state, steps)
 
 
 def _starts(parameters: Parameters, start: PairwiseFit, settings: EmSettings) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A frame's local level: a coarse, smooth guess of it everywhere, observed or not."""
+"""A frame's local mean: a coarse, smooth guess of it everywhere, observed or not."""
 
 from __future__ import annotations
 
@@ -30,14 +30,14 @@ def _pool(values: np.ndarray, side: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Level:
+class LocalMean:
     """Block means, with each empty block taken from blocks twice as wide."""
 
     means: np.ndarray
     side: int
 
     @classmethod
-    def from_totals(cls, totals: np.ndarray, side: int) -> Level:
+    def from_totals(cls, totals: np.ndarray, side: int) -> LocalMean:
         sums, counts = totals
         means = sums / np.maximum(counts, 1)
         if sums.size > 1 and not counts.all():
@@ -46,7 +46,7 @@ class Level:
         return cls(means, side)
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Interpolate bilinearly on a grid of cells; beyond the frame the level stays flat."""
+        """Interpolate bilinearly on a grid of cells; beyond the frame the mean stays flat."""
         values = self.means
         for cells in (rows, columns):
             place = np.clip((cells + 0.5) / self.side - 0.5, 0, len(values) - 1)

@@ -200,8 +200,8 @@ class Filling:
         unknown = gaps[inner, inner] | (np.isnan(known) & _spread(exposed, margin))
         known[unknown] = 0.0
         if unknown.any() and (beyond := np.isnan(known)).any():
-            level = frame.level.at(rows[inner], columns[inner])[beyond]
-            known[beyond] = self.reach.carried * (level - frame.mean)
+            local = frame.local_mean.at(rows[inner], columns[inner])[beyond]
+            known[beyond] = self.reach.carried * (local - frame.mean)
         system = TileSystem.build(unknown, known, self.stencil, (top, left), (top > 0, left > 0))
         return system, wanted[window.core]
 

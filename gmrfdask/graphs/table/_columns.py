@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 
 import dask.array as da
 import numpy as np
 
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask.engine._plan import chunked, edges, merged_chunks
-from gmrfdask.engine._tasks import compute, stream, task
-from gmrfdask.graphs._matrices import DiskMatrix, Matrix, Scratch, overwrite, panels
+from gmrfdask.engine._plan import chunked, panels
+from gmrfdask.engine._scratch import Scratch
+from gmrfdask.engine._series import series_on_disk
+from gmrfdask.engine._tasks import compute, stream
+from gmrfdask.graphs._matrices import Matrix, overwrite
 from gmrfdask.graphs.table._input import Table
 from gmrfdask.graphs.table._sums import normal_scores
 from gmrfdask.io._tables import listing
@@ -20,6 +21,7 @@ from gmrfdask.lattice._transforms import find_transform
 
 MOST_SAMPLES = 2**25
 _MOST_CELLS_IN_MEMORY = 2**24
+_AT_ONCE = 4  # blocks that wait in this process to be written back
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,10 @@ def hold(table: Table, transform: str | None, scratch: Scratch, warnings: Warnin
         parts = [values[:, run] for run in runs]
         outcomes: Iterator[_Outcome] = (_prepare(part, transform) for part in parts)
     else:
-        parts = _copy_to_disk(table.values, runs, scratch)
-        outcomes = stream([task(_prepare)(part, transform) for part in parts], "Checking values")
+        parts = [*series_on_disk(table.values, runs, scratch, "a copy of the table", np.float64)]
+        outcomes = stream(
+            partial(_prepare, transform=transform), parts, "Checking values", _AT_ONCE
+        )
     all_extremes = []
     for index, (infinite, extremes, changed) in enumerate(outcomes):
         if infinite is not None:
@@ -95,31 +99,3 @@ def _prepare(part: Matrix, transform: str | None) -> _Outcome:
         return np.argwhere(np.isinf(values))[0], Extremes(), None
     function = normal_scores if transform == "rank" else find_transform(transform)
     return None, find_extremes(values), function(values) if function else None
-
-
-def _copy_to_disk(
-    values: np.ndarray | da.Array, runs: list[slice], scratch: Scratch
-) -> list[Matrix]:
-    """Read each chunk once, however the table is chunked."""
-    samples = len(values)
-    path = scratch.matrix((samples, runs[-1].stop), "a copy of the table").path
-    parts: list[Matrix] = [
-        DiskMatrix(path, (samples, run.stop - run.start), samples * run.start) for run in runs
-    ]
-    if isinstance(values, np.ndarray):
-        corners = [(slab.start, 0) for slab in panels(*values.shape)]
-        blocks: Iterator[np.ndarray] = (values[slab] for slab in panels(*values.shape))
-    else:
-        merged = values.rechunk(merged_chunks(((1,), *values.chunks))[1:])
-        corners = list(product(*(edges(sizes)[:-1].tolist() for sizes in merged.chunks)))
-        blocks = stream(list(merged.to_delayed().flat), "Reading the table")
-    width = runs[0].stop
-    for (top, left), block in zip(corners, blocks, strict=True):
-        bottom, right = top + block.shape[0], left + block.shape[1]
-        for index in range(left // width, -(-right // width)):
-            first = runs[index].start
-            low, high = max(left, first), min(right, runs[index].stop)
-            piece = block[:, low - left : high - left]
-            parts[index][top:bottom, low - first : high - first] = piece
-    scratch.publish()
-    return parts

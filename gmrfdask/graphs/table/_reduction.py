@@ -9,9 +9,10 @@ import numpy as np
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import block_cells
+from gmrfdask.engine._scratch import Scratch
 from gmrfdask.graphs import _designs
 from gmrfdask.graphs._designs import BandDesign, DenseDesign, Design
-from gmrfdask.graphs._matrices import Scratch, keep
+from gmrfdask.graphs._matrices import keep
 from gmrfdask.graphs.table import _tall, _wide
 from gmrfdask.graphs.table._columns import MOST_SAMPLES, hold
 from gmrfdask.graphs.table._input import Table

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._plan import block_cells
+from gmrfdask.engine._plan import panels
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine._replicates import generator
-from gmrfdask.engine._tasks import thread_count
+from gmrfdask.engine._scratch import Scratch
 from gmrfdask.graphs import _designs
 from gmrfdask.graphs._designs import Noise
-from gmrfdask.graphs._matrices import Matrix, Scratch, panels
+from gmrfdask.graphs._matrices import Matrix
 from gmrfdask.graphs.table import _sums
 from gmrfdask.graphs.table._columns import Columns
 from gmrfdask.graphs.table._input import Table
@@ -26,7 +25,6 @@ from gmrfdask.graphs.table._sums import Scaling, Spread, Sums
 from gmrfdask.lattice._lattice import as_lattice
 
 _PRODUCTS_IN_A_PASS = 2**23
-_SUMS_IN_FLIGHT = 2**24
 # Noise is drawn for this many rows at a time, so that it does not depend on the blocks.
 _NOISE_ROWS = 64
 
@@ -44,29 +42,21 @@ class Reader:
 
     def __call__(self, step: Step, size: int, label: str, **recipe: Any) -> Sums:
         """Add up ``step(rows, number of the first)``, keeping few sums of this size at a time."""
-        cells = max(block_cells(), self.table.values.shape[1], min(size, _PRODUCTS_IN_A_PASS))
-        settings = {"gmrfdask.block-cells": cells}
-        if size > 2**20:
-            settings["gmrfdask.wave-blocks"] = max(thread_count(), _SUMS_IN_FLIGHT // size)
+        size = max(self.table.values.shape[1], min(size, _PRODUCTS_IN_A_PASS))
         values = self.table.values
         values = values.rechunk({1: -1}) if isinstance(values, da.Array) else values
         strips = xr.DataArray(values[:, None, :], dims=("sample", "y", "x"))
         strips.encoding["sources"] = self.table.sources
         work = partial(_on_rows, step)
-        with dask.config.set(settings):
-            if self.held is None:
-                return as_lattice(strips, transform=self.transform).reduce(
-                    work, combine=_sums.merge, label=label, options=recipe, warnings=self.warnings
-                )
-            return reduce_blocks(
-                self.held.by_rows()[:, None, :],
-                work,
-                combine=_sums.merge,
-                label=label,
-                identity=lambda: (
-                    recipe | as_lattice(strips).identity() | {"transform": self.transform}
-                ),
-            )
+        how: dict[str, Any] = {"combine": _sums.merge, "label": label, "size": size}
+        if self.held is None:
+            lattice = as_lattice(strips, transform=self.transform)
+            return lattice.reduce(work, options=recipe, warnings=self.warnings, **how)
+        recipe |= {"transform": self.transform}
+        rows = self.held.by_rows()[:, None, :]
+        return reduce_blocks(
+            rows, work, identity=lambda: as_lattice(strips).identity() | recipe, **how
+        )
 
     def survey(self) -> Sums:
         return self(_survey, 4 * self.table.values.shape[1], "Surveying columns")

@@ -1,13 +1,13 @@
 """Recognising a file's format by its contents, and describing its field."""
 
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from gmrfdask._errors import InputError
-from gmrfdask.engine._tasks import active_client, run, task, thread_count
+from gmrfdask.engine._tasks import active_client, map_tasks, thread_count
 from gmrfdask.io._location import TEXT_SUFFIXES, Location, reading
 from gmrfdask.io.formats._field import Field
 
@@ -25,18 +25,10 @@ def describe_files(
         return
     step = _FILES_PER_TASK * thread_count()
     for first in range(0, len(locations), step):
-        starts = range(first, min(first + step, len(locations)), _FILES_PER_TASK)
-        jobs = [
-            partial(_describe_each, describe, locations[i : i + _FILES_PER_TASK]) for i in starts
-        ]
-        for fields in run([task(job)() for job in jobs], "Opening files"):
-            yield from fields
-
-
-def _describe_each(
-    describe: Callable[[Location], Field], locations: Sequence[Location]
-) -> list[Field]:
-    return [describe(location) for location in locations]
+        some = locations[first : first + step]
+        yield from map_tasks(
+            describe, some, label="Opening files", batch=_FILES_PER_TASK, resumable=False
+        )
 
 
 def _describe_file(

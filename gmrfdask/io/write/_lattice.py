@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._tasks import in_this_thread
 from gmrfdask.io.formats._field import plain_dims
 from gmrfdask.io.write._zarr import plan_storage, write_zarr
 from gmrfdask.lattice._georeference import grid_mapping_name
@@ -154,5 +154,5 @@ def _write_netcdf(dataset: xr.Dataset, path: Path, storage: dict[Any, Any]) -> N
         }
         for name, plan in storage.items()
     }
-    with dask.config.set(scheduler="sync"):
+    with in_this_thread():
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)

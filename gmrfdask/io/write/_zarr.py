@@ -6,8 +6,9 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from itertools import count, islice, zip_longest
+from contextlib import contextmanager
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,15 +16,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from dask.delayed import Delayed
 from zarr.codecs import BloscCodec
 
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
-from gmrfdask.engine._progress import progress
-from gmrfdask.engine._tasks import run, task
+from gmrfdask.engine._tasks import visit_chunks
 from gmrfdask.io.formats._zarr import WRITE_STATE
 
 _CHUNK_SIDE = 1024
@@ -105,15 +104,8 @@ def write_zarr(dataset: xr.Dataset, store: Path, storage: dict[Hashable, Storage
 def _store(arrays: dict[str, da.Array], store: Path) -> None:
     """Compute arrays into those of the same names in a store."""
     require_on_workers([store])
-    # Taking the variables in turns keeps the blocks that share their work in one batch.
-    turns = zip_longest(*(_write_tasks(array, store / name) for name, array in arrays.items()))
-    tasks = (each for turn in turns for each in turn if each is not None)
-    total = sum(array.npartitions for array in arrays.values())
-    # A single batch shows its own bar.
-    overall: Any = progress("Writing", total) if total > _BLOCKS_AT_ONCE else nullcontext(int)
-    with _writers.waited_for(store), overall as advance:
-        while batch := list(islice(tasks, _BLOCKS_AT_ONCE)):
-            advance(len(run(batch, "Writing")))
+    with _writers.waited_for(store):
+        visit_chunks(arrays, partial(_write_block, store), None, "Writing", _BLOCKS_AT_ONCE)
 
 
 def _approach(array: da.Array, unit: tuple[int, ...], scratch: Path) -> da.Array:
@@ -193,18 +185,11 @@ def _never_dry(dtype: np.dtype) -> Any:
     return limits.min or limits.max
 
 
-def _write_tasks(array: da.Array, folder: Path) -> Iterator[Delayed]:
-    # Optimising each variable alone would fuse, and so repeat, the work that they share.
-    blocks = array.to_delayed(optimize_graph=False).ravel()
-    write = task(_write_block)
-    for block, region in zip(blocks, da.core.slices_from_chunks(array.chunks), strict=True):
-        yield write(block, folder, region)
-
-
-def _write_block(block: np.ndarray, folder: Path, region: tuple[slice, ...]) -> None:
-    with _writers.counted(folder.parent):
+def _write_block(store: Path, block: np.ndarray, name: str, region: tuple[slice, ...]) -> None:
+    folder = store / name
+    with _writers.counted(store):
         if not (folder / "zarr.json").exists():
-            raise InputError(f"A worker cannot see {folder.parent}. Write to a shared folder.")
+            raise InputError(f"A worker cannot see {store}. Write to a shared folder.")
         array = zarr.open_array(folder, mode="r+", zarr_format=3)
         array[region] = np.ma.filled(block, array.fill_value)
 

@@ -1,5 +1,6 @@
 """Selections on the several-hosts recipe, with TLS: undisturbed, with deaths, and resumed."""
 
+import pickle
 import shutil
 import signal
 import subprocess
@@ -185,8 +186,8 @@ cli.main()
     client = cluster.processes.start(sys.executable, "-c", program, *command)
     assert client.wait(PATIENCE) == -signal.SIGKILL
     assert not out.exists()
-    with np.load(saved / "pass-0.npz") as ledger:
-        done = {"/".join(map(str, index)) for index in np.argwhere(ledger["done"])}
+    with np.load(saved / "pass-0.zip") as stored:
+        done = {"/".join(map(str, i)) for i in np.argwhere(pickle.loads(stored["state"])[0])}
     first_reads = Counter(spy.take_reads(tmp_path))
     assert len(done) >= 8
     assert done <= set(first_reads) - {FATAL}

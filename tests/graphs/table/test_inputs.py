@@ -9,7 +9,7 @@ from scipy import stats
 
 import gmrfdask as gd
 from gmrfdask._errors import WarningLog
-from gmrfdask.graphs._matrices import Scratch
+from gmrfdask.engine._scratch import Scratch
 from gmrfdask.graphs.table._input import as_table
 from gmrfdask.graphs.table._reduction import reduce_table
 from gmrfdask.graphs.table._sums import normal_scores

@@ -13,8 +13,8 @@ import pytest
 import gmrfdask as gd
 from gmrfdask._errors import WarningLog
 from gmrfdask.engine import _cluster
+from gmrfdask.engine._scratch import DiskMatrix, Scratch
 from gmrfdask.graphs import _designs
-from gmrfdask.graphs._matrices import DiskMatrix, Scratch
 from gmrfdask.graphs._nodewise import simulate_null
 from gmrfdask.graphs.table import _columns, _reduction, _tall
 from gmrfdask.graphs.table._input import as_table

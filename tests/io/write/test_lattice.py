@@ -133,11 +133,11 @@ def test_a_failed_write_leaves_the_old_output_and_no_litter(tmp_path, ending):
 def test_a_write_killed_halfway_says_so_and_never_reads_as_dry(tmp_path, monkeypatch, dtype):
     write, left = _zarr._write_block, tmp_path / "left.zarr"
 
-    def write_and_copy(block, folder, region):
-        write(block, folder, region)
+    def write_and_copy(store, *block):
+        write(store, *block)
         if not left.exists():  # what a killed process leaves behind
             assert not (tmp_path / "a.zarr").exists()
-            shutil.copytree(folder.parent, left)
+            shutil.copytree(store, left)
 
     monkeypatch.setattr(_zarr, "_write_block", write_and_copy)
     with dask.config.set({"gmrfdask.block-cells": 48, "scheduler": "sync"}):
