@@ -18,6 +18,7 @@ from zipfile import BadZipFile, ZipFile
 
 from gmrfdask._errors import InputError, warn
 from gmrfdask.engine._fingerprint import fingerprint
+from gmrfdask.engine._lock import exclusive
 
 _MOST_TIME_SAVING = 0.05  # of a step's time; saving after every part could take most of it
 # A run that is refused sooner than this is simply started again, with no --overwrite needed.
@@ -51,11 +52,27 @@ def checkpoint(
     ------
     InputError
         If a checkpoint exists and neither flag is set, or it is of other data, options, code or
-        release.
+        release, or another run is using it.
     """
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"The checkpoint {folder} is a file; name a folder instead.")
+    with exclusive(folder.resolve()):
+        _prepare(folder, resume, overwrite)
+        files, started = (folder / f"pass-{n}.zip" for n in count()), time.monotonic()
+        token = step_files.set(files)
+        try:
+            yield
+        except InputError:
+            if not resume and time.monotonic() - started < _SECONDS_WORTH_KEEPING:
+                _remove(folder)
+            raise
+        finally:
+            step_files.reset(token)
+        _remove(folder)
+
+
+def _prepare(folder: Path, resume: bool, overwrite: bool) -> None:
     if resume and any(folder.glob("pass-*.npz")):
         raise InputError(f"The checkpoint {folder} is from an earlier release. {_REMEDY}")
     if not resume and _files_in(folder, ".zip", ".npz"):
@@ -65,16 +82,6 @@ def checkpoint(
                 "or start again with --overwrite (overwrite=True)."
             )
         _remove(folder)
-    token, started = step_files.set(folder / f"pass-{n}.zip" for n in count()), time.monotonic()
-    try:
-        yield
-    except InputError:
-        if not resume and time.monotonic() - started < _SECONDS_WORTH_KEEPING:
-            _remove(folder)
-        raise
-    finally:
-        step_files.reset(token)
-    _remove(folder)
 
 
 def _files_in(folder: Path, *suffixes: str) -> list[Path]:
@@ -130,9 +137,9 @@ class SavedStep:
         started = time.monotonic()
         if self._file is None or (started < self._not_before and not last):
             return
-        self._file.parent.mkdir(parents=True, exist_ok=True)
         partial = self._file.with_suffix(".partial")
         try:
+            partial.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as stream:
                 with ZipFile(stream, "w") as stored:
                     for name, value in ("identity", self._identity), ("state", state):
@@ -140,9 +147,11 @@ class SavedStep:
                             _Pickler(member, protocol=5).dump(value)
                 stream.flush()
                 os.fsync(stream.fileno())
-        except (pickle.PickleError, TypeError, AttributeError) as error:
+        except (OSError, pickle.PickleError, TypeError, AttributeError) as error:
+            with suppress(OSError):  # a full disk is no reason to lose the work in memory
+                partial.unlink()
             self._file = None
-            warn(f"The step {self._label!r} cannot be resumed: {error}.")
+            warn(f"The step {self._label!r} cannot be resumed from {partial.parent}: {error}.")
             return
         partial.replace(self._file)
         self._not_before = started + (time.monotonic() - started) / _MOST_TIME_SAVING

@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 FilePath = str | os.PathLike[str]
 
 _LOOPBACK = "127.0.0.1"
-_WORKERS_PER_CORE = 4
-_MOST_FILES_CHECKED = 1000
+_WORKERS_PER_CORE = 4  # more only take memory, and the number is then likely a slip
+_MOST_FILES_CHECKED = 1000  # by every worker before every pass: a second on a network disk
+_MANAGED_PATIENCE = 12  # times the timeout, for a manager that must first start a job or a pod
 _ADDRESS = re.compile(r"(?:(?P<protocol>\w+)://)?(?:[\w.-]+|\[[\w:.%]+\]):(?P<port>\d{1,5})/?")
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _RESUME = "A run with a checkpoint can be resumed."
@@ -61,7 +62,8 @@ def connect(
         certificate's key (not needed if the certificate's file holds it). Without them, Dask's
         own configuration applies.
     timeout : float
-        Seconds to wait for each of the scheduler file, the scheduler and its first worker.
+        Seconds to wait for each of the scheduler file, the scheduler and its first worker. An
+        adaptive cluster is asked for a worker, and gets twelve times as long to start it.
 
     Yields
     ------
@@ -286,7 +288,16 @@ def _reason(error: BaseException) -> str:
     return "it hung up, or does not speak Dask's protocol"
 
 
+def _is_managed(client: "Client") -> bool:
+    """Say whether a cluster manager runs the scheduler, and so may add and retire workers."""
+    return client.get_metadata("cluster-manager-info", None) is not None
+
+
 def _require_a_worker(client: "Client", timeout: float) -> None:
+    if client.nthreads():
+        return
+    timeout *= _MANAGED_PATIENCE if _is_managed(client) else 1
+    demand = client.submit(int, pure=False)  # an adaptive cluster starts workers only for a task
     try:
         client.wait_for_workers(1, timeout=timeout)
     except TimeoutError as error:
@@ -295,6 +306,8 @@ def _require_a_worker(client: "Client", timeout: float) -> None:
             f"The scheduler at {address} has no workers (waited {timeout:g} s). Start some with "
             f"`dask worker {address}`, or wait until the queued jobs run."
         ) from error
+    finally:
+        demand.release()
 
 
 def _ask_workers(client: "Client", function: Any, argument: Any) -> dict[str, Any]:
@@ -365,13 +378,14 @@ def _explaining_failures(client: "Client") -> Iterator[None]:
 @contextmanager
 def _warning_when_deserted(client: "Client", interval: float) -> Iterator[None]:
     """Say so when the last worker has gone: Dask waits in silence, as a queue may send more."""
-    finished = threading.Event()
+    finished, managed = threading.Event(), _is_managed(client)
 
     def watch() -> None:
         empty_looks = 0
         while not finished.wait(interval):
             try:
-                empty_looks = 0 if client.nthreads() else empty_looks + 1
+                resting = managed and not client.futures  # idle workers may be retired
+                empty_looks = 0 if resting or client.nthreads() else empty_looks + 1
             except Exception:  # A lost scheduler is reported by the computation itself.
                 return
             if empty_looks == 2:  # A nanny replaces its worker between two looks.

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from itertools import islice, zip_longest
@@ -116,11 +116,21 @@ def thread_count() -> int:
     return max(1, sum(client.nthreads().values()))
 
 
-def memory_limit() -> float:
-    """Return this machine's memory in bytes, or infinity if the work runs on a cluster."""
+def local_memory() -> int:
+    """Return the bytes that this process may use: the machine's, its container's or ulimit's."""
     from distributed.system import MEMORY_LIMIT
 
-    return MEMORY_LIMIT if active_client() is None else math.inf
+    with suppress(ImportError):  # Windows
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            return min(cap, MEMORY_LIMIT)
+    return MEMORY_LIMIT
+
+
+def memory_limit() -> float:
+    """Return this machine's memory in bytes, or infinity if the work runs on a cluster."""
+    return local_memory() if active_client() is None else math.inf
 
 
 def warn_from_task(message: str) -> None:

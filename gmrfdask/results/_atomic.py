@@ -4,10 +4,11 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._lock import exclusive
 
 _STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -43,18 +44,35 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path of the same name, and move it to ``path`` once it is written."""
     target = check_target(path, overwrite)
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=f".{target.name}.partial-", dir=target.parent))
+        with exclusive(target), _staging(target) as staging:
+            new, old = staging / target.name, staging / f"{target.name}.old"
+            yield new
+            if new.is_file():  # a network disk may report that it is full only now
+                with new.open("r+b") as file:
+                    os.fsync(file.fileno())
+            check_target(target, overwrite)  # it may have appeared during a long write
+            try:
+                if target.is_dir() or (target.exists() and new.is_dir()):
+                    target.rename(old)
+                new.replace(target)
+            finally:
+                if old.exists() and not target.exists():
+                    old.rename(target)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another.") from error
-    new, old = staging / target.name, staging / f"{target.name}.old"
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Nothing was replaced; check the "
+            "disk's free space."
+        ) from error
+
+
+@contextmanager
+def _staging(target: Path) -> Iterator[Path]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.partial-", dir=target.parent))
     try:
-        yield new
-        check_target(target, overwrite)  # it may have appeared during a long write
-        if target.is_dir() or (target.exists() and new.is_dir()):
-            target.rename(old)
-        new.replace(target)
+        yield folder
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(staging, ignore_errors=True)
+        # Dask leaves tasks running after a failure. Under a new name they cannot add to it.
+        with suppress(OSError):
+            folder = folder.rename(f"{folder}-ended")
+        shutil.rmtree(folder, ignore_errors=True)

@@ -6,7 +6,7 @@ import struct
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,8 +110,8 @@ def _describe(raster: Any, location: Location, var: str | None, absent: set[str]
     units, labels = set(own(raster.units)), own(raster.descriptions)
     attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
     coords = {"band": xr.Variable("band", np.arange(1, len(bands) + 1))} | _georeference(raster)
-    if all(re.fullmatch(r"[12]\d{3}-\d\d-\d\d(T[\d:]+)?", label or "") for label in labels):
-        coords["time"] = xr.Variable("band", np.array(labels, "datetime64[s]"))
+    if (dates := _dates(labels)) is not None:
+        coords["time"] = xr.Variable("band", dates)
     elif all(labels):
         coords["band_name"] = xr.Variable("band", np.array(labels))
     masked = bool({MaskFlags.per_dataset, MaskFlags.alpha} & set(raster.mask_flag_enums[0]))
@@ -125,6 +125,13 @@ def _describe(raster: Any, location: Location, var: str | None, absent: set[str]
     kind = "GeoTIFF" if raster.driver == "GTiff" else f"{raster.driver} (GDAL)"
     decodings = decodings if len(set(decodings)) > 1 else decodings[:1]
     return Field(kind, stored, decodings, coords, tags=_tags(raster, bands[0] + 1))
+
+
+def _dates(labels: list[str | None]) -> np.ndarray | None:
+    if all(re.fullmatch(r"[12]\d{3}-\d\d-\d\d(T[\d:.]+)?", label or "") for label in labels):
+        with suppress(ValueError):  # such as the 30th of February, in a model's calendar
+            return np.array(labels, "datetime64[ns]" if "." in str(labels) else "datetime64[s]")
+    return None
 
 
 def _tags(raster: Any, band: int) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """HDF5 files, of which NetCDF-4 files are one kind."""
 
+import hashlib
 import posixpath
 import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,8 @@ from xarray.backends import netCDF4_
 
 from gmrfdask.io._location import Location
 from gmrfdask.io.formats._cf import Container, cf_field, plain_attributes, with_netcdf_fill
-from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims
+from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims, whole
+from gmrfdask.io.stores._hdf5 import check_sources
 
 # HDF5 is not thread safe. The lock is xarray's, as the caller's own reads may share our threads.
 # Its name is not public, so there is a substitute.
@@ -49,6 +51,10 @@ def hdf5_field(file: h5py.File, location: Location, var: str | None, group: str 
         location, "NetCDF-4" if netcdf else "HDF5", names, describe, lambda name: file[name][()]
     )
     found = cf_field(container, var, group)
+    name = found.stored.name
+    if stamps := check_sources(file[name], location, whole(found.stored.shape)):
+        digest = hashlib.sha256(repr(stamps).encode()).hexdigest()
+        found.stored = replace(found.stored, read=_Dataset(location, name, digest))
     return with_netcdf_fill(found) if netcdf else found
 
 
@@ -62,9 +68,7 @@ def describe_dataset(dataset: h5py.Dataset, location: Location) -> Stored:
             dims[axis] = posixpath.basename(dim[0].name) if len(dim) else dim.label or dims[axis]
     elif isinstance(listed := attrs.get("DimensionNames"), str):  # as in NASA's GPM products
         dims = listed.split(",") if listed.count(",") == len(shape) - 1 else dims
-    properties = dataset.id.get_create_plist()
-    filters = tuple(properties.get_filter(i)[0] for i in range(properties.get_nfilters()))
-    read = _Dataset(location, name, dataset.chunks, dataset.dtype, filters)
+    read = _Dataset(location, name)
     return Stored(name, tuple(dims), shape, dataset.dtype, dataset.chunks, attrs, read)
 
 
@@ -72,44 +76,34 @@ def describe_dataset(dataset: h5py.Dataset, location: Location) -> Stored:
 class _Dataset:
     location: Location
     name: str
-    chunks: tuple[int, ...] | None
-    dtype: np.dtype
-    filters: tuple[int, ...]
+    sources: str = ""  # a digest of the other files that hold its values, for the array's name
 
     def __call__(self, region: Region) -> np.ndarray:
-        if not self.location.remote and not all(map(h5py.h5z.filter_avail, self.filters)):
-            return self._through_netcdf(region)
         with open_hdf5(self.location) as file:
             dataset = file[self.name]
             if any(span.stop > size for span, size in zip(region, dataset.shape, strict=True)):
                 raise EOFError("it has shrunk since it was opened")
-            pieces = self._deflated(dataset, region)
-            if pieces is None:
+            properties, dtype, chunks = dataset.id.get_create_plist(), dataset.dtype, dataset.chunks
+            filters = tuple(properties.get_filter(i)[0] for i in range(properties.get_nfilters()))
+            decodable = self.location.remote or all(map(h5py.h5z.filter_avail, filters))
+            pieces = _deflated(dataset, filters, region)
+            if pieces is None and decodable:
+                check_sources(dataset, self.location, region)
                 return dataset[region]
+        if pieces is None:
+            return self._through_netcdf(region)
         # Inflating is most of the work, and needs neither HDF5 nor its lock.
-        block = np.empty(extent(region), self.dtype)
-        shuffle = numcodecs.Shuffle(self.dtype.itemsize) if _SHUFFLE in self.filters else None
-        for deflated, in_chunk, in_block in pieces:
-            plain = zlib.decompress(deflated)
-            chunk = np.frombuffer(shuffle.decode(plain) if shuffle else plain, self.dtype)
-            block[in_block] = chunk.reshape(self.chunks)[in_chunk]
+        block = np.empty(extent(region), dtype)
+        shuffle = numcodecs.Shuffle(dtype.itemsize) if _SHUFFLE in filters else None
+        try:
+            for deflated, in_chunk, in_block in pieces:
+                plain = zlib.decompress(deflated)
+                chunk = np.frombuffer(shuffle.decode(plain) if shuffle else plain, dtype)
+                block[in_block] = chunk.reshape(chunks)[in_chunk]
+        except (zlib.error, ValueError):  # damaged, or an edge chunk left unfiltered: HDF5 knows
+            with open_hdf5(self.location) as file:
+                return file[self.name][region]
         return block
-
-    def _deflated(self, dataset: h5py.Dataset, region: Region) -> list[Any] | None:
-        """Return the region's chunks as stored, or None if only HDF5 can decode them."""
-        if self.chunks is None or self.filters not in ((_DEFLATE,), (_SHUFFLE, _DEFLATE)):
-            return None
-        pieces = []
-        for index, in_chunk, in_block in overlaps(region, self.chunks):
-            corner = tuple(i * size for i, size in zip(index, self.chunks, strict=True))
-            try:
-                skipped_filters, deflated = dataset.id.read_direct_chunk(corner)
-            except (RuntimeError, OSError):  # never written
-                return None
-            if skipped_filters:
-                return None
-            pieces.append((deflated, in_chunk, in_block))
-        return pieces
 
     def _through_netcdf(self, region: Region) -> np.ndarray:
         """NetCDF's own library brings compressors, such as Zstandard, that h5py lacks."""
@@ -118,3 +112,22 @@ class _Dataset:
         with HDF5_LOCK, netCDF4.Dataset(self.location.path) as file:
             file.set_auto_maskandscale(False)
             return file[self.name][region]
+
+
+def _deflated(dataset: h5py.Dataset, filters: tuple[int, ...], region: Region) -> list[Any] | None:
+    """Return the region's chunks as stored, or None if only HDF5 can decode them."""
+    if filters not in ((_DEFLATE,), (_SHUFFLE, _DEFLATE)):
+        return None
+    if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):  # such as 12 bits in 16
+        return None
+    pieces, chunks = [], dataset.chunks
+    for index, in_chunk, in_block in overlaps(region, chunks):
+        corner = tuple(i * size for i, size in zip(index, chunks, strict=True))
+        try:
+            skipped_filters, deflated = dataset.id.read_direct_chunk(corner)
+        except (RuntimeError, OSError):  # never written
+            return None
+        if skipped_filters:
+            return None
+        pieces.append((deflated, in_chunk, in_block))
+    return pieces

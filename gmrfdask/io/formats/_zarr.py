@@ -131,7 +131,7 @@ def _interpret_fill(found: Field, array: Any, location: Location) -> None:
                 f"{location} has fill_value=0, which xarray would read as missing. Its zeros were "
                 "kept as zeros; give nodata=0 (--nodata 0) if they do mark missing cells."
             )
-    elif version == 2 or is_customary_mark(fill, array.dtype):
+    elif version == 2 or is_customary_mark(fill.item(), array.dtype):
         mark = fill.item() % 256**array.dtype.itemsize if decoding.unsigned else fill.item()
         found.decodings = (
             replace(decoding, missing=tuple({mark: 0} | dict.fromkeys(decoding.missing))),

@@ -113,7 +113,7 @@ class WebServer:
     async def _downloaded(self, response: ClientResponse) -> _Download:
         key = self._url, _length(response), _version(response)
         if (download := _downloads.get(key)) is None:
-            folder = scratch_folder(key[1] or 0, "a download")
+            folder = str(scratch_folder(key[1] or 0, "a download"))
             file = tempfile.SpooledTemporaryFile(_SMALL_BYTES, dir=folder)  # noqa: SIM115
             async for piece in response.content.iter_chunked(_PIECE_BYTES):
                 file.write(piece)

@@ -1,1 +1,1 @@
-"""What holds the keys of a Zarr hierarchy: folders, zip files, references and Icechunk."""
+"""What holds the chunks of an array: folders, zip files, references and Icechunk."""

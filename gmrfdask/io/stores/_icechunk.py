@@ -11,6 +11,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest
 from zarr.buffer import default_buffer_prototype
 
 from gmrfdask._errors import InputError
+from gmrfdask.io._extras import import_extra
 from gmrfdask.io._location import Location
 from gmrfdask.io.remote._retries import retried
 from gmrfdask.io.stores._base import Store
@@ -53,12 +54,7 @@ def _session(store: Icechunk) -> Any:
 
 
 def _repository(location: Location) -> Any:
-    try:
-        import icechunk
-    except ImportError as error:
-        raise InputError(
-            f"{location} is an Icechunk repository. Run: pip install 'gmrfdask[icechunk]'"
-        ) from error
+    icechunk = import_extra("icechunk", "icechunk", f"{location} is an Icechunk repository")
     if "ICECHUNK_LOG" not in os.environ:
         icechunk.set_logs_filter("error")  # it warns readers, too, against concurrent commits
     storage, options = _storage(icechunk, location), location.options or {}

@@ -5,7 +5,6 @@ that has gone, as chunks never written.
 """
 
 import base64
-import importlib.util
 import io
 import json
 import math
@@ -21,12 +20,11 @@ from typing import Any
 
 import numpy as np
 
-from gmrfdask._errors import InputError
+from gmrfdask.io._extras import import_extra
 from gmrfdask.io._location import Location, locate, reading
 from gmrfdask.io.stores._base import Store, names_in, stamps
 from gmrfdask.io.stores._folder import MOST_FILES_CHECKED, MOST_REQUESTS
 
-INSTALL = "Run: pip install 'gmrfdask[kerchunk]'"
 _loading = threading.Lock()  # one thread parses a table, and the others wait for it
 
 
@@ -170,8 +168,7 @@ def _layout(location: Location, stamp: object) -> tuple[dict[str, Any], int]:
 def _rows(table: Location, stamp: object) -> list[Any]:
     import pandas as pd
 
-    if not any(map(importlib.util.find_spec, ("pyarrow", "fastparquet"))):
-        raise InputError(f"{table} is Parquet, which needs a further package. {INSTALL}")
+    import_extra("pyarrow", "kerchunk", f"{table} is a table of references in Parquet")
     with reading(table):
         frame = pd.read_parquet(io.BytesIO(table.read()))
     columns = (frame.get(name, [None] * len(frame)) for name in ("raw", "path", "offset", "size"))

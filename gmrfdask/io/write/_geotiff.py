@@ -1,5 +1,6 @@
 """Writing GeoTIFF: a band for each sample of each variable."""
 
+import io
 import math
 from collections.abc import Hashable
 from pathlib import Path
@@ -8,16 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import rasterio
 import xarray as xr
+from rasterio.io import MemoryFile
 from rasterio.transform import Affine
 
-from gmrfdask._errors import InputError
-from gmrfdask.io._axes import label_text, lattice_dims
+from gmrfdask._errors import InputError, warn
+from gmrfdask.io._axes import is_time, label_text, lattice_dims
 from gmrfdask.io.formats._gdal import VARIABLE_TAG, ungeoreferenced_allowed
-from gmrfdask.lattice._georeference import crs_of, grid_mapping_name
+from gmrfdask.lattice._georeference import (
+    are_latitude_and_longitude,
+    crs_of,
+    crs_units_per_axis_unit,
+    grid_mapping_name,
+)
 
-_MOST_BANDS = 65535
-_TILE = 256
-_CELLS_AT_ONCE = 2**22
+_MOST_BANDS = 65535  # TIFF counts them in 16 bits
+_TILE = 256  # GDAL's default, which viewers expect
+_EQUATOR_KM = 40_075  # a larger false origin can only be in metres
+_CELLS_AT_ONCE = 2**22  # as many as in a block
 
 
 class Layout(NamedTuple):
@@ -46,16 +54,16 @@ def plan_geotiff(dataset: xr.Dataset) -> Layout:
     dtype = np.result_type(np.uint8, *(variable.dtype for variable in grids.values()))
     dtype = np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype
     marks = {variable.attrs.get("_FillValue") for variable in grids.values()} - {None}
-    crs = crs_of(dataset.variables)
-    profile = {
+    crs, transform = _place(dataset, y, x)
+    profile: dict[str, Any] = {
         "driver": "GTiff",
         "count": count,
         "height": dataset.sizes[y],
         "width": dataset.sizes[x],
         "dtype": dtype,
         "nodata": marks.pop() if len(marks) == 1 else np.nan if dtype.kind == "f" else None,
-        "crs": crs and crs.to_wkt(),
-        "transform": _transform(dataset, y, x),
+        "crs": crs,
+        "transform": transform,
         "compress": "deflate",
         "zlevel": 1,
         "interleave": "band",
@@ -68,15 +76,15 @@ def plan_geotiff(dataset: xr.Dataset) -> Layout:
 
 def write_geotiff(dataset: xr.Dataset, path: Path, layout: Layout) -> None:
     # Without PAM, GDAL keeps all in the one file; by default its cache grows to 5% of memory.
-    with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=2**27):
+    with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=2**27), _Output(path) as output:
         with ungeoreferenced_allowed():
-            raster = rasterio.open(path, "w", **layout.profile)
+            raster = rasterio.open(path, "w", opener=output.open, **layout.profile)
         with raster:
             first = 1
             for name, dims in layout.dims.items():
                 variable = dataset[name].transpose(*dims)
                 cells = variable.data[(0,) * (len(dims) - 3)] if dims[2:] else variable.data[None]
-                _write_cells(raster, cells, first)
+                _write_cells(raster, cells, first, output)
                 labels = _labels(variable)
                 for offset in range(len(cells)):
                     raster.update_tags(first + offset, **{VARIABLE_TAG: name})
@@ -85,7 +93,54 @@ def write_geotiff(dataset: xr.Dataset, path: Path, layout: Layout) -> None:
                 first += len(cells)
 
 
-def _write_cells(raster: Any, cells: Any, first: int) -> None:
+class _Output:
+    """Does GDAL's writing, because rasterio drops the errors of the last bytes, sent on closing."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.failures = path, list[OSError]()
+
+    def __enter__(self) -> "_Output":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.check()
+
+    def check(self) -> None:
+        if self.failures:
+            raise self.failures[0]
+
+    def open(self, path: str, mode: str = "rb") -> io.FileIO:
+        if Path(path) != self._path:
+            raise FileNotFoundError(path)
+        return _File(path, mode, self.failures)
+
+
+class _File(io.FileIO):
+    """Notes a failure and goes on: an exception in one of GDAL's callbacks aborts the process."""
+
+    def __init__(self, path: str, mode: str, failures: list[OSError]) -> None:
+        super().__init__(path, mode)
+        self._failures = failures
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failures:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failures.append(error)
+        self.seek(len(rest), io.SEEK_CUR)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failures.append(error)
+            return 0
+
+
+def _write_cells(raster: Any, cells: Any, first: int, output: _Output) -> None:
     """Write a few million cells at a time, in whole tiles."""
     samples, rows, columns = cells.shape
     chunk = getattr(cells, "chunksize", (1, 2048, 2048))
@@ -102,22 +157,69 @@ def _write_cells(raster: Any, cells: Any, first: int) -> None:
                 bands = list(range(first + k, first + k + len(part)))
                 window = (i, i + part.shape[1]), (j, j + part.shape[2])
                 raster.write(part.astype(raster.dtypes[0], copy=False), bands, window=window)
+                output.check()
 
 
 def _labels(variable: xr.DataArray) -> list[str]:
-    if variable.ndim == 2:
-        return []
-    dim = variable.dims[-3]
-    for name in "time", "band_name", dim:
-        if name in variable.coords and name != "band" and variable[name].dims == (dim,):
-            return [label_text(label) for label in variable[name].values]
+    """Return each band's date, or else its name."""
+    along, coords = variable.dims[-3:-2], variable.coords
+    single = variable.size == math.prod(variable.shape[-2:])
+    fitting = [n for n, c in coords.items() if c.dims == along or (single and c.size == 1)]
+    usual = [name for name in ("time", *along, "valid_time", *fitting) if name in fitting]
+    named = [name for name in ("time", "band_name", *along) if name in fitting and name != "band"]
+    for name in [name for name in usual if is_time(coords[name])] + named:
+        return [_label(label) for label in np.ravel(coords[name].values)]
     return []
 
 
-def _transform(dataset: xr.Dataset, y: Hashable, x: Hashable) -> Affine | None:
+def _label(label: Any) -> str:
+    if isinstance(label, np.datetime64) and label != label.astype("datetime64[s]"):
+        return str(np.datetime_as_string(label, "auto"))
+    return label_text(label)
+
+
+def _place(dataset: xr.Dataset, y: Hashable, x: Hashable) -> tuple[str | None, Affine | None]:
+    """Return the CRS and the transform, and warn if they do not say where the cells lie."""
+    crs, remedy = crs_of(dataset.variables), "Write .zarr or .nc to keep it."
     if any(dim not in dataset.coords or dataset[dim].dtype.kind not in "iuf" for dim in (y, x)):
-        return None
-    (top, dy), (left, dx) = _edge_and_step(dataset[y]), _edge_and_step(dataset[x])
+        if crs or any(set(coord.dims) == {y, x} for coord in dataset.coords.values()):
+            warn(f"The GeoTIFF has no place on the Earth: {y} and {x} are not given. {remedy}")
+        return None, None
+    transform = _transform(dataset, y, x, crs)
+    if crs is None and are_latitude_and_longitude(dataset[y], dataset[x]):
+        return "EPSG:4326", transform
+    if crs is None:
+        if grid_mapping_name(dataset.variables) and transform.is_rectilinear:
+            warn(f"The GeoTIFF has no CRS: PROJ cannot read the grid mapping. {remedy}")
+    elif not _fits_geotiff(crs.to_wkt(), transform):
+        warn(f"The GeoTIFF has no CRS: the format cannot hold {crs.name!r}. {remedy}")
+        crs = None
+    elif crs_units_per_axis_unit(crs, dataset[x]) != 1:
+        _warn_of_false_origin(dataset[grid_mapping_name(dataset.variables)].attrs)
+    return crs and crs.to_wkt(), transform
+
+
+def _warn_of_false_origin(mapping: dict[Any, Any]) -> None:
+    """CF gives the false origin in the axes' units, but GDAL and PROJ always read metres."""
+    largest = max(abs(float(mapping.get(f"false_{way}ing", 0))) for way in ("east", "north"))
+    if 0 < largest < _EQUATOR_KM and not {"crs_wkt", "spatial_ref"} & set(mapping):
+        warn(
+            "The false easting and northing were taken as metres, as GDAL takes them. If they are "
+            "in the units of the axes, convert them, or the GeoTIFF lies in the wrong place."
+        )
+
+
+def _fits_geotiff(wkt: str, transform: Affine) -> bool:
+    """Say whether a CRS survives in the file's own keys. One about a rotated pole does not."""
+    profile = {"driver": "GTiff", "count": 1, "height": 1, "width": 1, "dtype": "uint8"}
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), ungeoreferenced_allowed(), MemoryFile() as memory:
+        memory.open(crs=wkt, transform=transform, **profile).close()
+        with memory.open() as raster:
+            return bool(raster.crs)
+
+
+def _transform(dataset: xr.Dataset, y: Hashable, x: Hashable, crs: Any) -> Affine:
+    (top, dy), (left, dx) = (_edge_and_step(dataset[dim], crs) for dim in (y, x))
     transform = Affine(dx, 0, left, 0, dy, top)
     if mapping := grid_mapping_name(dataset.variables):
         terms = str(dataset[mapping].attrs.get("GeoTransform", "")).split()
@@ -127,8 +229,8 @@ def _transform(dataset: xr.Dataset, y: Hashable, x: Hashable) -> Affine | None:
     return transform
 
 
-def _edge_and_step(coord: xr.DataArray) -> tuple[float, float]:
-    centres = coord.values.astype(float)
+def _edge_and_step(coord: xr.DataArray, crs: Any) -> tuple[float, float]:
+    centres = coord.values.astype(float) * crs_units_per_axis_unit(crs, coord)
     step = (centres[-1] - centres[0]) / (centres.size - 1) if centres.size > 1 else 1.0
     if not np.abs(centres - centres[0] - step * np.arange(centres.size)).max() < 0.05 * abs(step):
         raise InputError(

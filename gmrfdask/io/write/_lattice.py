@@ -64,22 +64,20 @@ def write_lattice(
         from gmrfdask.io.write._geotiff import plan_geotiff, write_geotiff
 
         layout = plan_geotiff(dataset)
-    try:
-        with replacing(path, overwrite) as target:
-            if kind == "Zarr":
-                write_zarr(dataset, target, storage)
-                return
-            # These formats take one writer. Passing through Zarr lets all workers compute at once.
-            if any(isinstance(v.data, da.Array) for v in dataset.variables.values()):
-                dataset = _staged(dataset, target.with_name(f"{target.name}.staged"), storage)
-            if kind == "NetCDF":
-                _write_netcdf(dataset, target, storage)
-            else:
-                write_geotiff(dataset, target, layout)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error}. Nothing was replaced; check the disk's free space."
-        ) from error
+    with replacing(path, overwrite) as target:
+        if kind == "Zarr":
+            write_zarr(dataset, target, storage)
+            return
+        # These formats take one writer. Passing through Zarr lets all workers compute at once.
+        if any(isinstance(v.data, da.Array) for v in dataset.variables.values()):
+            dataset = _staged(dataset, target.with_name(f"{target.name}.staged"), storage)
+        if kind == "NetCDF":
+            _write_netcdf(dataset, target, storage)
+        else:
+            write_geotiff(dataset, target, layout)
+    if kind == "GeoTIFF":  # GDAL would lay the old file's mask, place and overviews on the new
+        for ending in ".aux.xml", ".msk", ".ovr":
+            Path(f"{os.path.expanduser(path)}{ending}").unlink(missing_ok=True)
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool) -> str:
@@ -154,5 +152,8 @@ def _write_netcdf(dataset: xr.Dataset, path: Path, storage: dict[Any, Any]) -> N
         }
         for name, plan in storage.items()
     }
-    with in_this_thread():
-        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    try:
+        with in_this_thread():
+            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
+        raise OSError(str(error)) from error

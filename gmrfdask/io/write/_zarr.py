@@ -2,11 +2,8 @@
 
 import math
 import shutil
-import threading
 import warnings
-from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -16,7 +13,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore
 
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
@@ -25,7 +24,7 @@ from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
 from gmrfdask.engine._tasks import visit_chunks
 from gmrfdask.io.formats._zarr import WRITE_STATE
 
-_CHUNK_SIDE = 1024
+_CHUNK_SIDE = 1024  # chunks of a few megabytes suit both disks and object stores
 _MOST_SHARD_CELLS = 2**28  # a task holds a whole shard
 _BLOCKS_AT_ONCE = 2048  # bounds the graph
 
@@ -76,7 +75,7 @@ def write_zarr(dataset: xr.Dataset, store: Path, storage: dict[Hashable, Storage
             )
             encoding[name] = storage[name]._asdict() | {
                 "compressors": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-                "fill_value": _never_dry(variable.dtype),
+                "fill_value": _fill_value(variable.dtype),
             }
         elif variable.dtype.kind == "U":  # Zarr specifies only strings of any length
             skeleton[name] = xr.Variable(
@@ -93,7 +92,7 @@ def write_zarr(dataset: xr.Dataset, store: Path, storage: dict[Hashable, Storage
         scratch = store.with_name(f"{store.name}.rechunked-{number}")
         unit = plan.shards or plan.chunks
         arrays[str(name)] = _aligned(
-            _approach(_blocks(dataset.variables[name]), unit, scratch), unit
+            _rechunked_on_disk(_blocks(dataset.variables[name]), unit, scratch), unit
         )
     _store(arrays, store)
     zarr.open_group(store, mode="r+").attrs[WRITE_STATE] = "complete"
@@ -104,11 +103,10 @@ def write_zarr(dataset: xr.Dataset, store: Path, storage: dict[Hashable, Storage
 def _store(arrays: dict[str, da.Array], store: Path) -> None:
     """Compute arrays into those of the same names in a store."""
     require_on_workers([store])
-    with _writers.waited_for(store):
-        visit_chunks(arrays, partial(_write_block, store), None, "Writing", _BLOCKS_AT_ONCE)
+    visit_chunks(arrays, partial(_write_block, store), None, "Writing", _BLOCKS_AT_ONCE)
 
 
-def _approach(array: da.Array, unit: tuple[int, ...], scratch: Path) -> da.Array:
+def _rechunked_on_disk(array: da.Array, unit: tuple[int, ...], scratch: Path) -> da.Array:
     """Bring the blocks near the shape of ``unit``, through stores on disk if they are far from it.
 
     Turning chunks long in time into whole frames in one step would hold the archive in memory.
@@ -177,8 +175,8 @@ def _aligned(blocks: da.Array, unit: tuple[int, ...]) -> da.Array:
     return blocks.rechunk(tuple(sizes), method="tasks")
 
 
-def _never_dry(dtype: np.dtype) -> Any:
-    """Return what unwritten cells read as."""
+def _fill_value(dtype: np.dtype) -> Any:
+    """Return what unwritten cells read as: never 0, which would pass for dry."""
     if dtype.kind == "f":
         return np.nan
     limits = np.iinfo(np.int8 if dtype.kind == "b" else dtype)  # xarray stores flags as int8
@@ -186,43 +184,15 @@ def _never_dry(dtype: np.dtype) -> Any:
 
 
 def _write_block(store: Path, block: np.ndarray, name: str, region: tuple[slice, ...]) -> None:
+    """Store whole chunks. Zarr's own store would bring back the folder of a stopped write."""
     folder = store / name
-    with _writers.counted(store):
-        if not (folder / "zarr.json").exists():
-            raise InputError(f"A worker cannot see {store}. Write to a shared folder.")
-        array = zarr.open_array(folder, mode="r+", zarr_format=3)
-        array[region] = np.ma.filled(block, array.fill_value)
-
-
-class _Writers:
-    """Counts this process's running writes, which Dask leaves running when another task fails."""
-
-    def __init__(self) -> None:
-        self._running: Counter[Path] = Counter()
-        self._changed = threading.Condition()
-
-    @contextmanager
-    def counted(self, store: Path) -> Iterator[None]:
-        with self._changed:
-            self._running[store] += 1
-        try:
-            yield
-        finally:
-            with self._changed:
-                self._running -= Counter([store])
-                self._changed.notify_all()
-
-    @contextmanager
-    def waited_for(self, store: Path) -> Iterator[None]:
-        """On failure, stop further writes and await the running ones, lest they leave litter."""
-        try:
-            yield
-        except BaseException:
-            for metadata in store.glob("*/zarr.json"):
-                metadata.unlink()
-            with self._changed:
-                self._changed.wait_for(lambda: not self._running[store])
-            raise
-
-
-_writers = _Writers()
+    if not (metadata := folder / "zarr.json").exists():
+        raise InputError(f"A worker cannot see {store}. Write to a shared folder.")
+    files = {"zarr.json": default_buffer_prototype().buffer.from_bytes(metadata.read_bytes())}
+    array = zarr.open_array(MemoryStore(files), mode="r+", zarr_format=3)
+    array[region] = np.ma.filled(block, array.fill_value)
+    del files["zarr.json"]
+    for key, encoded in files.items():
+        for parent in reversed(Path(key).parents[:-1]):
+            (folder / parent).mkdir(exist_ok=True)
+        (folder / key).write_bytes(encoded.as_numpy_array().data)
