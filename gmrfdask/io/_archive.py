@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,17 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._axes import Axes, is_time, label_text, lattice_dims, named_dims, role, select
-from gmrfdask.io._location import Location
+from gmrfdask.io._names import dates_in_names
 from gmrfdask.io.formats._field import Field
+from gmrfdask.io.packed._contents import File
 from gmrfdask.lattice._georeference import crs_of, grid_mapping_name
-
-_DATE_IN_NAME = re.compile(
-    r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-2]\d|3[01])"
-    r"(?:[T_-]?([01]\d|2[0-3])(?:[:_-]?([0-5]\d)(?:[:_-]?([0-5]\d))?)?)?(?!\d)"
-)
 
 
 @dataclass
 class Member:
     """One file of an archive. ``fixed`` is the entry taken along each dimension to spare."""
 
-    location: Location
+    location: File
     field: Field
     axes: Axes
     fixed: dict[str, int]
@@ -47,7 +43,7 @@ class Member:
 
 
 def as_member(
-    location: Location, found: Field, dims: Sequence[Any] | None, sel: dict[str, Any]
+    location: File, found: Field, dims: Sequence[Any] | None, sel: dict[str, Any]
 ) -> Member:
     """Decide which of a field's dimensions are the samples, y and x."""
     names, coords = found.stored.dims, found.coords
@@ -64,18 +60,23 @@ def as_member(
     free = [name for name in others if sizes[name] > 1]
     timed = [name for name in others if role(name, coords) == "time"]
     for name in sorted(free, key=lambda name: name in timed):  # time stays free if it can
-        if name in sel and name not in given and len({*free, *given[:-2]}) > 1:
+        spare = len({*free, *given[:-2]}) > 1 or (bool(found.levels) and name not in timed)
+        if name in sel and name not in given and spare:
             labels = coords[name].values if name in coords else np.arange(sizes[name])
             if len(kept := select(name, labels, sel[name])) == 1:
                 fixed[name] = int(kept[0])
                 free.remove(name)
     if len({*free, *given[:-2]}) > 1:
-        spare = next(name for name in reversed(free) if name not in (given[:-2] or timed[:1]))
-        example = label_text(coords[spare].values[0]) if spare in coords else 0
+        kept_free = given[:-2] or [name for name in timed if name in free][:1] or free[:1]
+        examples = [
+            f"--sel {name}={label_text(coords[name].values[0]) if name in coords else 0}"
+            for name in free
+            if name not in kept_free
+        ]
         raise InputError(
             f"{location}: besides {y} and {x}, {found.stored.name!r} runs along "
             f"{', '.join(f'{name} ({sizes[name]})' for name in free)}. Only one can count samples: "
-            f"pick one entry of the others with sel= (--sel {spare}={example})."
+            f"pick one entry of the others with sel= ({' '.join(examples)})."
         )
     sample = next(iter(given[:-2] + free + timed + others), None)
     fixed.pop(sample or "", None)
@@ -170,13 +171,14 @@ class Samples:
     member: np.ndarray
     index: np.ndarray
     coords: dict[str, xr.Variable]
+    time: str | None = None  # the coordinate by which the files were put in order
 
     def take(self, positions: np.ndarray) -> "Samples":
         coords = {name: coord[positions] for name, coord in self.coords.items()}
-        return Samples(self.dim, self.member[positions], self.index[positions], coords)
+        return Samples(self.dim, self.member[positions], self.index[positions], coords, self.time)
 
 
-def join_samples(members: Sequence[Member], notes: list[str], warnings: list[str]) -> Samples:
+def join_samples(members: Sequence[Member], notes: list[str]) -> Samples:
     """Put the files' samples end to end, in order of time if they have times."""
     counts = [member.samples for member in members]
     numbers = np.repeat(np.arange(len(members)), counts)
@@ -185,18 +187,19 @@ def join_samples(members: Sequence[Member], notes: list[str], warnings: list[str
     dim = members[0].axes.sample
     dated = [name for name in (dim, "time", *labels) if name in labels and is_time(labels[name][0])]
     time = next(iter(dated), None)
-    if len(members) > 1:
-        if dim == "band":  # band numbers start again in each file
-            dim = None
-            labels = {
-                name: label for name, label in labels.items() if max(counts) > 1 or name != "band"
-            }
-        if time is None and max(counts) == 1 and (named := _dates_in_names(members)) is not None:
-            time, labels["time"] = "time", (named, {})
-            notes.append("The times were taken from the files' names.")
+    if len(members) > 1 and dim == "band":  # band numbers start again in each file
+        dim = None
+        if max(counts) == 1:
+            labels.pop("band", None)
     if dim == "band" and time is not None:
         dim = time
     taken = {*members[0].field.stored.dims, *labels}
+    undated = time is None and not any(map(is_time, members[0].field.coords.values()))
+    if undated and max(counts) == 1 and (len(members) > 1 or "time" not in taken):
+        named = dates_in_names([member.location.name for member in members])
+        if named is not None:
+            labels["time"], time = (named, {}), "time" if len(members) > 1 else None
+            notes.append("The times were taken from the files' names.")
     dim = dim or time or ("sample" if "sample" not in taken else "_sample")
     coords = {name: xr.Variable(dim, values, attrs) for name, (values, attrs) in labels.items()}
     samples = Samples(dim, numbers, index, coords)
@@ -205,17 +208,7 @@ def join_samples(members: Sequence[Member], notes: list[str], warnings: list[str
         return samples
     if time is None and len(np.unique(labels[key][0])) < len(index):
         return samples  # counters that start again in each file
-    samples = samples.take(np.argsort(labels[key][0], kind="stable"))
-    times = samples.coords[key].values
-    again = np.flatnonzero((times[1:] == times[:-1]) & (np.diff(samples.member) != 0))
-    if again.size:
-        one, other = (members[samples.member[again[0] + i]].location.name for i in (0, 1))
-        warnings.append(
-            f"{again.size} sample(s) repeat the time of one in another file, first "
-            f"{label_text(times[again[0]])} in {one} and {other}. All were kept; if they are "
-            "copies, leave them out, or they count twice."
-        )
-    return samples
+    return replace(samples, time=key).take(np.argsort(labels[key][0], kind="stable"))
 
 
 def _joined_labels(members: Sequence[Member]) -> dict[str, tuple[np.ndarray, dict[Any, Any]]]:
@@ -252,18 +245,17 @@ def _joined_labels(members: Sequence[Member]) -> dict[str, tuple[np.ndarray, dic
     return labels
 
 
-def _dates_in_names(members: Sequence[Member]) -> np.ndarray | None:
-    """Return the files' dates if each name holds exactly one, year first, and no two agree."""
-    dates = []
-    for member in members:
-        found = _DATE_IN_NAME.findall(member.location.name)
-        if len(found) != 1:
-            return None
-        year, _, month, day, *clock = found[0]
-        try:
-            dates.append(
-                np.datetime64(f"{year}-{month}-{day}T{':'.join(c or '00' for c in clock)}", "ns")
-            )
-        except ValueError:
-            return None
-    return np.array(dates) if len(set(dates)) == len(dates) else None
+def repeated_times(members: Sequence[Member], samples: Samples) -> list[str]:
+    """Return a warning if files overlap in time."""
+    if samples.time is None:
+        return []
+    times = samples.coords[samples.time].values
+    again = np.flatnonzero((times[1:] == times[:-1]) & (np.diff(samples.member) != 0))
+    if not again.size:
+        return []
+    one, other = (members[samples.member[again[0] + i]].location.name for i in (0, 1))
+    return [
+        f"{again.size} sample(s) repeat the time of one in another file, first "
+        f"{label_text(times[again[0]])} in {one} and {other}. All were kept; if they are "
+        "copies, leave them out, or they count twice."
+    ]

@@ -13,7 +13,7 @@ import xarray as xr
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.io._axes import label_text
-from gmrfdask.io._location import reading
+from gmrfdask.io._location import Location, reading
 from gmrfdask.io._open import Opened, open_archive
 from gmrfdask.io._survey import Survey, survey
 from gmrfdask.io.formats._decoding import is_customary_mark
@@ -58,6 +58,8 @@ class Inspection(Result):
         all cells were read.
     sentinels : tuple of float
         Values that look like undeclared codes for missing data.
+    conventions : tuple of str
+        The producers' conventions that were applied, each with what it means.
     """
 
     files: int
@@ -86,6 +88,7 @@ class Inspection(Result):
     sentinels: tuple[float, ...]
     _mean_map: xr.DataArray
     _by_sample: xr.Dataset
+    conventions: tuple[str, ...] = ()
 
     def plot(self) -> Figure:
         """Draw the mean over the samples, and each sample's share of missing and zero cells.
@@ -130,6 +133,7 @@ class Inspection(Result):
         facts |= {
             "format": f"{self.format}, {self.stored_dtype}",
             "decoding": "; ".join(self.decoding) or "none",
+            "convention": "; ".join(self.conventions) or "none",
             "chunks": f"{stored}, read in blocks of {_times(self.chunks)}",
             "CRS": self.crs or "none",
             "values": f"{self.minimum:.6g} to {self.maximum:.6g}, mean {self.mean:.6g}"
@@ -218,6 +222,7 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
         empty_samples=int((finite == 0).sum()) if complete else None,
         dry_samples=int(((dry == finite) & (finite > 0)).sum()) if complete else None,
         sentinels=sentinels,
+        conventions=tuple(dict.fromkeys(c for m in opened.members for c in m.field.conventions)),
         _mean_map=_mean_map(x, seen),
         _by_sample=xr.Dataset(
             {
@@ -254,7 +259,8 @@ def _sentinels(
 def _unwritten_chunks(opened: Opened) -> list[str]:
     """Another program's Zarr store cannot say that it is incomplete, so look for signs of it."""
     for member in opened.members:
-        if member.field.format.startswith("Zarr") and 0 not in member.field.decodings[0].missing:
+        in_place = isinstance(member.location, Location) and member.field.format.startswith("Zarr")
+        if in_place and 0 not in member.field.decodings[0].missing:
             from gmrfdask.io.formats._zarr import chunks_read_as_zero
 
             with reading(member.location):

@@ -16,8 +16,9 @@ from gmrfdask.io._archive import Member, Samples
 from gmrfdask.io._location import Location, reading
 from gmrfdask.io.formats._decoding import Decoding
 from gmrfdask.io.formats._field import Region
+from gmrfdask.io.packed._contents import outermost
 
-_FILES_PER_BLOCK = 256
+_FILES_PER_BLOCK = 256  # at about a millisecond to open each, as long as a full block takes
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def _file(member: Member) -> _File:
     stored, axes = member.field.stored, member.axes
     fixed = tuple(slice(at, at + 1) for at in (member.fixed.get(dim, 0) for dim in stored.dims))
     own = tuple(stored.dims.index(dim) for dim in (axes.sample, axes.y, axes.x) if dim is not None)
-    return _File(member.location, stored.read, member.field.decodings, fixed, own)
+    return _File(outermost(member.location), stored.read, member.field.decodings, fixed, own)
 
 
 def _runs(files: dict[int, _File], member: np.ndarray, index: np.ndarray) -> list[_Run]:

@@ -10,19 +10,30 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, warn
 from gmrfdask.engine._plan import block_cells
-from gmrfdask.engine._progress import progress
-from gmrfdask.io._archive import Member, Samples, as_member, check_agreement, join_samples
-from gmrfdask.io._axes import Axes, role, role_of_name, select
+from gmrfdask.io._archive import (
+    Member,
+    Samples,
+    as_member,
+    check_agreement,
+    join_samples,
+    repeated_times,
+)
+from gmrfdask.io._axes import Axes, is_time, label_text, role, role_of_name, select
+from gmrfdask.io._describe import describe_files
 from gmrfdask.io._lazy import lazy_array
-from gmrfdask.io._sources import expand
+from gmrfdask.io._sources import expand, is_list
+from gmrfdask.io.formats._binary import raw_layout
 from gmrfdask.io.formats._cf import lasting_attributes
+from gmrfdask.io.formats._conventions import apply_conventions, undecoded_warnings
 from gmrfdask.io.formats._decoding import from_attributes, with_options
-from gmrfdask.io.formats._detect import describe_files
+from gmrfdask.io.formats._detect import Request
 from gmrfdask.io.formats._field import Field, plain_dims
+from gmrfdask.io.packed._contents import outermost
 from gmrfdask.lattice._georeference import grid_mapping_name
 
 Path = str | os.PathLike[str]
@@ -50,11 +61,15 @@ def open_lattice(
     group: str | None = None,
     sel: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    raw_shape: Sequence[int] | None = None,
+    raw_dtype: DTypeLike | None = None,
+    conventions: bool = True,
 ) -> xr.DataArray:
     """Open gridded files as one lazy lattice.
 
-    Reads Zarr, NetCDF, HDF5, ODIM and KNMI radar, GeoTIFF and other GDAL grids, .npy, and text
-    holding a matrix or a long table. Only text is read at once; of the rest, only the metadata
+    Reads Zarr, NetCDF, HDF4 and HDF5, GRIB, ODIM, KNMI and RADOLAN radar, GeoTIFF and other GDAL
+    grids, .npy, headerless binary grids, and text holding a matrix or a long table; also
+    compressed, or in a zip or tar file. Only text is read at once; of the rest, only the metadata
     and coordinates.
 
     Parameters
@@ -63,7 +78,8 @@ def open_lattice(
         A file, store, folder, pattern or fsspec URL. Files are joined along the samples: by time
         if they have times, and otherwise in natural order, or a list's own.
     var : str, optional
-        The variable, radar quantity or value column. Needed only if there are several.
+        The variable, radar quantity, layer of a scene or value column. Needed only if there are
+        several.
     dims : sequence, optional
         The lattice axes (y, x), or (sample, y, x), by name or position. By default, those that
         the coordinates or names point to, and otherwise the last two.
@@ -74,12 +90,20 @@ def open_lattice(
     band : int or str, optional
         One band of a raster, counted from 1 or by its description.
     group : str, optional
-        The group to look in, in an HDF5, NetCDF or Zarr file.
+        The group to look in, in an HDF5, NetCDF or Zarr file; the type of level in GRIB; or a
+        folder or pattern of the members of an archive.
     sel : mapping, optional
         For each coordinate to cut, a label, a list of them, or a slice that includes both ends,
         in either order: ``{"time": slice("2015-07", "2015-08"), "lat": slice(50, 55)}``.
     storage_options : mapping, optional
         Passed to fsspec for URLs: an endpoint, credentials.
+    raw_shape : (rows, columns), optional
+        The files are bare numbers: one or more frames of this shape, row after row.
+    raw_dtype : dtype, optional
+        The type of those numbers, such as ``">i2"``. By default, little-endian float32.
+    conventions : bool
+        Apply what is known of producers whose files do not declare their codes, packing or
+        layers, such as MRMS, FMI, Sentinel-2 and LSA SAF. ``inspect_lattice`` says which.
 
     Returns
     -------
@@ -104,6 +128,9 @@ def open_lattice(
         group=group,
         sel=sel,
         storage_options=storage_options,
+        raw_shape=raw_shape,
+        raw_dtype=raw_dtype,
+        conventions=conventions,
     )
     for warning in opened.warnings:
         warn(warning)
@@ -123,6 +150,9 @@ def open_archive(
     group: str | None = None,
     sel: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    raw_shape: Any = None,
+    raw_dtype: Any = None,
+    conventions: bool = True,
 ) -> Opened:
     """Do the work of ``open_lattice``, keeping what ``inspect_lattice`` reports."""
     dims, marks, cuts = _dims(dims), _marks(nodata), _cuts(sel, band)
@@ -130,25 +160,34 @@ def open_archive(
         raise InputError("scale_factor is 0, which would erase the data; give another number.")
     add_offset = None if add_offset is None else number("add_offset", add_offset)
 
-    locations, members = expand(source, storage_options), []
-    with progress("Opening files", len(locations)) as advance:
-        for location, found in zip(
-            locations, describe_files(locations, var, group, dims), strict=True
-        ):
-            _apply_options(found, marks, scale_factor, add_offset)
-            members.append(as_member(location, found, dims, cuts))
-            _share_grid(members[-1], members[0])
-            advance(1)
+    by_band = bool({"band", "band_name"} & set(cuts)) or var == "band_data"
+    request = Request(
+        var, group, dims, raw_layout(raw_shape, raw_dtype), by_band, bool(conventions)
+    )
+
+    members: list[Member] = []
+    for file, found in describe_files(expand(source, storage_options), request, is_list(source)):
+        own_cuts = _in_own_names(cuts, found)
+        if conventions:
+            apply_conventions(file.name, found, own_cuts)
+        _apply_options(found, marks, scale_factor, add_offset)
+        if scale_factor is None and add_offset is None:
+            found.warnings += undecoded_warnings(file, found)
+        found.tags = {}
+        members.append(as_member(file, found, dims, own_cuts))
+        _share_grid(members[-1], members[0])
     check_agreement(members)
+    cuts = _in_own_names(cuts, members[0].field)
     notes = list(dict.fromkeys(note for member in members for note in member.field.notes))
     warnings = next((member.field.warnings for member in members if member.field.warnings), [])
-    samples = join_samples(members, notes, warnings)
-    samples, rows, columns = _selection(members, samples, cuts, warnings)
+    samples, rows, columns = _selection(members, join_samples(members, notes), cuts, warnings)
+    _require_one_level(members[0], samples, cuts)
+    warnings += repeated_times(members, samples)
     array = _labelled(members, samples, rows, columns)
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
         array = _name_plain_axes(array, dims, warnings)
     used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
-    array.encoding["sources"] = tuple(str(member.location) for member in used)
+    array.encoding["sources"] = tuple(dict.fromkeys(str(outermost(m.location)) for m in used))
     return Opened(array, used, notes, warnings)
 
 
@@ -175,6 +214,33 @@ def _cuts(sel: Any, band: int | str | None) -> dict[str, Any]:
     if band is not None:
         cuts["band_name" if isinstance(band, str) and not band.isdigit() else "band"] = band
     return cuts
+
+
+def _in_own_names(cuts: dict[str, Any], found: Field) -> dict[str, Any]:
+    """Let "time", "level", "member", "y" and "x" stand for whatever a file calls them."""
+    if not cuts:
+        return cuts
+    dates = [name for name, coord in found.coords.items() if is_time(coord)]
+    dates = ["time"] if "time" in dates else dates
+    usual = {
+        "time": dates,
+        "valid_time": dates,
+        "level": found.levels[:1],
+        "member": [name for name in found.coords if name == "number"],
+    } | {axis: [dim] for axis, dim in zip("yx", found.lattice_dims or (), strict=False)}
+    own = {*found.coords, *found.stored.dims}
+    meant = {name: names[0] for name, names in usual.items() if len(names) == 1 and name not in own}
+    return {meant.get(name, name): wanted for name, wanted in cuts.items()}
+
+
+def _require_one_level(first: Member, samples: Samples, cuts: dict[str, Any]) -> None:
+    for name in set(first.field.levels) & set(samples.coords) - set(cuts):
+        if len(labels := np.unique(samples.coords[name].values)) > 1:
+            raise InputError(
+                f"{first.location}: {first.field.stored.name!r} has {len(labels)} entries along "
+                f"{name}, from {label_text(labels[0])} to {label_text(labels[-1])}. Pick one with "
+                f"sel= (--sel {name}={label_text(labels[0])}), or a range to take them for samples."
+            )
 
 
 def _apply_options(

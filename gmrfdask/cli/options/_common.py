@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 import gmrfdask as gd
-from gmrfdask.cli.options._values import Number
+from gmrfdask.cli.options._values import Number, Sizes
 from gmrfdask.io.remote._secrets import redact
 from gmrfdask.results._figures import printable
 
@@ -54,6 +54,9 @@ class Source:
     scale_factor: float | None
     add_offset: float | None
     sel: dict[str, Any]
+    raw_shape: tuple[int, ...] | None
+    raw_dtype: str | None
+    conventions: bool | None
 
     @property
     def files(self) -> str | tuple[str, ...]:
@@ -105,7 +108,9 @@ def lattice_input(command: Command) -> Command:
         click.option("--var", metavar="NAME", help="The variable to read."),
         click.option("--dims", metavar="Y,X", callback=_names, help="The two lattice axes."),
         click.option("--band", type=int, help="One band of a raster, counted from 1."),
-        click.option("--group", metavar="PATH", help="The group in an HDF5, NetCDF or Zarr file."),
+        click.option(
+            "--group", metavar="PATH", help="A group in a file, or members of an archive."
+        ),
         click.option(
             "--nodata", type=float, multiple=True, help="A value that means missing; repeatable."
         ),
@@ -117,6 +122,18 @@ def lattice_input(command: Command) -> Command:
             multiple=True,
             callback=_cuts,
             help="Cut by time or region, ends included; repeatable.",
+        ),
+        click.option(
+            "--raw-shape",
+            type=Sizes(2),
+            metavar="ROWSxCOLUMNS",
+            help="Read bare numbers, in frames of this size.",
+        ),
+        click.option("--raw-dtype", metavar="TYPE", help="Their type, as '>i2'.  [default: <f4]"),
+        click.option(
+            "--conventions/--no-conventions",
+            default=None,
+            help="Apply producers' undeclared codes and packing.  [default: conventions]",
         ),
     )(with_source)
 

@@ -1,8 +1,8 @@
 """The CF conventions, shared by Zarr, NetCDF and HDF5: which array is the field, and its axes."""
 
 import posixpath
-import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError
+from gmrfdask.io._axes import is_time
 from gmrfdask.io._location import Location
 from gmrfdask.io.formats._decoding import STORAGE_ATTRS, from_attributes
 from gmrfdask.io.formats._field import Field, Stored, choose_variable
+from gmrfdask.io.formats._times import decode_times, has_time_units, times_from_text
 from gmrfdask.lattice._georeference import crs_coordinate, is_grid_mapping
 
-_COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon"}
+_COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon", "xlat", "xlong"}
 # What NetCDF puts in cells that were never written. Those of 8 bits, and 65535, may well be data.
 _NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
@@ -62,6 +64,11 @@ def cf_field(file: Container, var: str | None, group: str | None) -> Field:
             found.coords[label] = _coordinate(file, other, notes)
         elif len(other.dims) == 2 and other.dtype.kind in "iuf":
             found.maps += (other,)
+    if not any(map(is_time, found.coords.values())):
+        found.coords |= _unlisted_time(file, stored, notes)
+    for name in str(stored.attrs.get("ancillary_variables", "")).split():
+        if (other := _find(file, stored, name)) is not None and _is_flags(other):
+            notes.append(f"{name} holds quality flags for this variable; they were not applied.")
     found.coords |= _grid_mapping(file, stored, listed)
     return found
 
@@ -109,10 +116,10 @@ def _choose(file: Container, var: str | None, group: str) -> str:
     arrays = [file.describe(name) for name in names]
     grids = [array for array in arrays if _is_grid(array)]
     if var is None:
-        links = ("coordinates", "bounds", "climatology")
+        links = ("coordinates", "bounds", "climatology", "ancillary_variables")
         helpers = {w for a in arrays for link in links for w in str(a.attrs.get(link, "")).split()}
         fields = [grid for grid in grids if not _is_helper(posixpath.basename(grid.name), helpers)]
-        grids = fields or grids
+        grids = [grid for grid in fields if not _is_flags(grid)] or fields or grids
     choices = {
         grid.name: f"({', '.join(f'{d} {n}' for d, n in zip(grid.dims, grid.shape, strict=True))})"
         for grid in grids
@@ -122,6 +129,12 @@ def _choose(file: Container, var: str | None, group: str) -> str:
 
 def _is_grid(array: Stored) -> bool:
     return len(array.shape) >= 2 and array.dtype.kind in "biuf"
+
+
+def _is_flags(array: Stored) -> bool:
+    return str(array.attrs.get("standard_name")).endswith(("status_flag", "quality_flag")) or (
+        "flag_meanings" in array.attrs
+    )
 
 
 def _is_helper(name: str, helpers: set[str]) -> bool:
@@ -150,15 +163,28 @@ def _coordinate(file: Container, stored: Stored, notes: list[str]) -> xr.Variabl
         decoding = from_attributes(stored.attrs, stored.dtype, [])
         values = values * np.float64(decoding.scale) + decoding.offset
     variable = xr.Variable(stored.dims, values.astype(values.dtype.str[1:]), attrs)
-    if " since " not in str(attrs.get("units")):
+    if not has_time_units(attrs.get("units")):
         return variable
     try:
-        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-            times = xr.coders.CFDatetimeCoder().decode(variable).load()
-    except (ValueError, OverflowError):
+        return decode_times(variable)
+    except ValueError:
         notes.append(f"{stored.name} was left as numbers: {attrs['units']!r} gives no dates.")
         return variable
-    return xr.Variable(times.dims, times.values, times.attrs)
+
+
+def _unlisted_time(file: Container, stored: Stored, notes: list[str]) -> dict[str, xr.Variable]:
+    """Return the dates that a file keeps without tying them to its fields, as WRF's do."""
+    sizes = dict(zip(stored.dims, stored.shape, strict=True))
+    text = _find(file, stored, "Times")
+    characters = text is not None and text.dtype == "S1" and len(text.dims) == 2
+    if text is not None and characters and sizes.get(text.dims[0]) == text.shape[0]:
+        with suppress(ValueError):
+            return {text.dims[0]: xr.Variable(text.dims[0], times_from_text(file.load(text.name)))}
+    valid = _find(file, stored, "valid_time")
+    if valid is not None and not valid.shape and "time" not in sizes:
+        time = _coordinate(file, valid, notes)
+        return {"time": time} if is_time(time) else {}
+    return {}
 
 
 def _grid_mapping(file: Container, stored: Stored, listed: list[str]) -> dict[str, xr.Variable]:

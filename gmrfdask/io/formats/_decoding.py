@@ -46,6 +46,10 @@ class Decoding:
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         if self.unsigned:
             stored = stored.view(f"u{stored.itemsize}")
+        if stored.dtype.kind == "f":
+            # NumPy warns of a signalling NaN, such as R's NA, at every sum. Arithmetic quiets it.
+            with np.errstate(invalid="ignore"):
+                stored = np.multiply(stored, 1, out=stored if stored.flags.writeable else None)
         tests = [_equal(stored, mark) for mark in self.missing]
         if self.valid[0] > -math.inf:
             tests.append(stored < _comparable(self.valid[0], stored.dtype))

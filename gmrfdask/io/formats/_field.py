@@ -45,6 +45,8 @@ class Field:
     warning_about_zero: str | None = None  # settled if the user declares 0 missing
     stamp: object = None  # changes with the contents, where the file's own stamp does not
     lattice_dims: tuple[str, ...] | None = None  # (y, x), where the format settles them
+    levels: tuple[str, ...] = ()  # axes whose entries are unlike, so that one must be chosen
+    conventions: list[str] = field(default_factory=list)  # the producer's, that were applied
     tags: dict[str, Any] = field(default_factory=dict)  # metadata that may tell the producer
 
 

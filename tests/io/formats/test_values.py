@@ -196,6 +196,6 @@ def test_model_calendars_and_undecodable_times(tmp_path):
     attrs = {"units": "days since 2000-02-28", "calendar": "360_day"}
     path = saved(x.assign_coords(time=("time", np.arange(4), attrs)), tmp_path / "a.nc")
     same(gd.open_lattice(path, sel={"time": "2000-02"}), x[:3])
-    attrs = {"units": "months since 2000-01-01"}
+    attrs = {"units": "moons since 2000-01-01"}
     path = saved(x.assign_coords(time=("time", np.arange(4), attrs)), tmp_path / "b.nc")
     same(gd.open_lattice(path).time, np.arange(4))
