@@ -1,0 +1,1 @@
+"""A field as a sum of GMRFs at several scales: its covariance, its model and its simulation."""

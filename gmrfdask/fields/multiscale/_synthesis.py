@@ -1,0 +1,86 @@
+"""A sum of GMRFs drawn at any place of the unbounded lattice.
+
+The spectrum is split into bands. Each band is white noise, fixed by position, that is filtered on a
+lattice four times as coarse as the last one's, and interpolated. So any part of a field can be
+drawn alone, at a cost that does not grow with the longest scale.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.signal import fftconvolve
+
+from gmrfdask.engine._replicates import generator
+from gmrfdask.fields._convolution import _white_noise
+from gmrfdask.fields.multiscale._scales import ScaleSum
+
+Span = tuple[int, int]
+
+_RATIO = 4
+_RADIUS = 40
+# Radians a step. The next band is then over by a quarter of its own sampling frequency, where
+# cubic splines are accurate, and the filter has died within the radius.
+_CUTOFF = 0.17
+
+
+def spline_basis(span: Span, spacing: int) -> tuple[sparse.csr_array, int]:
+    """Return cubic B-splines (cell, node) for a run of cells, and the number of the first node.
+
+    Node k is at the centre of the cells from k * spacing up to (k + 1) * spacing.
+    """
+    place = (np.arange(*span) + 0.5) / spacing - 0.5
+    nodes = np.floor(place).astype(int)[:, None] + np.arange(-1, 3)
+    gap = np.abs(place[:, None] - nodes)
+    weights = ((2 - gap) ** 3 - 4 * np.maximum(1 - gap, 0) ** 3) / 6
+    first, starts = int(nodes[0, 0]), np.arange(0, nodes.size + 1, 4)
+    return sparse.csr_array((weights.ravel(), (nodes - first).ravel(), starts)), first
+
+
+def spline_gain(wy: np.ndarray, wx: np.ndarray) -> np.ndarray:
+    """Return what interpolation by those splines leaves of a wave, at radians a node."""
+    return (np.sinc(wy / (2 * np.pi)) * np.sinc(wx / (2 * np.pi))) ** 4
+
+
+@lru_cache(maxsize=4)
+def band_filters(field: ScaleSum) -> list[np.ndarray]:
+    """Return the kernel of each band, from fine to coarse."""
+    longest = max((each.scale for each in field.scales), default=0.0)
+    bands = 1
+    while longest > _RATIO**bands:
+        bands += 1
+    side, lags = 4 * _RADIUS, np.arange(-_RADIUS, _RADIUS + 1)
+    wy, wx = 2 * np.pi * fft.fftfreq(side)[:, None], 2 * np.pi * fft.rfftfreq(side)
+    taper = np.sin(np.pi / 2 * np.minimum(1, 2 - 2 * np.abs(lags) / (_RADIUS + 1))) ** 2
+
+    def above(cutoff: float) -> np.ndarray:
+        return np.expm1(-(wy**2 + wx**2) / cutoff**2) ** 4
+
+    filters = []
+    for band in range(bands):
+        spacing = _RATIO**band
+        share = (above(_RATIO * _CUTOFF) if band else 0.0, above(_CUTOFF) * (band < bands - 1))
+        passed = share[1] - share[0] if band < bands - 1 else 1 - share[0]
+        gain = np.sqrt(field.spectrum(wy / spacing, wx / spacing) * passed) / spacing
+        kernel = fft.irfft2(gain / spline_gain(wy, wx) if band else gain, (side, side))
+        filters.append(kernel[np.ix_(lags, lags)] * taper * taper[:, None])
+    return filters
+
+
+def draw_field(field: ScaleSum, rows: Span, columns: Span, seed: int, *key: int) -> np.ndarray:
+    """Return these rows and columns of the field that a seed and a key fix."""
+    values = np.zeros((rows[1] - rows[0], columns[1] - columns[0]))
+    for band, kernel in enumerate(band_filters(field)):
+        streams = partial(generator, seed, *key, band)
+        if band == 0:
+            cells = (np.arange(start, stop + 2 * _RADIUS) for start, stop in (rows, columns))
+            values += fftconvolve(_white_noise(streams, *cells), kernel, "valid")
+            continue
+        bases = [spline_basis(span, _RATIO**band) for span in (rows, columns)]
+        # The first node of a frame is -2, and streams are numbered from 0.
+        nodes = (first + 2 + np.arange(basis.shape[1] + 2 * _RADIUS) for basis, first in bases)
+        coarse = fftconvolve(_white_noise(streams, *nodes), kernel, "valid")
+        values += bases[0][0] @ (bases[1][0] @ coarse.T).T
+    return values

@@ -1,0 +1,1 @@
+"""Fitting a FieldModel, and filling gaps with it."""

@@ -1,0 +1,194 @@
+"""Fit a model of the whole field: mean, GMRFs at several scales, noise, and calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfdask._checks import flag, whole_number
+from gmrfdask._errors import InputError, WarningLog
+from gmrfdask.engine._replicates import generator, resolve_seed
+from gmrfdask.engine._tasks import map_tasks, one_blas_thread
+from gmrfdask.engine._tiles import Window
+from gmrfdask.fields.multiscale._model import PLANE, FieldModel
+from gmrfdask.gapfill._patches import PatchSample, sample_patches
+from gmrfdask.gapfill.field._calibration import LEAST_CELLS, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._choice import MOST_SCALES, POWERS, Contest
+from gmrfdask.gapfill.field._likelihood import Likelihood
+from gmrfdask.gapfill.field._moments import with_moments
+from gmrfdask.gapfill.field._terms import covariate_arrays, named_covariates, terms_of, transformed
+from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.lattice._extremes import (
+    find_extremes,
+    merge_extremes,
+    require_variation,
+    sentinel_messages,
+)
+from gmrfdask.lattice._lattice import Lattice, as_lattice
+
+_LEAST_OBSERVED = 30
+_MOST_CELLS = 4_000_000  # about 2 GiB while the neighbours are found
+_FIT_STREAM = 2
+
+
+def fit_field(
+    x: Any,
+    covariates: Any = None,
+    *,
+    seed: int | None = 0,
+    transform: str | None = None,
+    powers: Sequence[int] | None = None,
+    isotropic: bool | None = None,
+    plane: bool | None = None,
+    calibrate: bool = True,
+    cells: int = 400_000,
+    dims: Sequence[Hashable] | None = None,
+) -> FieldModel:
+    """Fit ``mean + GMRFs at several scales + noise``, for filling gaps and for simulation.
+
+    The mean is fitted by generalised least squares and the rest by Vecchia's likelihood. Cells are
+    then hidden in the shapes of the real gaps: the errors there choose the parts, and calibrate
+    the intervals. Only a random choice of patches is read, so the cost does not grow with the data.
+
+    Parameters
+    ----------
+    x : array_like
+        A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
+    covariates : array_like, or a list, dict or Dataset of them, optional
+        Terms for the mean, such as elevation: each a map, or one for each sample. Those that do
+        not lower the held-out error are left out. A cell where one is missing is neither used nor
+        filled.
+    seed : int, optional
+        Fixes the patches and the hidden cells.
+    transform : {None, "log1p", "sqrt", "log", "dB"}
+        Applied to the values first.
+    powers : sequence of int, optional
+        One GMRF for each, up to four, from fine to coarse. 1 is rough, 2 like a Matérn field of
+        smoothness 1, and 3 smoother. By default the held-out error chooses.
+    isotropic, plane : bool, optional
+        Whether the GMRFs are alike in all directions, and whether the mean has a plane. By default
+        the held-out error chooses.
+    calibrate : bool
+        False leaves the standard deviations as the stationary Gaussian model has them.
+    cells : int
+        Patches are read until they hold this many observed cells, up to 4 million.
+    dims : sequence, optional
+        The lattice axes, y then x. By default the last two.
+
+    Returns
+    -------
+    FieldModel
+
+    See Also
+    --------
+    fill_gaps, fill_with_uncertainty, draw_gaps, validate_fill, simulate
+
+    Examples
+    --------
+    >>> truth = FieldModel([{"variance": 4, "scale": 3}], noise=0.1)
+    >>> x = gd.simulate(truth, shape=(96, 96), seed=0)
+    >>> model = fit_field(x, powers=[2], isotropic=True)
+    >>> round(model.scales[0].scale)
+    3
+    """
+    seed, cells = resolve_seed(seed), whole_number("cells", cells, 1, _MOST_CELLS)
+    forms, calibrate = _checked_powers(powers), flag("calibrate", calibrate)
+    isotropic = None if isotropic is None else flag("isotropic", isotropic)
+    plane = None if plane is None else flag("plane", plane)
+    lattice, named, warnings = as_lattice(x, dims, transform), named_covariates(covariates), WarningLog()
+    arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
+    lattice.begin(warnings)
+    rng = generator(seed, _FIT_STREAM)
+    sample = sample_patches(arrays, cells, rng)
+    _check_values(sample, warnings)
+
+    names = [*(PLANE if plane is not False else ()), *named]
+    optional = [PLANE] * (plane is None) + [(name,) for name in named]
+    patches, frames = _usable(sample.patches, transform, names)
+    usable = [~np.isnan(frame[0]) for frame in frames]
+    with one_blas_thread():
+        trials = make_trials(patches, usable, rng)
+        enough = sum(np.count_nonzero(trial.scored) for trial in trials) >= LEAST_CELLS
+        totals = sum(frame[1:, used].sum(axis=1) for frame, used in zip(frames, usable, strict=True))
+        centres = dict(zip(names, totals / sum(map(np.count_nonzero, usable)), strict=True))
+        likelihood = Likelihood(frames, rng)
+        contest = Contest(likelihood, HeldOut(trials, rng) if enough else None, centres, transform)
+        best, candidates = contest.choose(forms, isotropic, optional)
+        model = with_moments(contest.model(best.estimate, best.terms), patches)
+        spread = None
+        if calibrate:
+            shared = [model._for_tasks()]
+            errors = map_tasks(hidden_errors, trials, label="Calibrating", shared=shared, resumable=False)
+            spread = fit_spread(errors)
+    if calibrate and spread is None:
+        warnings.add(
+            f"Under {LEAST_CELLS} cells could be hidden, too few to calibrate the intervals, so "
+            "they may be too narrow. Fit on more data, and fill with that model."
+        )
+    options = {"seed": seed, "powers": None if powers is None else forms[0], "isotropic": isotropic, "plane": plane}
+    options |= {"calibrate": calibrate, "cells": cells, "covariates": tuple(named)}
+    found = replace(model, spread=spread, shape=lattice.shape[1:], candidates=candidates)
+    found = replace(found, options=options, warnings=warnings.messages)
+    _attach_covariates(found, named, lattice)
+    return found
+
+
+def _checked_powers(powers: Sequence[int] | None) -> Sequence[tuple[int, ...]]:
+    if powers is None:
+        return POWERS
+    if np.ndim(powers) != 1 or not 1 <= len(powers) <= MOST_SCALES:
+        raise InputError(f"powers is {powers!r}; list 1 to {MOST_SCALES} of them, such as (3, 2).")
+    return [tuple(whole_number("a power", each, 1, 3) for each in powers)]
+
+
+def _check_values(sample: PatchSample, warnings: WarningLog) -> None:
+    """Refuse infinite cells and data that never vary, and warn of codes for missing data."""
+    parts = [find_extremes(p.arrays["raw"][None], (p.sample, *p.origin)) for p in sample.patches]
+    if not parts:
+        require_variation(find_extremes(np.array([[[np.nan, *sample.constants]]])))
+        raise InputError(
+            "Each frame is constant, so there is no dependence between cells to learn. Choose "
+            "another variable, period or region."
+        )
+    cells = sum(patch.arrays["raw"].size for patch in sample.patches)
+    warnings.add(*sentinel_messages(merge_extremes(parts), cells))
+
+
+def _usable(
+    patches: list[Window], transform: str | None, names: list[str]
+) -> tuple[list[Window], list[np.ndarray]]:
+    """Return the patches that can be fitted, and for each its values and terms, stacked. The
+    values are NaN where a covariate is."""
+    kept, frames = [], []
+    for patch in patches:
+        terms = terms_of(patch, [name for name in names if name not in PLANE])
+        values = transformed(patch, transform)
+        frame = np.stack(np.broadcast_arrays(values, *(terms[name] for name in names)))
+        frame[0, np.isnan(frame).any(axis=0)] = np.nan
+        if np.fmin.reduce(frame[0], axis=None) < np.fmax.reduce(frame[0], axis=None):
+            kept.append(patch)
+            frames.append(frame)
+    count = sum(np.count_nonzero(~np.isnan(frame[0])) - 1 for frame in frames) + 1
+    if count < _LEAST_OBSERVED:
+        where = " where every covariate is" * any(name not in PLANE for name in names)
+        raise InputError(
+            f"Under {_LEAST_OBSERVED} cells are observed{where}, too few to fit a field. Fit on "
+            "more data, and fill with that model (--model)."
+        )
+    return kept, frames
+
+
+def _attach_covariates(model: FieldModel, named: dict[str, Any], lattice: Lattice) -> None:
+    """Let the model fill these data without being given its covariates again."""
+    for name in model.covariates:
+        given, own = named[name], lattice.array.dims[1:]
+        if np.size(given) > np.prod(lattice.shape[1:]):
+            model._lattices[name] = given
+        else:
+            labelled = isinstance(given, xr.DataArray) and set(own) <= set(given.dims)
+            found = as_lattice(given, own if labelled else None).array[0]
+            model._maps[name] = found.reset_coords(drop=True).drop_attrs()

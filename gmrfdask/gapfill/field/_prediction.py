@@ -1,0 +1,96 @@
+"""The mean, standard deviation and draws of chosen cells of one window in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmrfdask.engine._replicates import generator
+from gmrfdask.engine._tiles import Window
+from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.fields.multiscale._synthesis import draw_field
+from gmrfdask.gapfill.field._coarse import LongPart, TileConditioning
+from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES, Conditioning
+from gmrfdask.gapfill.field._terms import mean_and_anomalies
+
+# Keeps draws apart from the fields that ``simulate`` gives for the same seed.
+_DRAW_STREAM = 1
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Values on the model's scale, for the wanted cells in reading order.
+
+    ``sd`` and ``draws`` (draw, cell) are calibrated if the model has a spread. ``distance`` is to
+    the nearest observation, infinite if there is none, and ``roughness`` is (cell, measure).
+    All but the mean are empty unless asked for.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+    distance: np.ndarray
+    roughness: np.ndarray
+
+
+def free_draw(model: FieldModel, window: Window, seed: int, draw: int) -> np.ndarray:
+    """Return the unconditional field behind a draw, over a window's arrays."""
+    spans = [(o, o + n) for o, n in zip(window.origin, window.arrays["raw"].shape, strict=True)]
+    return draw_field(model._field, spans[0], spans[1], seed, _DRAW_STREAM, draw, window.sample)
+
+
+def predict(
+    model: FieldModel,
+    window: Window,
+    wanted: np.ndarray,
+    *,
+    sd: bool = False,
+    draws: Sequence[int] = (),
+    seed: int = 0,
+    long: LongPart | None = None,
+) -> Prediction:
+    """Predict the ``wanted`` cells, which are NaN in ``window.arrays["raw"]``.
+
+    The window also holds each of the model's covariates, under ``covariate_key(name)``. It counts
+    as a whole frame, unless the ``long`` part of a larger one is given.
+    """
+    field, cells, nothing = model._field, np.flatnonzero(wanted), np.empty(0)
+    mean, anomalies = mean_and_anomalies(model, window)
+    observed = ~np.isnan(anomalies)
+    if long is None and not observed.any():
+        return _from_model_alone(model, window, mean[wanted], wanted, draws, seed)
+    given = Conditioning(field, observed)
+    if long is not None:
+        given = TileConditioning(field, observed, window.origin, long)
+    centre = (mean + given.mean(anomalies))[wanted]
+    if not sd and not len(draws):
+        return Prediction(centre, nothing, nothing, nothing, nothing)
+    distance, roughness = given.distance(cells), given.roughness(anomalies, cells)
+    factor = 1.0 if model.spread is None else model.spread.factor(distance, roughness)
+    drawn = np.empty((len(draws), len(cells)))
+    for which, draw in enumerate(draws):
+        # The error of kriging a free field has the distribution of the error of kriging the data.
+        free = free_draw(model, window, seed, draw)
+        drawn[which] = centre + factor * (free - given.mean(free, 1 + which))[wanted]
+    deviation = factor * np.sqrt(given.variance(cells)) if sd else nothing
+    return Prediction(centre, deviation, drawn, distance, roughness)
+
+
+def _from_model_alone(
+    model: FieldModel,
+    window: Window,
+    mean: np.ndarray,
+    wanted: np.ndarray,
+    draws: Sequence[int],
+    seed: int,
+) -> Prediction:
+    drawn = np.empty((len(draws), len(mean)))
+    for which, draw in enumerate(draws):
+        offset = generator(seed, _DRAW_STREAM, draw, window.sample).standard_normal()
+        free = free_draw(model, window, seed, draw)[wanted]
+        drawn[which] = mean + model.offset_variance**0.5 * offset + free
+    sd = np.full(len(mean), (model._field.variance + model.offset_variance) ** 0.5)
+    far, usual = np.full(len(mean), np.inf), np.ones((len(mean), ROUGHNESS_MEASURES))
+    return Prediction(mean, sd, drawn, far, usual)
