@@ -33,14 +33,16 @@ from .fields._families import Wave as Wave
 from .fields._gmrf import GMRF as GMRF
 from .fields._loss import prediction_loss as prediction_loss
 from .fields._simulate import simulate as simulate
+from .fields.multiscale._model import FieldModel as FieldModel
 from .gapfill._fill import draw_gaps as draw_gaps
 from .gapfill._fill import fill_gaps as fill_gaps
 from .gapfill._fill import fill_with_uncertainty as fill_with_uncertainty
 from .gapfill._residuals import Outliers as Outliers
 from .gapfill._residuals import find_outliers as find_outliers
 from .gapfill._residuals import residuals as residuals
-from .gapfill._validation import FillValidation as FillValidation
+from .gapfill._result import FillValidation as FillValidation
 from .gapfill._validation import validate_fill as validate_fill
+from .gapfill.field._fit import fit_field as fit_field
 from .geostat._fit import fit_covariance as fit_covariance
 from .geostat._kriging import kriging_weights as kriging_weights
 from .geostat._result import CovarianceFit as CovarianceFit

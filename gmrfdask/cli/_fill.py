@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,7 +19,12 @@ from gmrfdask.cli.options._common import (
     say,
     seed_option,
 )
-from gmrfdask.cli.options._stencil import ModelChoice, model_choice
+from gmrfdask.cli.options._fill_model import (
+    ModelChoice,
+    covariate_option,
+    model_choice,
+    open_covariates,
+)
 from gmrfdask.cli.options._values import Number
 
 if TYPE_CHECKING:
@@ -26,7 +32,9 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@model_choice
+@model_choice("A saved field model, GMRF or selection.  [default: as gmrfdask fit makes it]")
+@click.option("--stencil", is_flag=True, help="Select one GMRF, up to order 6, and fill with that.")
+@covariate_option
 @click.option(
     "--domain",
     metavar="FILE|observed",
@@ -50,7 +58,7 @@ if TYPE_CHECKING:
     "--draws", type=click.IntRange(min=1), metavar="N", help="Also write N draws, as NAME_draw_1..."
 )
 @seed_option
-@click.option("--damp/--no-damp", default=True, help="Damp a model that would ring in holes.")
+@click.option("--damp/--no-damp", default=True, help="Damp a stencil that would ring in holes.")
 @lattice_input
 @cluster_options
 @output_options("Write the filled lattice: .zarr, .nc or .tif.")
@@ -59,29 +67,38 @@ def command(
     choice: ModelChoice,
     output: Output,
     domain: str | None,
-    max_distance: float | None,
     uncertainty: bool,
     confidence: float,
     draws: int | None,
     seed: int,
-    **shared: Any,
+    stencil: bool,
+    covariates: tuple[str, ...],
+    **options: Any,
 ) -> gd.FillValidation | None:
     """Fill missing cells, and score the filling on hidden ones.
 
     Without --out, only the score is printed.
     """
+    from gmrfdask.gapfill._result import as_maps, runs_upwards
     from gmrfdask.io.write._lattice import check_output
 
     if output.out:
         check_output(output.out, output.overwrite)
-    elif uncertainty or draws or domain or max_distance is not None:
-        raise gd.InputError("--uncertainty, --draws, --domain and --max-distance need --out.")
-    shared["minimum"] = None if shared["minimum"] == "none" else shared["minimum"]
+    elif uncertainty or draws:
+        raise gd.InputError("--uncertainty and --draws need --out.")
+    if stencil and choice.model is not None:
+        raise gd.InputError("--model is fitted already; leave out --stencil.")
+    if covariates and not choice.asks_for_field and choice.model is None:
+        raise gd.InputError("A stencil has no covariates; leave out its options, or --covariate.")
     x = source.open()
-    options: dict[str, Any] = shared | {"domain": _domain(domain, x), "max_distance": max_distance}
-    model = choice.get(x)
+    options["minimum"] = None if options["minimum"] == "none" else options["minimum"]
+    options |= {"domain": _domain(domain, x), "covariates": open_covariates(covariates, source)}
+    if choice.asks_for_field:
+        model = gd.fit_field(x, options["covariates"], seed=seed, transform=choice.transform)
+    else:
+        model = choice.get(x)
     if not output.out:
-        return gd.validate_fill(x, model, confidence=confidence, seed=seed, **shared)
+        return gd.validate_fill(x, model, confidence=confidence, seed=seed, **options)
 
     name = "value" if x.name is None else str(x.name)
     if uncertainty:
@@ -94,10 +111,18 @@ def command(
         if draws:
             drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, **options)
             layers = layers.assign({f"{name}_draw_{i + 1}": drawn[i] for i in range(draws)})
-        score = _score(x, model, output, confidence=confidence, seed=seed, **shared)
+        score = _score(x, model, output, confidence=confidence, seed=seed, **options)
     gd.write_lattice(layers, output.out, overwrite=output.overwrite)
-    _account(x, gd.open_lattice(output.out, var=name), output.out)
-    return score
+    written = {"data": x, "filled": gd.open_lattice(output.out, var=name)}
+    shown = _account(x, written["filled"], output.out)
+    if score is None or shown is None or not (output.plot or output.report):
+        return score
+    if uncertainty:
+        written["sd"] = gd.open_lattice(output.out, var=f"{name}_sd")
+    elif score._maps is not None:
+        return score  # its patch has the uncertainty too
+    frames = {key: each[shown] for key, each in written.items()}
+    return replace(score, _maps=as_maps(frames, f"sample {shown}", runs_upwards(x)))
 
 
 def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
@@ -119,10 +144,13 @@ def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.Fi
         return None
 
 
-def _account(x: xr.DataArray, written: xr.DataArray, path: str) -> None:
+def _account(x: xr.DataArray, written: xr.DataArray, path: str) -> int | None:
+    """Say what was filled, and return the sample that has most of both data and filled cells."""
     before, after = (each.isnull().sum(each.dims[1:]).to_numpy() for each in (x, written))
     frame = x[0].size
     filled = before.sum() - after.sum()
     say(f"Filled {filled:,} of {before.sum():,} missing cells, in {path}.")
     if blank := ((before == frame) & (after < frame)).sum():
         say(f"Samples with no observed cell, which hold the model's mean: {blank:,}.")
+    both = (before - after).clip(max=frame - before)
+    return int(both.argmax()) if both.any() else None

@@ -11,7 +11,7 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import say
 
 _COMMANDS = (
-    "demo inspect convert select stats fill residuals spectrum variogram simulate clipped "
+    "demo inspect convert select stats fit fill residuals spectrum variogram simulate clipped "
     "approximate graph changepoints report"
 )
 

@@ -12,11 +12,11 @@ from gmrfdask.cli.options._common import (
     lattice_input,
     output_options,
 )
-from gmrfdask.cli.options._stencil import ModelChoice, model_choice
+from gmrfdask.cli.options._fill_model import ModelChoice, model_choice
 
 
 @click.command()
-@model_choice
+@model_choice("A saved GMRF or selection.  [default: select one, up to order 6]")
 @click.option(
     "--threshold",
     type=click.FloatRange(min=0, min_open=True),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@model_options()
+@model_options(whole=True)
 @click.option("--shape", type=Sizes(2), metavar="ROWSxCOLUMNS", help="The size of each field.")
 @click.option("--samples", type=int, default=1, show_default=True, help="How many fields.")
 @boundary_option

@@ -28,6 +28,9 @@ from gmrfdask.fields._stationary import (
     remembered,
 )
 from gmrfdask.fields._symbol import symbol_range
+from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.fields.multiscale._simulate import simulated_values
+from gmrfdask.fields.multiscale._synthesis import covariance_error
 from gmrfdask.lattice._transforms import find_transform
 
 _TASK_CELLS = 2**20
@@ -47,22 +50,23 @@ def simulate(
     boundary: str = "window",
     chunks: Any = None,
 ) -> xr.DataArray:
-    """Draw independent stationary Gaussian fields, lazily and at any size.
+    """Draw independent Gaussian fields, lazily and at any size.
 
     A seed and a shape fix each sample, whatever the chunks, the scheduler or the number of
     samples.
 
     Parameters
     ----------
-    model : Covariance, GMRF, or a result that holds one
-        A GMRF's mean is added and its transform undone, so that the fields are in the data's units.
+    model : FieldModel, Covariance, GMRF, or a result that holds one
+        A fit's mean is added and its transform undone, so that the fields are in the data's units.
     shape : (rows, columns)
-        May be left out for a GMRF that was fitted on a torus or has a mean for each pixel.
+        May be left out for a fitted FieldModel, and for a GMRF that was fitted on a torus or has a
+        mean for each pixel.
     samples : int
     seed : int, optional
         By default a fresh one, which ``attrs["seed"]`` records.
     boundary : {"window", "torus"}
-        Whether the field is cut from the plane or wraps round.
+        Whether the field is cut from the plane or wraps round. A FieldModel does not wrap.
     chunks : optional
         Dask chunks for (sample, y, x). The default suits the method.
 
@@ -76,9 +80,10 @@ def simulate(
     Warns
     -----
     GmrfWarning
-        If that error is above 1e-6. A family whose error is above 0.1 is refused.
+        If that error is above 1e-6 for a family or a GMRF. A family whose error is above 0.1 is
+        refused.
     """
-    model = as_model(model)
+    model = model if isinstance(model, FieldModel) else as_model(model)
     shape = _frame_shape(model, shape)
     samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
     is_torus(boundary)
@@ -90,22 +95,28 @@ def simulate(
         )
     wanted = _as_chunks(chunks, (samples, *shape))
     warnings = WarningLog()
-    drawn_shape, drawn_boundary = _domain(model, shape, boundary, warnings)
-    sampler = sampler_for(model, drawn_shape, drawn_boundary)
-    _report(sampler, model, drawn_boundary, warnings)
-
-    batch = None if wanted is None else max(wanted[0])
-    values = _lazy_fields(model, drawn_shape, drawn_boundary, samples, seed, batch)
-    values = values[:, : shape[0], : shape[1]]
-    if wanted is not None:
-        values = values.rechunk(wanted)
-    fields = _in_data_units(values, model, warnings)
+    if isinstance(model, FieldModel):
+        if boundary == "torus":
+            raise InputError("A FieldModel lives on the plane; leave out boundary='torus'.")
+        values = simulated_values(model, shape, samples, seed, warnings)
+        named, method = model._described(), "convolution in bands"
+        error = covariance_error(model._field)
+    else:
+        drawn_shape, drawn_boundary = _domain(model, shape, boundary, warnings)
+        sampler = sampler_for(model, drawn_shape, drawn_boundary)
+        _report(sampler, model, drawn_boundary, warnings)
+        batch = None if wanted is None else max(wanted[0])
+        values = _lazy_fields(model, drawn_shape, drawn_boundary, samples, seed, batch)
+        values = values[:, : shape[0], : shape[1]]
+        named = repr(model) if isinstance(model, Covariance) else "GMRF"
+        method, error = _METHODS[type(sampler)], sampler.misfit.covariance
+    fields = _in_data_units(values if wanted is None else values.rechunk(wanted), model, warnings)
     fields.attrs = {
-        "model": repr(model) if isinstance(model, Covariance) else "GMRF",
+        "model": named,
         "seed": seed,
         "boundary": boundary,
-        "method": _METHODS[type(sampler)],
-        "covariance_error": sampler.misfit.covariance,
+        "method": method,
+        "covariance_error": error,
     }
     if warnings.messages:
         fields.attrs["warnings"] = "\n".join(warnings.messages)
@@ -123,7 +134,9 @@ def _kept_sampler(key: Remembered, shape: Shape, boundary: str) -> Sampler:
         return choose_sampler(key.model, shape, boundary)
 
 
-def _frame_shape(model: Model, shape: Shape | None) -> Shape:
+def _frame_shape(model: Model | FieldModel, shape: Shape | None) -> Shape:
+    if isinstance(model, FieldModel):
+        return as_shape(model.shape if shape is None else shape)
     mean = getattr(model, "mean", 0.0)
     mapped = np.shape(mean) if np.ndim(mean) == 2 else None
     shape = as_shape(shape if shape is not None else mapped or getattr(model, "torus", None))
@@ -223,7 +236,9 @@ def _draw_block(
     return block
 
 
-def _in_data_units(values: da.Array, model: Model, warnings: WarningLog) -> xr.DataArray:
+def _in_data_units(
+    values: da.Array, model: Model | FieldModel, warnings: WarningLog
+) -> xr.DataArray:
     """Label the fields, add a GMRF's mean and undo its transform."""
     dims: tuple[Any, ...] = ("sample", "y", "x")
     coords: dict[Any, Any] = {}
@@ -239,7 +254,7 @@ def _in_data_units(values: da.Array, model: Model, warnings: WarningLog) -> xr.D
             values = values + float(mean.mean())
         elif mean:
             values = values + mean
-        if transform := find_transform(model.transform):
-            values = values.map_blocks(transform.inverse, dtype=float)
+    if transform := find_transform(getattr(model, "transform", None)):
+        values = values.map_blocks(transform.inverse, dtype=float)
     indices = {dim: np.arange(n) for dim, n in zip(dims, values.shape, strict=True)}
     return xr.DataArray(values, indices | coords, dims, name="field")

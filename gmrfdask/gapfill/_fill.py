@@ -1,4 +1,4 @@
-"""Fill a lattice's missing cells by conditioning a GMRF on the observed ones."""
+"""Fill a lattice's missing cells by conditioning a model on the observed ones."""
 
 from __future__ import annotations
 
@@ -7,17 +7,22 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import dask.array as da
+import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._frames import aligned, as_gmrf, prepare, wraps_around
-from gmrfdask.gapfill.stencil._passes import Filling, Product, tile_side
+from gmrfdask.gapfill._layers import Minimum, Product
+from gmrfdask.gapfill.field._coarse import Layout
+from gmrfdask.gapfill.field._passes import FieldFilling
+from gmrfdask.gapfill.field._terms import covariate_arrays, covariates_for
+from gmrfdask.gapfill.stencil._passes import Filling, tile_side
 from gmrfdask.gapfill.stencil._reach import Reach, damped, rings, square_stencil
-from gmrfdask.lattice._lattice import Lattice
+from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 Auto = Literal["auto"]
 
@@ -28,12 +33,13 @@ _RANGES = ("actual_range", "valid_range", "valid_min", "valid_max")
 
 def fill_gaps(
     x: Any,
-    model: GMRF,
+    model: FieldModel | GMRF,
     *,
     domain: Any = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
+    covariates: Any = None,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
     """Replace missing cells by their conditional mean, given the observed cells of their sample.
@@ -46,8 +52,8 @@ def fill_gaps(
     ----------
     x : array_like
         A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
-    model : GMRF
-        Or a result that holds one.
+    model : FieldModel or GMRF
+        From ``fit_field``; or a stencil, or a result that holds one.
     domain : array_like, optional
         A map, or one for each sample. Cells stay empty where it is False, 0 or NaN.
     max_distance : float, optional
@@ -56,8 +62,10 @@ def fill_gaps(
         Lower fills are raised to this. "auto" is 0 for a sample with no negative cell, such as
         rain, if the model has a positive mean or a transform.
     damp : bool
-        A least-squares fit to smooth data may allow waves that cost it almost nothing, and then
-        rings inside holes. Such a model is damped, with a warning; False uses it as it is.
+        A stencil fitted to smooth data may allow waves that cost it almost nothing, and then
+        rings inside holes. Such a GMRF is damped, with a warning; False uses it as it is.
+    covariates : dict, optional
+        For a FieldModel, as for ``fit_field``. By default, those that it was fitted on.
     dims : sequence, optional
         The lattice axes, y then x. By default the last two.
 
@@ -68,27 +76,28 @@ def fill_gaps(
 
     See Also
     --------
-    fill_with_uncertainty, draw_gaps, validate_fill
+    fit_field, fill_with_uncertainty, draw_gaps, validate_fill
     """
-    return plan_fill(x, model, domain, max_distance, minimum, damp, dims).filled()
+    return plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims).filled()
 
 
 def fill_with_uncertainty(
     x: Any,
-    model: GMRF,
+    model: FieldModel | GMRF,
     *,
     confidence: float = 0.95,
     domain: Any = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
+    covariates: Any = None,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.Dataset:
     """Fill missing cells, with a standard deviation and an interval for each.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, dims
+    x, model, domain, max_distance, minimum, damp, covariates, dims
         As for ``fill_gaps``.
     confidence : float
         The probability that an interval holds its cell's value.
@@ -101,17 +110,17 @@ def fill_with_uncertainty(
 
         - ``filled``: as from ``fill_gaps``.
         - ``sd``: the conditional standard deviation, on the model's (transformed) scale; 0 at
-          observed cells.
+          observed cells. A fitted FieldModel's is calibrated, and so is its interval.
         - ``lower``, ``upper``: the interval, on the data's scale.
         - ``bias``, under a transform: ``filled`` less the conditional mean on the data's scale.
     """
-    plan = plan_fill(x, model, domain, max_distance, minimum, damp, dims)
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims)
     return plan.with_uncertainty(confidence)
 
 
 def draw_gaps(
     x: Any,
-    model: GMRF,
+    model: FieldModel | GMRF,
     *,
     draws: int = 1,
     seed: int | None = None,
@@ -119,13 +128,14 @@ def draw_gaps(
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
+    covariates: Any = None,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
     """Draw the missing cells jointly from their conditional distribution.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, dims
+    x, model, domain, max_distance, minimum, damp, covariates, dims
         As for ``fill_gaps``.
     draws : int
         How many, up to 100,000.
@@ -137,7 +147,9 @@ def draw_gaps(
     xarray.DataArray
         Lazy, with the axis "draw" before those of ``x``. ``attrs["seed"]`` is the seed.
     """
-    return plan_fill(x, model, domain, max_distance, minimum, damp, dims).drawn(draws, seed)
+    return plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims).drawn(
+        draws, seed
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +157,10 @@ class FillPlan:
     """A lattice and a model with checked options, ready to give any of the products."""
 
     lattice: Lattice
-    filling: Filling
+    filling: Filling | FieldFilling
     arrays: dict[str, da.Array]
     damped: bool
+    described: str
     warnings: WarningLog
 
     def layers(self, product: Product) -> tuple[list[str], da.Array]:
@@ -183,7 +196,7 @@ class FillPlan:
         variable = xr.Variable(("draw", *own), values)
         if own[0] not in given.dims:
             variable = variable.squeeze(own[0])
-        one = self._like(values[0], "conditional draws from a GMRF")
+        one = self._like(values[0], f"conditional draws from {self._kind}")
         result = xr.DataArray(
             variable.set_dims(("draw", *given.dims)),
             one.coords,
@@ -192,12 +205,16 @@ class FillPlan:
         result.name, result.encoding = one.name, one.encoding
         return result
 
+    @property
+    def _kind(self) -> str:
+        return "a GMRF" if isinstance(self.filling, Filling) else "a sum of GMRFs"
+
     def _note(self) -> str:
         if (transform := self.lattice.transform) is None:
-            return "conditional mean under a GMRF"
+            return f"conditional mean under {self._kind}"
         return (
-            f"conditional mean of {transform.name} under a GMRF, transformed back: the conditional "
-            "median, which is biased low as an estimate of the mean"
+            f"conditional mean of {transform.name} under {self._kind}, transformed back: the "
+            "conditional median, which is biased low as an estimate of the mean"
         )
 
     def _like(self, values: da.Array, note: str) -> xr.DataArray:
@@ -209,33 +226,65 @@ class FillPlan:
 
 def interval(confidence: float) -> Product:
     """Return the product with intervals at this confidence."""
-    confidence = number("confidence", confidence, above=0, below=1)
-    return Product(quantile=float(ndtri((1 + confidence) / 2)))
+    return Product(number("confidence", confidence, above=0, below=1))
 
 
 def plan_fill(
     x: Any,
-    model: GMRF,
+    model: FieldModel | GMRF,
     domain: Any,
     max_distance: float | None,
-    minimum: float | Auto | None,
+    minimum: Minimum,
     damp: bool,
+    covariates: Any,
     dims: Sequence[Hashable] | None,
 ) -> FillPlan:
     """Check the arguments of ``fill_gaps``, without reading the data."""
-    model, warnings = as_gmrf(model), WarningLog()
-    stencil = square_stencil(model.stencil.to_numpy())
-    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil), warnings)
-    wraps = wraps_around(model, lattice)
-    if domain is not None:
-        arrays["domain"] = aligned(domain, lattice, "The domain")
     if max_distance is not None:
         max_distance = number("max_distance", max_distance, least=0)
     if isinstance(minimum, str):
         one_of("minimum", minimum, ["auto"])
     elif minimum is not None:
         minimum = number("minimum", minimum)
-    if damp := flag("damp", damp) and not wraps and rings(stencil):
+    damp = flag("damp", damp)
+    if isinstance(model, FieldModel):
+        plan = _plan_field(x, model, max_distance, minimum, covariates, dims)
+    elif covariates is None:
+        plan = _plan_stencil(x, as_gmrf(model), max_distance, minimum, damp, dims)
+    else:
+        raise InputError("A GMRF has no covariates. Fit a model that has with fit_field.")
+    if domain is not None:
+        plan.arrays["domain"] = aligned(domain, plan.lattice, "The domain")
+    return plan
+
+
+def _plan_field(
+    x: Any,
+    model: FieldModel,
+    max_distance: float | None,
+    minimum: Minimum,
+    covariates: Any,
+    dims: Sequence[Hashable] | None,
+) -> FillPlan:
+    lattice, warnings = as_lattice(x, dims, model.transform), WarningLog()
+    lattice.begin(warnings)
+    filling = FieldFilling(model._for_tasks(), Layout.of(lattice.shape[1:]), max_distance, minimum)
+    arrays = {"raw": lattice.raw} | covariate_arrays(covariates_for(model, covariates), lattice)
+    return FillPlan(lattice, filling, arrays, False, model._described(), warnings)
+
+
+def _plan_stencil(
+    x: Any,
+    model: GMRF,
+    max_distance: float | None,
+    minimum: Minimum,
+    damp: bool,
+    dims: Sequence[Hashable] | None,
+) -> FillPlan:
+    stencil, warnings = square_stencil(model.stencil.to_numpy()), WarningLog()
+    lattice, centring, arrays = prepare(x, model, dims, tile_side(stencil), warnings)
+    wraps = wraps_around(model, lattice)
+    if damp := damp and not wraps and rings(stencil):
         stencil = damped(stencil)
         warnings.add(
             "The model allows waves that cost it almost nothing, so it would ring inside holes. "
@@ -252,4 +301,5 @@ def plan_fill(
         max_distance,
         minimum,
     )
-    return FillPlan(lattice, filling, arrays, damp, warnings)
+    words = [f"{np.count_nonzero(stencil)} neighbours", model.transform, "damped" * damp]
+    return FillPlan(lattice, filling, arrays, damp, ", ".join(filter(None, words)), warnings)

@@ -15,7 +15,9 @@ _BOARD_SQUARE = 8
 _MOST_ROUNDS = 4  # more would hide the same cells again and again
 
 
-def squares(shape: tuple[int, ...], side: int, share: float, rng: np.random.Generator) -> np.ndarray:
+def squares(
+    shape: tuple[int, ...], side: int, share: float, rng: np.random.Generator
+) -> np.ndarray:
     """Mark about this share of a frame in squares, or nothing if they do not fit."""
     hidden = np.zeros(shape, bool)
     if side <= min(shape):
@@ -54,7 +56,9 @@ def like_gaps(observed: np.ndarray, gaps: list[np.ndarray], rng: np.random.Gener
 def for_calibration(shape: tuple[int, ...], sample: int, origin: tuple[int, int]) -> np.ndarray:
     """Mark the black squares of a chessboard. Only these choose and calibrate a model, and only
     the others score it."""
-    rows, columns = ((o + np.arange(n)) // _BOARD_SQUARE for o, n in zip(origin, shape, strict=True))
+    rows, columns = (
+        (o + np.arange(n)) // _BOARD_SQUARE for o, n in zip(origin, shape, strict=True)
+    )
     return (rows[:, None] + columns + sample) % 2 == 0
 
 

@@ -1,5 +1,7 @@
 """Pictures of a validation of filling, and of outliers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,21 +13,65 @@ from gmrfdask.gapfill._scores import BIN_WIDTH
 from gmrfdask.results._figures import panels
 
 
-def plot_validation(example: xr.Dataset, holes: object, histogram: xr.DataArray) -> Figure:
-    figure, (*maps, errors) = panels(2, 2)
+def plot_validation(
+    example: xr.Dataset,
+    holes: object,
+    histogram: xr.DataArray,
+    by_distance: pd.DataFrame | None,
+    confidence: float,
+    maps: xr.Dataset | None,
+) -> Figure:
+    figure, axes = panels(3, 2 + (maps is not None))
+    if maps is not None:
+        _draw_maps(axes[:3], maps)
     truth, hidden, filled = (example[name].to_numpy() for name in ("truth", "hidden", "filled"))
-    low, high = np.nanpercentile(truth, [1, 99])
     shown = {
         f"A patch with hidden cells ({holes})": np.where(hidden, np.nan, truth),
         "Filled": filled,
         "True": truth,
     }
-    for axes, (title, values) in zip(maps, shown.items(), strict=True):
-        image = axes.imshow(values, vmin=low, vmax=high, interpolation="nearest")
-        axes.set(title=title, xticks=[], yticks=[])
-        figure.colorbar(image, ax=axes, shrink=0.85)
-    _draw_histogram(errors, histogram, "Errors at hidden cells")
+    for panel, (title, values) in zip(axes[-6:-3], shown.items(), strict=True):
+        _draw_map(panel, values, title, np.nanpercentile(truth, [1, 99]))
+    _draw_histogram(axes[-3], histogram, "Errors at hidden cells")
+    if by_distance is None:
+        for panel in axes[-2:]:
+            panel.remove()
+    else:
+        _draw_distances(axes[-2], axes[-1], by_distance, confidence)
     return figure
+
+
+def _draw_map(axes: Axes, values: np.ndarray, title: str, ends: np.ndarray, **style: Any) -> None:
+    image = axes.imshow(values, vmin=ends[0], vmax=ends[1], interpolation="nearest", **style)
+    axes.set(title=title, xticks=[], yticks=[])
+    axes.figure.colorbar(image, ax=axes, shrink=0.85, location="bottom", aspect=30)
+
+
+def _draw_maps(axes: list[Axes], maps: xr.Dataset) -> None:
+    ends = np.nanpercentile(maps["filled"], [1, 99])
+    _draw_map(axes[0], maps["data"].to_numpy(), f"The data ({maps.attrs['title']})", ends)
+    _draw_map(axes[1], maps["filled"].to_numpy(), "The fill", ends)
+    if "sd" not in maps:
+        axes[2].remove()
+        return
+    sd = np.where(np.isnan(maps["data"]), maps["sd"], np.nan)
+    top = np.nanpercentile(sd, 99) if np.isfinite(sd).any() else 1.0
+    _draw_map(axes[2], sd, "Its standard deviation", np.array([0, top]), cmap="magma")
+
+
+def _draw_distances(errors: Axes, coverage: Axes, table: pd.DataFrame, confidence: float) -> None:
+    places = np.arange(len(table))
+    errors.plot(places, table["rmse"], "o-", label="RMSE")
+    errors.plot(places, table["width"] / 2, "s--", label="half the interval")
+    errors.set(title="Error by distance", ylim=(0, None))
+    coverage.bar(places, table["gap_share"], color="0.85", label="share of the real gaps")
+    coverage.plot(places, table["coverage"], "o-", label="coverage")
+    coverage.axhline(confidence, color="black", linestyle=":")
+    coverage.set(title="Coverage by distance", ylim=(0, 1.03))
+    for axes in errors, coverage:
+        axes.set_xticks(places, table.index, rotation=30)
+        axes.set_xlabel("cells from the nearest observation")
+        axes.legend()
 
 
 def plot_outliers(

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,209 +13,214 @@ from scipy import ndimage
 from scipy.interpolate import griddata
 from scipy.spatial import QhullError
 
-from gmrfdask._checks import number, whole_number
+from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError
 from gmrfdask.engine._replicates import generator, resolve_seed
-from gmrfdask.engine._tasks import compute, map_tasks
+from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.gapfill._fill import interval, plan_fill
+from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.gapfill._fill import FillPlan, interval, plan_fill
 from gmrfdask.gapfill._frames import aligned
+from gmrfdask.gapfill._hiding import for_calibration, like_gaps, rounds_for, squares
+from gmrfdask.gapfill._patches import Cutting, PatchSample, sample_patches, without
+from gmrfdask.gapfill._reach import by_distance, untested_messages
+from gmrfdask.gapfill._result import FillValidation, as_maps, runs_upwards
 from gmrfdask.gapfill._scores import Scores
+from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.stencil._passes import Filling
-from gmrfdask.results._base import Result, Summary
+from gmrfdask.lattice._transforms import Transform
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PATCH_SIDE = 256
-_CONTEXT = 32
-_LEAST_PATCH_CELLS = 8000  # a small frame's edges cost as much as this many cells
-_PATCHES_AT_ONCE = 256
+_STENCIL_PATCHES = Cutting(side=256, context=32, least=8000)
+_USUAL_HOLES = (1, 3, 12)
 _EXAMPLE_SIDE = 64
+# Kinds of gap are the sides of squares, and these two.
+_MASK, _REAL = 0, 1000
 
 
 class NothingToHideError(InputError):
     """The data can be filled, but not scored."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class FillValidation(Result):
-    """How well hidden cells were filled.
-
-    Attributes
-    ----------
-    scores : pandas.DataFrame
-        A row for each kind of "gap": the hidden "cells"; their "rmse" and "bias" (filled less
-        true), in the data's units; the "linear_rmse" of linear interpolation and the "ratio" of
-        the two RMSEs, both on the cells which that can reach; and the intervals' "coverage".
-    confidence : float
-        The coverage that the intervals should have.
-    histogram : xarray.DataArray
-        Counts of the errors, in their own standard deviations, by the centre of their bin.
-    example : xarray.Dataset
-        A patch with the last kind of gap: "truth", "hidden" and "filled".
-    """
-
-    scores: pd.DataFrame
-    confidence: float
-    histogram: xr.DataArray
-    example: xr.Dataset
-
-    def plot(self) -> Figure:
-        """Draw a patch with its gaps, filled and true, and the errors' distribution.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from gmrfdask.gapfill._plots import plot_validation
-
-        return plot_validation(self.example, self.scores.index[-1], self.histogram)
-
-    def _summary(self) -> Summary:
-        scores = self.scores
-        ratio = scores["ratio"].mean()
-        size = f"{ratio:.2f} times that of linear interpolation"
-        if np.isnan(ratio):
-            size = f"{np.average(scores['rmse'] ** 2, weights=scores['cells']) ** 0.5:.3g}"
-        covered = np.average(scores["coverage"], weights=scores["cells"])
-        return Summary(
-            f"On {scores['cells'].sum():,} hidden cells the error of filling was {size}, and "
-            f"{100 * covered:.1f}% of the {100 * self.confidence:g}% intervals held the true "
-            "value.",
-            {"model": self.options["model"]},
-            {"By kind of gap": scores},
-        )
-
-
 def validate_fill(
     x: Any,
-    model: GMRF,
+    model: FieldModel | GMRF,
     *,
-    holes: int | Sequence[int] = (1, 3, 12),
+    holes: int | Sequence[int] | Literal["real"] | None = None,
     share: float = 0.05,
     mask: Any = None,
     confidence: float = 0.95,
     cells: int = 250_000,
     seed: int | None = None,
+    domain: Any = None,
+    max_distance: float | None = None,
     minimum: float | Literal["auto"] | None = "auto",
     damp: bool = True,
+    covariates: Any = None,
     dims: Sequence[Hashable] | None = None,
 ) -> FillValidation:
     """Hide observed cells, fill them, and score the result beside linear interpolation.
 
-    Only a random choice of patches is read, so the cost does not grow with the data.
+    Only a random choice of patches is read, so the cost does not grow with the data. Under a
+    calibrated FieldModel, the half of the cells that may have calibrated it is not scored.
 
     Parameters
     ----------
-    x, model, minimum, damp, dims
+    x, model, minimum, damp, covariates, dims
         As for ``fill_gaps``.
-    holes : int or sequence of int
-        The sides of the square holes, up to 128. Each size is a trial of its own.
+    holes : "real", int or sequence of int
+        "real" moves the data's own gaps onto observed cells. Numbers are the sides of square
+        holes, up to 128, each a trial of its own. The default is "real" for a FieldModel, and
+        (1, 3, 12) for a GMRF and for data with hardly any gaps.
     share : float
-        About this share of the observed cells is hidden in each trial.
+        About this share of the observed cells is hidden in each trial of squares.
     mask : array_like, optional
-        Hide the cells where this map is true, such as another day's clouds, instead of squares.
+        Instead, hide the cells where this map is true, such as another day's clouds, and score
+        them all.
     confidence : float
         The probability of the intervals whose coverage is counted.
     cells : int
-        Patches are read until they hold this many observed cells, up to 20 million. Each counts
-        for 8000 at least.
+        Patches are read until they hold this many observed cells, up to 20 million.
     seed : int, optional
         Fixes the patches and the holes.
+    domain, max_distance
+        As for ``fill_gaps``: they say which missing cells are gaps.
 
     Returns
     -------
     FillValidation
+
+    Warns
+    -----
+    GmrfWarning
+        If the gaps reach farther from the data than the hidden cells do.
     """
-    sides = [whole_number("holes", side, 1, _PATCH_SIDE // 2) for side in np.ravel(holes).tolist()]
-    if not sides:
-        raise InputError("holes is empty; give at least one side, such as holes=3.")
+    is_field = isinstance(model, FieldModel)
+    sides = _sides(("real" if is_field else _USUAL_HOLES) if holes is None else holes)
     share = number("share", share, above=0, most=0.9)
     cells, seed = whole_number("cells", cells, 1, 20_000_000), resolve_seed(seed)
-    plan = plan_fill(x, model, None, None, minimum, damp, dims)
-    filling, arrays = replace(plan.filling, product=interval(confidence)), plan.arrays
-    gaps = {"scattered" if side == 1 else f"{side} x {side}": side for side in sides}
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims)
+    filling = replace(plan.filling, product=interval(confidence))
     if mask is not None:
-        arrays, gaps = arrays | {"mask": aligned(mask, plan.lattice, "The mask")}, {"mask": 0}
-    patches = _read_patches(arrays, cells, generator(seed), whole=filling.wraps)
-
-    trial = partial(_try_patch, filling, list(gaps.values()), share, seed)
-    trials = map_tasks(trial, patches, label="Validating")
-    outcomes = {
-        gap: pd.concat(parts)
-        for i, gap in enumerate(gaps)
-        if (parts := [each[i].outcome for each in trials if each[i] is not None])
-    }
-    if not outcomes:
+        plan.arrays["mask"], sides = aligned(mask, plan.lattice, "The mask"), [_MASK]
+    sample = _read_patches(plan, cells, seed)
+    usable = [filling.usable(patch) for patch in sample.patches]
+    gaps = [filling.wanted(patch) for patch in sample.patches]
+    shapes = [each for each in gaps if each.any()]
+    rounds = rounds_for(usable, cells) if is_field and mask is None else 1
+    halved = isinstance(model, FieldModel) and model.spread is not None and mask is None
+    hiding = _Hiding(filling, plan.lattice.transform, shapes, share, seed, halved)
+    trials = hiding.run(sample.patches, sides, rounds)
+    if not trials and sides == [_REAL]:
+        trials = hiding.run(sample.patches, sides := list(_USUAL_HOLES), rounds)
+    if not trials:
         raise NothingToHideError(
             "No observed cell could be hidden: all are missing, the mask covers none, or the "
             "holes cover whole frames. Check --nodata and mask=, or use smaller holes=."
         )
+
+    outcomes = {gap: pd.concat([each.outcome for each in found]) for gap, found in trials.items()}
     scores = pd.DataFrame({gap: _score(outcome) for gap, outcome in outcomes.items()}).T
-    scores = scores.astype({"cells": int}).rename_axis("gap")
-    if skipped := gaps.keys() - outcomes.keys():
+    scores, pooled = scores.astype({"cells": int}).rename_axis("gap"), pd.concat(outcomes.values())
+    if skipped := set(map(_name, sides)) - outcomes.keys():
         plan.warnings.add(f"The frames are too small for holes of {', '.join(sorted(skipped))}.")
-    if (scores["ratio"] > 1.05).any():
-        plan.warnings.add(
-            f'Linear interpolation did better on the gaps "{scores["ratio"].idxmax()}". Try '
-            "another order or a transform."
-        )
-    if scores["coverage"].min() < confidence - 0.1:
-        plan.warnings.add(
-            f'The intervals are too narrow for the gaps "{scores["coverage"].idxmin()}": they '
-            f"held {100 * scores['coverage'].min():.0f}% of the true values."
-        )
-    last = list(gaps).index(list(outcomes)[-1])
-    example = max((each[last] for each in trials if each[last]), key=lambda one: one.interest)
-    errors = np.concatenate([outcome["standardised"] for outcome in outcomes.values()])
-    neighbours, transform = np.count_nonzero(filling.stencil), filling.centring.transform
-    described = f"{neighbours} neighbours" + (f", {transform.name}" if transform else "")
-    options = {"holes": tuple(sides), "share": share, "cells": cells, "seed": seed}
-    options |= {"minimum": minimum, "damp": damp, "model": described + ", damped" * plan.damped}
+    plan.warnings.add(*_doubts(scores, confidence, "a transform" if is_field else "fit_field"))
+    real = _gap_distances(sample, usable, gaps, max_distance)
+    if holes is None and mask is None:
+        plan.warnings.add(*untested_messages(pooled["distance"].to_numpy(), real, sample.share))
+    example = max(list(trials.values())[-1], key=lambda one: one.interest)
+    options = {"holes": "real" if sides == [_REAL] else tuple(sides) if mask is None else None}
     return FillValidation(
         scores,
         float(confidence),
-        Scores.of(errors).histogram(),
+        Scores.of(pooled["standardised"].to_numpy()).histogram(),
         xr.Dataset({name: (("row", "column"), each) for name, each in example.maps.items()}),
-        options=options,
+        by_distance(pooled, real),
+        _filled_patch(plan, filling, sample.patches, usable, gaps) if is_field else None,
+        options=options
+        | {"share": share, "cells": cells, "seed": seed, "minimum": minimum, "damp": damp}
+        | {"model": plan.described},
         warnings=plan.warnings.messages,
     )
 
 
-def _read_patches(
-    arrays: dict[str, da.Array], cells: int, rng: np.random.Generator, *, whole: bool
-) -> list[Window]:
-    """Read patches, each with some context, in random order until they hold enough cells."""
-    samples, *frame = arrays["raw"].shape
-    counts = [1 if whole else math.ceil(size / _PATCH_SIDE) for size in frame]
-    cuts = [
-        np.linspace(0, n, k + 1).astype(int).tolist() for n, k in zip(frame, counts, strict=True)
-    ]
-    tiles = list(product(*(pairwise(each) for each in cuts)))
-    queue = rng.permutation(samples * len(tiles))
-    patches, batch = [], math.ceil(cells / max(math.prod(frame) / len(tiles), _LEAST_PATCH_CELLS))
-    while len(queue) and cells > 0:
-        batch = min(batch, _PATCHES_AT_ONCE)
-        places = [(n // len(tiles), *tiles[n % len(tiles)]) for n in queue[:batch].tolist()]
-        queue, batch = queue[batch:], 2 * batch
-        boxes = [
-            (sample, *(slice(max(0, start - _CONTEXT), stop + _CONTEXT) for start, stop in spans))
-            for sample, *spans in places
-        ]
-        read = compute(*({name: array[box] for name, array in arrays.items()} for box in boxes))
-        for place, box, values in zip(places, boxes, read, strict=True):
-            patch = Window(place[0], place[1], place[2], (box[1].start, box[2].start), values)
-            observed = ~np.isnan(values["raw"][patch.core])
-            if cells > 0 and (observed & (_marked(patch) if "mask" in values else True)).any():
-                patches.append(patch)
-                cells -= max(int(observed.sum()), _LEAST_PATCH_CELLS)
-    return patches
+def _sides(holes: int | Sequence[int] | str) -> list[int]:
+    if isinstance(holes, str):
+        one_of("holes", holes, ["real"])
+        return [_REAL]
+    longest = _STENCIL_PATCHES.side // 2
+    sides = [whole_number("holes", side, 1, longest) for side in np.ravel(holes).tolist()]
+    if not sides:
+        raise InputError("holes is empty; give at least one side, such as holes=3.")
+    return list(dict.fromkeys(sides))
+
+
+def _name(side: int) -> str:
+    return {_MASK: "mask", 1: "scattered", _REAL: "like the real"}.get(side, f"{side} x {side}")
+
+
+def _read_patches(plan: FillPlan, cells: int, seed: int) -> PatchSample:
+    cutting = Cutting.for_field(plan.lattice.shape)
+    if isinstance(plan.filling, Filling):
+        side = max(plan.lattice.shape[1:]) if plan.filling.wraps else _STENCIL_PATCHES.side
+        cutting = _STENCIL_PATCHES._replace(side=side)
+
+    def can_hide(patch: Window) -> bool:
+        observed = ~np.isnan(patch.arrays["raw"][patch.core])
+        return "mask" not in patch.arrays or bool((observed & _marked(patch)).any())
+
+    return sample_patches(plan.arrays, cutting, cells, generator(seed), can_hide)
 
 
 def _marked(patch: Window) -> np.ndarray:
     return np.abs(patch.arrays["mask"][patch.core]) > 0
+
+
+def _gap_distances(
+    sample: PatchSample, usable: list[np.ndarray], gaps: list[np.ndarray], most: float | None
+) -> np.ndarray:
+    """Return how far each cell that is to be filled, in the sample, is from an observed one."""
+    distances = [np.full(sample.empty if most is None else 0, np.inf, np.float32)]
+    for patch, observed, wanted in zip(sample.patches, usable, gaps, strict=True):
+        if observed.any() and wanted.any():
+            distance = ndimage.distance_transform_edt(~observed)[patch.core]
+            distances.append(distance[wanted[patch.core]].astype(np.float32))
+    return np.concatenate(distances)
+
+
+def _filled_patch(
+    plan: FillPlan,
+    filling: Filling | FieldFilling,
+    patches: list[Window],
+    usable: list[np.ndarray],
+    gaps: list[np.ndarray],
+) -> xr.Dataset | None:
+    """Fill the real gaps of the patch that has most of both data and gaps, for the maps."""
+    counts = [min(map(np.count_nonzero, pair)) for pair in zip(usable, gaps, strict=True)]
+    if not max(counts):
+        return None
+    patch = patches[int(np.argmax(counts))]
+    filled, sd, *_ = filling.fill_patch(patch)
+    title = f"sample {patch.sample}"
+    if filled.shape != plan.lattice.shape[1:]:
+        title += f", from row {patch.rows[0]}, column {patch.columns[0]}"
+    frames = {"data": patch.arrays["raw"], "filled": filled, "sd": sd}
+    return as_maps(frames, title, runs_upwards(plan.lattice.array))
+
+
+def _doubts(scores: pd.DataFrame, confidence: float, remedy: str) -> list[str]:
+    messages = []
+    if (scores["ratio"] > 1.05).any():
+        messages.append(
+            f'Linear interpolation did better on the gaps "{scores["ratio"].idxmax()}". Try '
+            f"{remedy}."
+        )
+    if scores["coverage"].min() < confidence - 0.1:
+        messages.append(
+            f'The intervals are too narrow for the gaps "{scores["coverage"].idxmin()}": they '
+            f"held {100 * scores['coverage'].min():.0f}% of the true values."
+        )
+    return messages
 
 
 @dataclass(frozen=True)
@@ -229,59 +230,81 @@ class _Trial:
     interest: float
 
 
-def _try_patch(
-    filling: Filling, sides: list[int], share: float, seed: int, patch: Window
-) -> list[_Trial | None]:
-    """Run one trial for each side of hole; a side of 0 stands for the mask."""
-    trials = []
-    for side in sides:
-        rng = generator(seed, side, patch.sample, patch.rows[0], patch.columns[0])
-        hidden = np.zeros(patch.arrays["raw"].shape, bool)
+@dataclass(frozen=True)
+class _Hiding:
+    """``shapes`` are maps of real gaps. With ``halved``, cells for calibration are not scored."""
+
+    filling: Filling | FieldFilling
+    transform: Transform | None
+    shapes: list[np.ndarray]
+    share: float
+    seed: int
+    halved: bool
+
+    def run(self, patches: list[Window], sides: list[int], rounds: int) -> dict[str, list[_Trial]]:
+        """Return the trials of each kind of gap that could be tried."""
+        items = [(each, side, turn) for side in sides for turn in range(rounds) for each in patches]
+        found = map_tasks(_try, items, label="Validating", shared=[self], resumable=False)
+        trials: dict[str, list[_Trial]] = {}
+        for (_, side, _), trial in zip(items, found, strict=True):
+            if trial is not None:
+                trials.setdefault(_name(side), []).append(trial)
+        return trials
+
+    def hide(self, patch: Window, observed: np.ndarray, side: int, turn: int) -> np.ndarray:
+        place = patch.sample, patch.rows[0], patch.columns[0]
+        rng = generator(self.seed, side, *place, *[turn] * (turn > 0))
+        hidden = np.zeros(observed.shape, bool)
         core = hidden[patch.core]
-        core[:] = _squares(core.shape, side, share, rng) if side else _marked(patch)
-        observed = ~np.isnan(filling.centring.values(patch))
-        hidden &= observed
-        usable = hidden.any() and (observed & ~hidden).any()
-        trials.append(_refill(filling, patch, hidden) if usable else None)
-    return trials
+        if side == _REAL:
+            core[:] = like_gaps(observed[patch.core], self.shapes, rng)
+        else:
+            core[:] = (
+                _marked(patch) if side == _MASK else squares(core.shape, side, self.share, rng)
+            )
+        return hidden & observed
 
 
-def _squares(
-    shape: tuple[int, ...], side: int, share: float, rng: np.random.Generator
-) -> np.ndarray:
-    hidden = np.zeros(shape, bool)
-    if side <= min(shape):
-        count = math.ceil(-math.log1p(-share) * hidden.size / side**2)  # squares overlap
-        tops, lefts = rng.integers(np.subtract(shape, side - 1), size=(count, 2)).T
-        for down, across in product(range(side), repeat=2):
-            hidden[tops + down, lefts + across] = True
-    return hidden
-
-
-def _refill(filling: Filling, patch: Window, hidden: np.ndarray) -> _Trial:
+def _try(item: tuple[Window, int, int], hiding: _Hiding) -> _Trial | None:
+    patch, side, turn = item
+    observed = hiding.filling.usable(patch)
+    hidden = scored = hiding.hide(patch, observed, side, turn)
+    if hiding.halved:
+        scored = hidden & ~for_calibration(hidden.shape, patch.sample, patch.origin)
+    if not scored.any() or not (visible := observed & ~hidden).any():
+        return None
     truth = patch.arrays["raw"].astype(float)
-    gappy = np.where(hidden, np.nan, truth)
-    rows, columns = truth.shape
-    arrays = patch.arrays | {"raw": gappy, "domain": hidden}
-    window = Window(patch.sample, (0, rows), (0, columns), (0, 0), arrays)
-    filled, sd, lower, upper, *_ = replace(filling, frame=(rows, columns)).fill_frame(window)
-    true, scale = truth[hidden], filling.centring.transform or np.asarray
+    gappy = without(replace(patch, arrays=patch.arrays | {"raw": truth}), hidden)
+    filled, sd, lower, upper, *_ = replace(hiding.filling, max_distance=None).fill_patch(gappy)
+    distance = ndimage.distance_transform_edt(~visible)
+    if hiding.filling.max_distance is not None:
+        scored = scored & (distance <= max(1, hiding.filling.max_distance))
+    true, scale = truth[scored], hiding.transform or np.asarray
     outcome = {
-        "error": filled[hidden] - true,
-        "linear": linear_fill(gappy, hidden) - true,
-        "covered": (lower[hidden] <= true) & (true <= upper[hidden]),
-        "standardised": (scale(true) - scale(filled[hidden])) / sd[hidden],
+        "error": filled[scored] - true,
+        "linear": linear_fill(gappy.arrays["raw"], scored) - true,
+        "covered": (lower[scored] <= true) & (true <= upper[scored]),
+        "standardised": (scale(true) - scale(filled[scored])) / sd[scored],
+        "width": (upper - lower)[scored],
+        "distance": distance[scored],
     }
-    # The example shows the place where the hidden cells vary most.
-    spread = np.where(hidden, np.abs(truth - np.median(true)), 0.0)
+    if not len(true):
+        return None
+    return _Trial(pd.DataFrame(outcome), *_example(truth, hidden, filled))
+
+
+def _example(
+    truth: np.ndarray, hidden: np.ndarray, filled: np.ndarray
+) -> tuple[dict[str, np.ndarray], float]:
+    """Return the place where the hidden cells vary most, and how much they do."""
+    spread = np.where(hidden, np.abs(truth - np.median(truth[hidden])), 0.0)
     interest = ndimage.uniform_filter(spread, _EXAMPLE_SIDE // 2, mode="constant")
     centre = np.unravel_index(np.argmax(np.where(hidden, interest, -1)), truth.shape)
     corner = np.clip(np.subtract(centre, _EXAMPLE_SIDE // 2), 0, None)
     corner = np.maximum(0, np.minimum(corner, np.subtract(truth.shape, _EXAMPLE_SIDE)))
     view = tuple(slice(first, first + _EXAMPLE_SIDE) for first in corner)
     maps = {"truth": truth, "hidden": hidden, "filled": filled}
-    maps = {name: each[view].copy() for name, each in maps.items()}
-    return _Trial(pd.DataFrame(outcome), maps, float(interest[centre]))
+    return {name: each[view].copy() for name, each in maps.items()}, float(interest[centre])
 
 
 def linear_fill(gappy: np.ndarray, wanted: np.ndarray) -> np.ndarray:

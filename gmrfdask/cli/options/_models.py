@@ -67,14 +67,19 @@ def saved_model_option(**settings: Any) -> Command:
     return click.option("--model", metavar="RESULT.zarr", **settings)
 
 
-def load_model(path: str) -> Model:
-    """Return the GMRF or covariance that a saved result is or holds."""
+def load_model(path: str, whole: bool = False) -> Any:
+    """Return the GMRF or covariance that a saved result is or holds; or else the ``whole`` result,
+    which may be a FieldModel."""
     from gmrfdask.fields._stationary import as_model
 
-    return as_model(gd.load(path), f"--model {path}")
+    result = gd.load(path)
+    if whole and isinstance(result, gd.FieldModel):
+        return result
+    model = as_model(result, f"--model {path}")
+    return result if whole else model
 
 
-def model_options(required: bool = True) -> Command:
+def model_options(required: bool = True, whole: bool = False) -> Command:
     """Add --model, or --family with its parameters, passed on as ``model``."""
 
     def add(command: Command) -> Command:
@@ -83,7 +88,7 @@ def model_options(required: bool = True) -> Command:
             given = {n: value for n in _PARAMETERS if (value := options.pop(n)) is not None}
             if not required and model is None and family is None and not given:
                 return command(model=None, **options)
-            return command(model=_described(model, family, given), **options)
+            return command(model=_described(model, family, given, whole), **options)
 
         return stack(
             saved_model_option(),
@@ -94,14 +99,14 @@ def model_options(required: bool = True) -> Command:
     return add
 
 
-def _described(path: str | None, family: str | None, given: dict[str, float]) -> Model:
+def _described(path: str | None, family: str | None, given: dict[str, float], whole: bool) -> Model:
     from gmrfdask.fields._families import FAMILIES
 
     if path is not None:
         if family is not None or given:
             extra = "family" if family else next(iter(given))
             raise gd.InputError(f"--model and --{extra} both describe the field; give one of them.")
-        return load_model(path)
+        return load_model(path, whole)
     if family is None or "scale" not in given:
         raise gd.InputError(
             "Describe the field with --family and --scale (--family matern --scale 3, say), or "

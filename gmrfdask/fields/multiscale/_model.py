@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -113,7 +113,7 @@ class FieldModel(Result):
 
     def _mean_of(self, terms: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the mean, given arrays of its terms that broadcast."""
-        total = np.asarray(self.mean)
+        total: Any = np.asarray(self.mean)
         for name, coefficient in self.coefficients.items():
             total = total + coefficient * (terms[name].astype(float) - self.centres[name])
         return total

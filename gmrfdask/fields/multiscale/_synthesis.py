@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.signal import fftconvolve
+from scipy.interpolate import BSpline
 
 from gmrfdask.engine._replicates import generator
 from gmrfdask.fields._convolution import _white_noise
@@ -24,6 +24,8 @@ _RADIUS = 40
 # Radians a step. The next band is then over by a quarter of its own sampling frequency, where
 # cubic splines are accurate, and the filter has died within the radius.
 _CUTOFF = 0.17
+_CHECKED_LAG = 64
+_SEPTIC = BSpline.basis_element(np.arange(-4, 5), extrapolate=False)
 
 
 def spline_basis(span: Span, spacing: int) -> tuple[sparse.csr_array, int]:
@@ -61,12 +63,32 @@ def band_filters(field: ScaleSum) -> list[np.ndarray]:
     filters = []
     for band in range(bands):
         spacing = _RATIO**band
-        share = (above(_RATIO * _CUTOFF) if band else 0.0, above(_CUTOFF) * (band < bands - 1))
-        passed = share[1] - share[0] if band < bands - 1 else 1 - share[0]
+        passed = above(_CUTOFF) if band < bands - 1 else 1.0
+        passed = passed - above(_RATIO * _CUTOFF) * (band > 0)
         gain = np.sqrt(field.spectrum(wy / spacing, wx / spacing) * passed) / spacing
         kernel = fft.irfft2(gain / spline_gain(wy, wx) if band else gain, (side, side))
         filters.append(kernel[np.ix_(lags, lags)] * taper * taper[:, None])
     return filters
+
+
+def _filtered(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Convolve, keeping the cells where the whole kernel fits."""
+    (rows, columns), torus = values.shape, [fft.next_fast_len(n, real=True) for n in values.shape]
+    waves = fft.rfft2(values, torus) * fft.rfft2(kernel, torus)
+    return fft.irfft2(waves, torus)[2 * _RADIUS : rows, 2 * _RADIUS : columns]
+
+
+def covariance_error(field: ScaleSum) -> float:
+    """Return the largest difference between the draws' covariance and the model's, over lags of up
+    to 64 cells and as a share of the variance."""
+    lags, drawn = np.arange(-_CHECKED_LAG, _CHECKED_LAG + 1), np.zeros(1)
+    for band, kernel in enumerate(band_filters(field)):
+        between_nodes = _filtered(np.pad(kernel, 2 * _RADIUS + 1), kernel)
+        steps = lags[:, None] / _RATIO**band - np.arange(-2 * _RADIUS - 1, 2 * _RADIUS + 2)
+        # Averaged over places, interpolating both cells is one interpolation of degree 7.
+        weights = np.nan_to_num(_SEPTIC(steps)) if band else 1.0 * (steps == 0)
+        drawn = drawn + weights[_CHECKED_LAG:] @ between_nodes @ weights.T
+    return float(np.abs(drawn - field.table((_CHECKED_LAG + 1,) * 2)).max() / field.variance)
 
 
 def draw_field(field: ScaleSum, rows: Span, columns: Span, seed: int, *key: int) -> np.ndarray:
@@ -76,11 +98,11 @@ def draw_field(field: ScaleSum, rows: Span, columns: Span, seed: int, *key: int)
         streams = partial(generator, seed, *key, band)
         if band == 0:
             cells = (np.arange(start, stop + 2 * _RADIUS) for start, stop in (rows, columns))
-            values += fftconvolve(_white_noise(streams, *cells), kernel, "valid")
+            values += _filtered(_white_noise(streams, *cells), kernel)
             continue
         bases = [spline_basis(span, _RATIO**band) for span in (rows, columns)]
         # The first node of a frame is -2, and streams are numbered from 0.
         nodes = (first + 2 + np.arange(basis.shape[1] + 2 * _RADIUS) for basis, first in bases)
-        coarse = fftconvolve(_white_noise(streams, *nodes), kernel, "valid")
+        coarse = _filtered(_white_noise(streams, *nodes), kernel)
         values += bases[0][0] @ (bases[1][0] @ coarse.T).T
     return values

@@ -76,17 +76,17 @@ class Contest:
         tried = map_tasks(_fit_all_terms, forms, label="Fitting", shared=[self], resumable=False)
         best = tried[0]
         for richer in tried[1:]:
-            best = richer if richer.error < (1 - _MARGIN) * best.error else best
+            best = _favouring(best, richer)
         for group in optional:
             terms = tuple(name for name in best.terms if name not in group)
-            refitted = self.likelihood.with_terms(best.estimate, self._in_use(terms))
-            tried.append(self._scored(refitted, terms))
-            best = _simpler_unless_worse(tried[-1], best)
+            tried.append(self.fit(best.estimate.form, terms, best.estimate.parameters))
+            # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
+            best = _favouring(best, tried[-1]) if group == PLANE else _favouring(tried[-1], best)
         if isotropic is None:
             start = best.estimate.parameters.copy()
             start[1:].reshape(-1, 5)[:, 2:4] = 0
             tried.append(self.fit(Form(best.estimate.form.powers, False), best.terms, start))
-            best = _simpler_unless_worse(tried[-1], best)
+            best = _favouring(tried[-1], best)
         return best, pd.DataFrame([_row(each, best) for each in tried])
 
 
@@ -94,8 +94,8 @@ def _fit_all_terms(form: Form, contest: Contest) -> Candidate:
     return contest.fit(form, tuple(contest.centres))
 
 
-def _simpler_unless_worse(simpler: Candidate, richer: Candidate) -> Candidate:
-    return richer if richer.error < (1 - _MARGIN) * simpler.error else simpler
+def _favouring(favourite: Candidate, other: Candidate) -> Candidate:
+    return other if other.error < (1 - _MARGIN) * favourite.error else favourite
 
 
 def _row(candidate: Candidate, best: Candidate) -> dict[str, object]:

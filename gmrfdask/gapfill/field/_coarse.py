@@ -133,7 +133,9 @@ def _block_tables(
 
     of_blocks = np.full((len(wy), len(wx)), field.noise)
     for fy, fx in product(*([w - 2 * np.pi, w, w + 2 * np.pi] for w in (wy, wx))):
-        of_blocks += smooth.spectrum(fy / block, fx / block) * averaging(fy) ** 2 * averaging(fx) ** 2
+        of_blocks += (
+            smooth.spectrum(fy / block, fx / block) * averaging(fy) ** 2 * averaging(fx) ** 2
+        )
     short = layout.short_part(smooth)
     of_waves = smooth.spectrum(wy / block, wx / block) - short.spectrum(wy / block, wx / block)
     of_waves *= averaging(wy) * averaging(wx) / spline_gain(wy, wx)

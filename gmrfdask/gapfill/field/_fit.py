@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -15,7 +16,7 @@ from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import map_tasks, one_blas_thread
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
-from gmrfdask.gapfill._patches import PatchSample, sample_patches
+from gmrfdask.gapfill._patches import Cutting, sample_patches
 from gmrfdask.gapfill.field._calibration import LEAST_CELLS, fit_spread, hidden_errors
 from gmrfdask.gapfill.field._choice import MOST_SCALES, POWERS, Contest
 from gmrfdask.gapfill.field._likelihood import Likelihood
@@ -23,6 +24,7 @@ from gmrfdask.gapfill.field._moments import with_moments
 from gmrfdask.gapfill.field._terms import covariate_arrays, named_covariates, terms_of, transformed
 from gmrfdask.gapfill.field._trials import HeldOut, make_trials
 from gmrfdask.lattice._extremes import (
+    Extremes,
     find_extremes,
     merge_extremes,
     require_variation,
@@ -99,21 +101,26 @@ def fit_field(
     forms, calibrate = _checked_powers(powers), flag("calibrate", calibrate)
     isotropic = None if isotropic is None else flag("isotropic", isotropic)
     plane = None if plane is None else flag("plane", plane)
-    lattice, named, warnings = as_lattice(x, dims, transform), named_covariates(covariates), WarningLog()
+    lattice, named, warnings = (
+        as_lattice(x, dims, transform),
+        named_covariates(covariates),
+        WarningLog(),
+    )
     arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
     lattice.begin(warnings)
     rng = generator(seed, _FIT_STREAM)
-    sample = sample_patches(arrays, cells, rng)
-    _check_values(sample, warnings)
+    varied = _varied_patches(arrays, cells, rng, warnings)
 
     names = [*(PLANE if plane is not False else ()), *named]
     optional = [PLANE] * (plane is None) + [(name,) for name in named]
-    patches, frames = _usable(sample.patches, transform, names)
+    patches, frames = _usable(varied, transform, names)
     usable = [~np.isnan(frame[0]) for frame in frames]
     with one_blas_thread():
         trials = make_trials(patches, usable, rng)
         enough = sum(np.count_nonzero(trial.scored) for trial in trials) >= LEAST_CELLS
-        totals = sum(frame[1:, used].sum(axis=1) for frame, used in zip(frames, usable, strict=True))
+        totals = sum(
+            frame[1:, used].sum(axis=1) for frame, used in zip(frames, usable, strict=True)
+        )
         centres = dict(zip(names, totals / sum(map(np.count_nonzero, usable)), strict=True))
         likelihood = Likelihood(frames, rng)
         contest = Contest(likelihood, HeldOut(trials, rng) if enough else None, centres, transform)
@@ -122,14 +129,21 @@ def fit_field(
         spread = None
         if calibrate:
             shared = [model._for_tasks()]
-            errors = map_tasks(hidden_errors, trials, label="Calibrating", shared=shared, resumable=False)
+            errors = map_tasks(
+                hidden_errors, trials, label="Calibrating", shared=shared, resumable=False
+            )
             spread = fit_spread(errors)
     if calibrate and spread is None:
         warnings.add(
             f"Under {LEAST_CELLS} cells could be hidden, too few to calibrate the intervals, so "
             "they may be too narrow. Fit on more data, and fill with that model."
         )
-    options = {"seed": seed, "powers": None if powers is None else forms[0], "isotropic": isotropic, "plane": plane}
+    options = {
+        "seed": seed,
+        "powers": None if powers is None else forms[0],
+        "isotropic": isotropic,
+        "plane": plane,
+    }
     options |= {"calibrate": calibrate, "cells": cells, "covariates": tuple(named)}
     found = replace(model, spread=spread, shape=lattice.shape[1:], candidates=candidates)
     found = replace(found, options=options, warnings=warnings.messages)
@@ -145,17 +159,25 @@ def _checked_powers(powers: Sequence[int] | None) -> Sequence[tuple[int, ...]]:
     return [tuple(whole_number("a power", each, 1, 3) for each in powers)]
 
 
-def _check_values(sample: PatchSample, warnings: WarningLog) -> None:
-    """Refuse infinite cells and data that never vary, and warn of codes for missing data."""
-    parts = [find_extremes(p.arrays["raw"][None], (p.sample, *p.origin)) for p in sample.patches]
-    if not parts:
-        require_variation(find_extremes(np.array([[[np.nan, *sample.constants]]])))
+def _varied_patches(
+    arrays: dict[str, da.Array], cells: int, rng: np.random.Generator, warnings: WarningLog
+) -> list[Window]:
+    """Sample patches that are not constant. Refuse infinite cells, and warn of missing codes."""
+    surveyed: list[Extremes] = []
+
+    def varies(patch: Window) -> bool:
+        surveyed.append(find_extremes(patch.arrays["raw"][None], (patch.sample, *patch.origin)))
+        return surveyed[-1].low < surveyed[-1].high
+
+    sample = sample_patches(arrays, Cutting.for_field(arrays["raw"].shape), cells, rng, varies)
+    require_variation(extremes := merge_extremes(surveyed))
+    if not sample.patches:
         raise InputError(
             "Each frame is constant, so there is no dependence between cells to learn. Choose "
             "another variable, period or region."
         )
-    cells = sum(patch.arrays["raw"].size for patch in sample.patches)
-    warnings.add(*sentinel_messages(merge_extremes(parts), cells))
+    warnings.add(*sentinel_messages(extremes, round(sample.share * arrays["raw"].size)))
+    return sample.patches
 
 
 def _usable(

@@ -122,10 +122,6 @@ class Likelihood:
             damping /= 5
         return best
 
-    def with_terms(self, estimate: Estimate, terms: np.ndarray) -> Estimate:
-        """Return the estimate with its mean fitted again, on other terms."""
-        return self._evaluate(estimate.form, estimate.parameters, terms)[0]
-
     def _bounds(self, form: Form) -> tuple[np.ndarray, np.ndarray]:
         least, most = (math.log(share * self.variance) for share in (_LEAST_SHARE, _MOST_SHARE))
         longest, stretch = math.log(max(self.shape) / 2), _MOST_STRETCH / math.sqrt(2)
@@ -181,7 +177,9 @@ class Likelihood:
         )
         weights = self._weights
         gradient = (weights * (1 - errors**2) / 2) @ of_variance - (weights * errors) @ of_mean
-        return gradient, (of_variance.T * weights / 2) @ of_variance + (of_mean.T * weights) @ of_mean
+        return gradient, (of_variance.T * weights / 2) @ of_variance + (
+            of_mean.T * weights
+        ) @ of_mean
 
 
 def _draw(

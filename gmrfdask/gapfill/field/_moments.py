@@ -30,7 +30,7 @@ def with_moments(model: FieldModel, patches: list[Window]) -> FieldModel:
 
 
 def _variogram(frames: list[np.ndarray]) -> xr.DataArray:
-    lags = _LAGS[_LAGS <= max(1, max(max(frame.shape) for frame in frames) / 2)]
+    lags = _LAGS[max(1, max(max(frame.shape) for frame in frames) / 2) >= _LAGS]
     sums, counts = np.zeros((2, len(DIRECTIONS), len(lags)))
     for frame in frames:
         for i, (down, across) in enumerate(DIRECTIONS.values()):

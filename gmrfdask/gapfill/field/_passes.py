@@ -79,8 +79,10 @@ class FieldFilling:
 
     def _add_passes(self, graph: TileGraph, group: Span) -> list[Key]:
         if graph.whole:
-            return graph.each_tile("fill", self.fill_frame, group, 0)
-        frames = graph.add("coarse", self._frames, graph.each_tile("survey", self._survey, group, 0))
+            return graph.each_tile("fill", self.fill_patch, group, 0)
+        frames = graph.add(
+            "coarse", self._frames, graph.each_tile("survey", self._survey, group, 0)
+        )
         shares = [graph.add("share", partial(_share, t, self._halo), frames) for t in graph.tiles]
         return graph.each_tile("fill", self._fill_tile, group, self._halo, shares, frames)
 
@@ -106,16 +108,22 @@ class FieldFilling:
             long = solve_long_part(self.model._field, self.layout, counts, sums, variance)
         return _Frame(long, min(tile.lowest for tile in tiles))
 
-    def fill_frame(self, window: Window) -> np.ndarray:
+    def fill_patch(self, window: Window) -> np.ndarray:
         """Return the layers of a window that counts as a whole frame."""
         return self._fill_tile(window, _Frame(None, _lowest(window)))
+
+    def usable(self, window: Window) -> np.ndarray:
+        """Mark the cells that count as data."""
+        return ~np.isnan(mean_and_anomalies(self.model, window)[1])
 
     def wanted(self, window: Window) -> np.ndarray:
         """Mark the cells of a window's tile that are to be filled."""
         mean, anomalies = mean_and_anomalies(self.model, window)
         inside = np.zeros(mean.shape, bool)
         inside[window.core] = True
-        return inside & ~np.isnan(mean) & wanted_cells(window, ~np.isnan(anomalies), self.max_distance)
+        return (
+            inside & ~np.isnan(mean) & wanted_cells(window, ~np.isnan(anomalies), self.max_distance)
+        )
 
     def _fill_tile(self, window: Window, frame: _Frame) -> np.ndarray:
         layers = observed_layers(window.arrays["raw"][window.core], self.layers)

@@ -56,7 +56,7 @@ def covariate_arrays(named: Mapping[str, Any], lattice: Lattice) -> dict[str, da
 
 
 def covariates_for(model: FieldModel, given: Any) -> dict[str, Any]:
-    """Return the covariates that a model needs: those given, or else those that it was fitted on."""
+    """Return the covariates that a model needs: those given, or else those of its fit."""
     named, offered = named_covariates(given), model.options.get("covariates", ())
     if unknown := sorted(named.keys() - {*model.covariates, *offered}):
         known = ", ".join(model.covariates) or "none"

@@ -23,7 +23,7 @@ _DISTANCE_CLASSES = (1.2, 2.5, 6.0)
 
 @dataclass(frozen=True)
 class Trial:
-    """A patch, its cells that are ``visible`` and ``hidden``, and the hidden that are ``scored``."""
+    """A patch, its ``visible`` and ``hidden`` cells, and those hidden that are ``scored``."""
 
     patch: Window
     visible: np.ndarray

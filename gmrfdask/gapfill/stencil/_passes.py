@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal
 
 import dask.array as da
 import numpy as np
-from scipy import ndimage, special
 
 from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.gapfill._frames import Centring, Frame
+from gmrfdask.gapfill._layers import (
+    Marginal,
+    Minimum,
+    Product,
+    normal_half_width,
+    observed_layers,
+    wanted_cells,
+)
 from gmrfdask.gapfill.stencil._reach import Reach
 from gmrfdask.gapfill.stencil._system import (
     Condensed,
@@ -26,28 +32,11 @@ from gmrfdask.gapfill.stencil._system import (
 )
 
 _TILE_SIDES = 512, 256
-_DRAWN_CELLS_PER_TASK = 2**23
-_NODES, _WEIGHTS = special.roots_hermitenorm(32)
 
 
 def tile_side(stencil: np.ndarray) -> int:
     """Return the side of the tiles. Work for each cell grows with it, and with the radius cubed."""
     return _TILE_SIDES[len(stencil) > 7]
-
-
-@dataclass(frozen=True)
-class Product:
-    """What to make: the mean; with a ``quantile``, also its uncertainty; or else ``draws``."""
-
-    quantile: float | None = None
-    draws: range | None = None
-    seed: int = 0
-
-    def noise(self, key: tuple[int, ...], cells: int) -> np.ndarray:
-        if self.draws is None:
-            return np.zeros((cells, 1))
-        columns = [generator(self.seed, draw, *key).standard_normal(cells) for draw in self.draws]
-        return np.stack(columns, axis=1)
 
 
 @dataclass(frozen=True)
@@ -61,25 +50,17 @@ class Filling:
     deviation: float
     reach: Reach
     max_distance: float | None
-    minimum: float | Literal["auto"] | None
-    product: Product = Product()
+    minimum: Minimum
+    product: Product = field(default_factory=Product)
 
     @property
     def layers(self) -> list[str]:
-        if self.product.draws is not None:
-            return ["filled"] * len(self.product.draws)
-        if self.product.quantile is None:
-            return ["filled"]
-        return ["filled", "sd", "lower", "upper", *(["bias"] if self.centring.transform else [])]
+        return self.product.layers(self.centring.transform)
 
     def lazy(self, arrays: dict[str, da.Array]) -> da.Array:
         """Return the layers as a (layer, sample, y, x) array."""
         graph = TileGraph(arrays, max(self.frame) if self.wraps else tile_side(self.stencil))
-        batches = [self]
-        if draws := self.product.draws:
-            size = max(1, _DRAWN_CELLS_PER_TASK // graph.task_cells)
-            parts = (draws[start : start + size] for start in range(0, len(draws), size))
-            batches = [replace(self, product=replace(self.product, draws=part)) for part in parts]
+        batches = [replace(self, product=part) for part in self.product.batches(graph.task_cells)]
         halo = len(self.stencil) - 1 + self.reach.margin + math.ceil(self.max_distance or 0)
         keys: list[list[list[Key]]] = [[] for _ in batches]
         for group in graph.groups:
@@ -105,14 +86,27 @@ class Filling:
         return condense(self._system(window, frame)[0], self.stencil)
 
     def _solve_seams(self, group: Span, tiles: list[list[Condensed]]) -> list[list[SeamSolution]]:
-        variance = self.product.quantile is not None
+        variance = self.product.confidence is not None
         return [
             solve_seams(parts, self.stencil, partial(self._noise, (sample,)), variance=variance)
             for sample, *parts in zip(range(*group), *tiles, strict=True)
         ]
 
     def _noise(self, key: tuple[int, ...], cells: int) -> np.ndarray:
-        return self.deviation * self.product.noise(key, cells)
+        if (draws := self.product.draws) is None:
+            return np.zeros((cells, 1))
+        columns = [generator(self.product.seed, d, *key).standard_normal(cells) for d in draws]
+        return self.deviation * np.stack(columns, axis=1)
+
+    def fill_patch(self, patch: Window) -> np.ndarray:
+        """Return the layers of a patch that counts as a lattice of its own."""
+        rows, columns = patch.arrays["raw"].shape
+        window = Window(patch.sample, (0, rows), (0, columns), (0, 0), patch.arrays)
+        return replace(self, frame=(rows, columns)).fill_frame(window)
+
+    def usable(self, window: Window) -> np.ndarray:
+        """Mark the cells that count as data."""
+        return ~np.isnan(self.centring.values(window))
 
     def fill_frame(self, window: Window) -> np.ndarray:
         """Return the layers of a frame that is one tile."""
@@ -120,10 +114,7 @@ class Filling:
 
     def _fill_tile(self, window: Window, given: tuple[Frame, SeamSolution | None]) -> np.ndarray:
         frame, seams = given
-        raw = window.arrays["raw"][window.core]
-        layers = np.empty((len(self.layers), *raw.shape), raw.dtype)
-        for layer, name in zip(layers, self.layers, strict=True):
-            layer[:] = np.where(np.isnan(raw), raw, 0) if name in ("sd", "bias") else raw
+        layers = observed_layers(window.arrays["raw"][window.core], self.layers)
         system, wanted = self._system(window, frame)
         at = np.nonzero(wanted)
         if not len(at[0]):
@@ -132,7 +123,7 @@ class Filling:
         if len(system.load):
             corner = window.rows[0], window.columns[0]
             noise = partial(self._noise, (window.sample, *corner))
-            variance = self.product.quantile is not None
+            variance = self.product.confidence is not None
             solved, variances = finish(system, self.stencil, seams, noise, variance=variance)
             shown = system.find(at[0] + corner[0], at[1] + corner[1])
             values = solved[shown].T
@@ -145,38 +136,21 @@ class Filling:
         self, values: np.ndarray, sd: np.ndarray | None, means: np.ndarray | float, frame: Frame
     ) -> np.ndarray:
         """Turn anomalies on the model's scale into the layers' values at the filled cells."""
-        floor = (0.0 if frame.nonnegative else None) if self.minimum == "auto" else self.minimum
+        marginal = Marginal.of(self.centring.transform, self.minimum, frame.nonnegative)
+        if sd is None or (confidence := self.product.confidence) is None:
+            return marginal(values + means)
+        return marginal.with_interval(values[0] + means, sd, normal_half_width(confidence))
 
-        def restore(anomalies: np.ndarray) -> np.ndarray:
-            restored = self.centring.restore(anomalies, means)
-            return restored if floor is None else np.maximum(restored, floor)
-
-        if sd is None or self.product.quantile is None:
-            return restore(values)
-        centre, half = values[0], self.product.quantile * sd
-        layers = [restore(centre), sd, restore(centre - half), restore(centre + half)]
-        if self.centring.transform:
-            terms = (w * restore(centre + z * sd) for z, w in zip(_NODES, _WEIGHTS, strict=True))
-            layers.append(layers[0] - sum(terms) / _WEIGHTS.sum())
-        return np.stack(layers)
-
-    def _wanted(self, window: Window, observed: np.ndarray) -> np.ndarray:
+    def wanted(self, window: Window) -> np.ndarray:
         """Mark the missing cells that are to be filled."""
-        wanted = np.isnan(window.arrays["raw"])
-        if "means" in window.arrays:
-            wanted &= ~np.isnan(window.arrays["means"])
-        if "domain" in window.arrays:
-            wanted &= np.abs(window.arrays["domain"]) > 0
-        if self.max_distance is not None and wanted.any():
-            distance = ndimage.distance_transform_edt(~observed) if observed.any() else np.inf
-            wanted &= distance <= self.max_distance
-        return wanted
+        wanted = wanted_cells(window, self.usable(window), self.max_distance)
+        return wanted & ~np.isnan(window.arrays["means"]) if "means" in window.arrays else wanted
 
     def _system(self, window: Window, frame: Frame) -> tuple[TileSystem, np.ndarray]:
         """Return a tile's system, and which of the tile's cells are to be filled."""
         radius, margin = len(self.stencil) // 2, self.reach.margin
         values = self.centring.values(window) - frame.mean
-        wanted = self._wanted(window, ~np.isnan(values))
+        wanted = self.wanted(window)
         if (frame.empty and self.product == Product()) or not wanted.any():
             # The answer is the mean, or is not asked for: spare solving for a whole frame.
             nothing = TileSystem(np.empty((2, 0), np.int32), np.empty(0), np.empty(0, bool))

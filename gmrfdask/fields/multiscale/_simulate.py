@@ -1,0 +1,63 @@
+"""Fields from a FieldModel, as a lazy array."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from gmrfdask._errors import WarningLog
+from gmrfdask.engine._replicates import generator
+from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.engine._tiles import generate
+from gmrfdask.fields.multiscale._model import PLANE, FieldModel
+from gmrfdask.fields.multiscale._synthesis import draw_field
+
+_TILE = 1024
+_SIMULATION_STREAM = 0
+
+
+def simulated_values(
+    model: FieldModel, shape: tuple[int, int], samples: int, seed: int, warnings: WarningLog
+) -> da.Array:
+    """Return (sample, y, x) fields on the model's scale. Their tiles depend on the shape alone."""
+    tile = [min(size, _TILE) for size in shape]
+    chunks = da.core.normalize_chunks(
+        (max(1, _TILE**2 // math.prod(tile)), *tile), (samples, *shape)
+    )
+    bare = model._for_tasks()
+    identity = repr((bare._field, bare.offset_variance))
+    values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
+    return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
+
+
+def _terms(
+    model: FieldModel, shape: tuple[int, int], chunks: tuple, warnings: WarningLog
+) -> dict[str, Any]:
+    """Return the terms of the mean. The plane is stretched over a frame larger than the fitted
+    one, so that it stays within the data's range, and a smaller one is cut from its middle."""
+    terms: dict[str, Any] = {}
+    for axis, (name, size) in enumerate(zip(PLANE, shape, strict=True)):
+        fitted, places = (model.shape or shape)[axis], da.arange(size, chunks=(chunks[axis],))
+        places = (places - (size - 1) / 2) * min(1, fitted / size) + (fitted - 1) / 2
+        terms[name] = places[:, None] if axis == 0 else places
+    for name in model.covariates:
+        if name in model._maps and model._maps[name].shape == shape:
+            terms[name] = da.asarray(model._maps[name].data).rechunk(chunks)
+        else:
+            terms[name] = np.array(model.centres[name])
+            warnings.add(f"There is no map of {name} with this shape, so it is held at its mean.")
+    return terms
+
+
+def _draw_block(model: FieldModel, *, seed: int, block_info: dict[Any, Any]) -> np.ndarray:
+    numbers, rows, columns = block_info[None]["array-location"]
+    fields = []
+    with one_blas_thread():
+        for number in range(*numbers):
+            offset = generator(seed, _SIMULATION_STREAM, number).standard_normal()
+            field = draw_field(model._field, rows, columns, seed, _SIMULATION_STREAM, number)
+            fields.append(field + model.offset_variance**0.5 * offset)
+    return np.stack(fields)
