@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import gmrfdask as gd
-from gmrfdask.gapfill.stencil import _passes
+from gmrfdask.gapfill import _layers
 from gmrfdask.gapfill.stencil._reach import damped, rings
 from tests.gapfill.reference import (
     MEMBRANE,
@@ -137,7 +137,7 @@ def test_one_seed_gives_the_same_draws_under_any_chunking_batching_and_threads(m
     x = gappy((2, 20, 19), 0.3)
     with tiles(16):
         first = gd.draw_gaps(x, MODEL, draws=3, seed=5).values
-        monkeypatch.setattr(_passes, "_DRAWN_CELLS_PER_TASK", 1024)
+        monkeypatch.setattr(_layers, "_DRAWN_CELLS_PER_TASK", 1024)
         for chunks, workers in ((1, 7, 9), 1), ((2, 20, 5), 4):
             more = gd.draw_gaps(da.from_array(x, chunks), MODEL, draws=5, seed=5)
             more = more.compute(scheduler="threads", num_workers=workers)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._spread import FieldSpread, knot_weights
 from gmrfdask.gapfill.field._prediction import predict
@@ -33,8 +34,15 @@ class HiddenErrors(NamedTuple):
     truth: np.ndarray
 
 
+def calibrated_spread(model: FieldModel, trials: list[Trial]) -> FieldSpread | None:
+    """Run the trials under a model that has no spread yet, and fit one to their errors."""
+    shared = [model._for_tasks()]
+    found = map_tasks(hidden_errors, trials, label="Calibrating", shared=shared, resumable=False)
+    return fit_spread(found)
+
+
 def hidden_errors(trial: Trial, model: FieldModel) -> HiddenErrors:
-    """Fill a trial's scored cells under a model that has no spread yet."""
+    """Fill a trial's scored cells."""
     found, truth = predict(model, trial.window, trial.scored, sd=True), trial.truth(model.transform)
     return HiddenErrors((truth - found.mean) / found.sd, found.distance, found.roughness, truth)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,11 +13,11 @@ import xarray as xr
 from gmrfdask._checks import flag, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
-from gmrfdask.engine._tasks import map_tasks, one_blas_thread
+from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
 from gmrfdask.gapfill._patches import Cutting, sample_patches
-from gmrfdask.gapfill.field._calibration import LEAST_CELLS, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._calibration import LEAST_CELLS, calibrated_spread
 from gmrfdask.gapfill.field._choice import MOST_SCALES, POWERS, Contest
 from gmrfdask.gapfill.field._likelihood import Likelihood
 from gmrfdask.gapfill.field._moments import with_moments
@@ -98,65 +98,68 @@ def fit_field(
     3
     """
     seed, cells = resolve_seed(seed), whole_number("cells", cells, 1, _MOST_CELLS)
-    forms, calibrate = _checked_powers(powers), flag("calibrate", calibrate)
-    isotropic = None if isotropic is None else flag("isotropic", isotropic)
-    plane = None if plane is None else flag("plane", plane)
-    lattice, named, warnings = (
-        as_lattice(x, dims, transform),
-        named_covariates(covariates),
-        WarningLog(),
-    )
+    parts = Parts.checked(powers, isotropic, plane, calibrate)
+    lattice, named = as_lattice(x, dims, transform), named_covariates(covariates)
     arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
+    rng, warnings = generator(seed, _FIT_STREAM), WarningLog()
     lattice.begin(warnings)
-    rng = generator(seed, _FIT_STREAM)
-    varied = _varied_patches(arrays, cells, rng, warnings)
-
-    names = [*(PLANE if plane is not False else ()), *named]
-    optional = [PLANE] * (plane is None) + [(name,) for name in named]
-    patches, frames = _usable(varied, transform, names)
-    usable = [~np.isnan(frame[0]) for frame in frames]
-    with one_blas_thread():
-        trials = make_trials(patches, usable, rng)
-        enough = sum(np.count_nonzero(trial.scored) for trial in trials) >= LEAST_CELLS
-        totals = sum(
-            frame[1:, used].sum(axis=1) for frame, used in zip(frames, usable, strict=True)
-        )
-        centres = dict(zip(names, totals / sum(map(np.count_nonzero, usable)), strict=True))
-        likelihood = Likelihood(frames, rng)
-        contest = Contest(likelihood, HeldOut(trials, rng) if enough else None, centres, transform)
-        best, candidates = contest.choose(forms, isotropic, optional)
-        model = with_moments(contest.model(best.estimate, best.terms), patches)
-        spread = None
-        if calibrate:
-            shared = [model._for_tasks()]
-            errors = map_tasks(
-                hidden_errors, trials, label="Calibrating", shared=shared, resumable=False
-            )
-            spread = fit_spread(errors)
-    if calibrate and spread is None:
+    patches = _varied_patches(arrays, cells, rng, warnings)
+    model = fit_patches(patches, list(named), transform, parts, rng)
+    if calibrate and model.spread is None:
         warnings.add(
             f"Under {LEAST_CELLS} cells could be hidden, too few to calibrate the intervals, so "
             "they may be too narrow. Fit on more data, and fill with that model."
         )
-    options = {
-        "seed": seed,
-        "powers": None if powers is None else forms[0],
-        "isotropic": isotropic,
-        "plane": plane,
-    }
-    options |= {"calibrate": calibrate, "cells": cells, "covariates": tuple(named)}
-    found = replace(model, spread=spread, shape=lattice.shape[1:], candidates=candidates)
-    found = replace(found, options=options, warnings=warnings.messages)
-    _attach_covariates(found, named, lattice)
-    return found
+    options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
+    model = replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
+    _attach_covariates(model, named, lattice)
+    return model
 
 
-def _checked_powers(powers: Sequence[int] | None) -> Sequence[tuple[int, ...]]:
-    if powers is None:
-        return POWERS
-    if np.ndim(powers) != 1 or not 1 <= len(powers) <= MOST_SCALES:
-        raise InputError(f"powers is {powers!r}; list 1 to {MOST_SCALES} of them, such as (3, 2).")
-    return [tuple(whole_number("a power", each, 1, 3) for each in powers)]
+class Parts(NamedTuple):
+    """What the caller has set by hand; None leaves it to the held-out error."""
+
+    powers: tuple[int, ...] | None
+    isotropic: bool | None
+    plane: bool | None
+    calibrate: bool
+
+    @classmethod
+    def checked(cls, powers: Any, isotropic: Any, plane: Any, calibrate: Any) -> Parts:
+        if powers is not None and (np.ndim(powers) != 1 or not 1 <= len(powers) <= MOST_SCALES):
+            raise InputError(f"powers is {powers!r}; list 1 to {MOST_SCALES}, such as (3, 2).")
+        return cls(
+            None if powers is None else tuple(whole_number("a power", p, 1, 3) for p in powers),
+            None if isotropic is None else flag("isotropic", isotropic),
+            None if plane is None else flag("plane", plane),
+            flag("calibrate", calibrate),
+        )
+
+
+def fit_patches(
+    patches: list[Window],
+    covariates: list[str],
+    transform: str | None,
+    parts: Parts,
+    rng: np.random.Generator,
+) -> FieldModel:
+    """Fit, choose and calibrate a model on patches in memory."""
+    names = [*(PLANE if parts.plane is not False else ()), *covariates]
+    optional = [PLANE] * (parts.plane is None) + [(name,) for name in covariates]
+    patches, frames = _usable(patches, transform, names)
+    usable = [~np.isnan(frame[0]) for frame in frames]
+    terms = np.hstack([frame[1:, used] for frame, used in zip(frames, usable, strict=True)])
+    centres = dict(zip(names, terms.mean(axis=1).tolist(), strict=True))
+    with one_blas_thread():
+        trials = make_trials(patches, usable, rng)
+        enough = sum(np.count_nonzero(trial.scored) for trial in trials) >= LEAST_CELLS
+        held_out = HeldOut(trials, rng) if enough else None
+        contest = Contest(Likelihood(frames, rng), held_out, centres, transform)
+        powers = POWERS if parts.powers is None else [parts.powers]
+        best, candidates = contest.choose(powers, parts.isotropic, optional)
+        model = with_moments(contest.model(best.estimate, best.terms), patches)
+        spread = calibrated_spread(model, trials) if parts.calibrate else None
+    return replace(model, spread=spread, candidates=candidates)
 
 
 def _varied_patches(

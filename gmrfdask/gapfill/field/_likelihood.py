@@ -106,7 +106,7 @@ class Likelihood:
             held = np.where(gradient > 0, at <= low[form.free], at >= high[form.free])
             moving = np.ix_(~held, ~held)
             while damping < 1e3:
-                matrix = information[moving] + damping * np.eye(np.count_nonzero(~held))
+                matrix = information[moving] + damping * np.eye(len(at[~held]))
                 step = np.linalg.solve(matrix, -gradient[~held])
                 tried = best.parameters.copy()
                 tried[form.free[~held]] += step / max(1, np.abs(step).max() / 1.5)

@@ -148,5 +148,5 @@ def _lowest(window: Window) -> float:
     return float(np.fmin.reduce(window.arrays["raw"], axis=None, initial=np.inf))
 
 
-def _share(tile: tuple[Span, Span], halo: int, frames: list[_Frame]) -> list[_Frame]:
-    return [_Frame(long and long.around(*tile, halo), lowest) for long, lowest in frames]
+def _share(tile: Sequence[Span], halo: int, frames: list[_Frame]) -> list[_Frame]:
+    return [_Frame(long and long.around(tile[0], tile[1], halo), lowest) for long, lowest in frames]

@@ -49,7 +49,7 @@ def coarse_to_fine(observed: np.ndarray, neighbours: int) -> Ordering:
     first = 0
     for grid in reversed(grids):
         _find_neighbours(position[grid], first, _STEPS, sets)
-        first = np.count_nonzero(grid >= 0)
+        first = int(np.count_nonzero(grid >= 0))
     return Ordering(cells, tier_of[cells], sets)
 
 
