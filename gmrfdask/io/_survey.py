@@ -10,7 +10,12 @@ import numpy as np
 
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import visit_chunks
-from gmrfdask.lattice._extremes import Extremes, find_extremes, merge_extremes
+from gmrfdask.lattice._extremes import (
+    Extremes,
+    find_extremes,
+    find_extremes_in_frames,
+    merge_extremes,
+)
 
 _QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
 _BLOCKS_AT_ONCE = 128
@@ -81,7 +86,7 @@ def _count(
         _sums(values, (1, 2)),
         _sums(thinned, (0,)),
         int(infinite.sum()),
-        find_extremes(values),
+        find_extremes_in_frames(values),
         stored,
     )
 

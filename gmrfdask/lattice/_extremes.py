@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrfdask._errors import InputError
+from gmrfdask.lattice._plateaus import Plateau, find_plateaus, merge_plateaus, suspect_plateau
 
 _SENTINELS = np.concatenate(
     [
@@ -15,8 +16,8 @@ _SENTINELS = np.concatenate(
         [-(2**31), -32768, -32767, -28672, 255, 32767, 65534, 65535, 2**31, 2**32],
     ]
 )
-_HUGE = 1e19
-_COMMON_SHARE = 0.01
+_HUGE = 1e19  # just below 1e20, the least of the fill values of CMIP, NetCDF and GDAL
+_COMMON_SHARE = 0.01  # a measured quantity seldom has this share of its cells at one large number
 
 
 class Extremes(NamedTuple):
@@ -28,6 +29,7 @@ class Extremes(NamedTuple):
     high_count: float = 0
     ordinary_low: float = math.inf  # the extremes without those look-alikes
     ordinary_high: float = -math.inf
+    plateaus: tuple[Plateau, Plateau] = (Plateau(), Plateau())  # at low and high, if measured
 
 
 def _looks_like_sentinel(value: float) -> bool:
@@ -61,6 +63,14 @@ def find_extremes(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Ex
     )
 
 
+def find_extremes_in_frames(values: np.ndarray, origin: tuple[int, ...] = (0, 0, 0)) -> Extremes:
+    """As ``find_extremes``, and measure the shapes that the extremes make in the frames."""
+    extremes = find_extremes(values, origin)
+    if extremes.low > extremes.high:
+        return extremes
+    return extremes._replace(plateaus=find_plateaus(values, extremes.low, extremes.high))
+
+
 def merge_extremes(parts: Iterable[Extremes]) -> Extremes:
     parts = [Extremes(), *parts]
     low, high = min(part.low for part in parts), max(part.high for part in parts)
@@ -71,6 +81,10 @@ def merge_extremes(parts: Iterable[Extremes]) -> Extremes:
         sum(part.high_count for part in parts if part.high == high),
         min(part.ordinary_low for part in parts),
         max(part.ordinary_high for part in parts),
+        (
+            merge_plateaus([part.plateaus[0] for part in parts], low),
+            merge_plateaus([part.plateaus[1] for part in parts], high),
+        ),
     )
 
 
@@ -78,13 +92,16 @@ def suspect_sentinels(extremes: Extremes, cells: int) -> dict[float, float]:
     """Return the extremes that probably mean "missing", each with its share of the cells.
 
     A usual code is suspect if it stands apart from the other values, or is large and common.
+    Any other value is suspect by the shape of its cells.
     """
     spread = max(0.0, extremes.ordinary_high - extremes.ordinary_low)
     ends = [
         (extremes.low, extremes.low_count, extremes.ordinary_low - extremes.low),
         (extremes.high, extremes.high_count, extremes.high - extremes.ordinary_high),
     ]
-    return {
+    plateau = suspect_plateau(*extremes.plateaus, cells)
+    by_shape = {} if plateau is None else {float(plateau.value): plateau.cells / cells}
+    return by_shape | {
         float(value): count / cells
         for value, count, gap in ends
         if count and (gap > spread / 2 or (abs(value) > 999 and count > _COMMON_SHARE * cells))

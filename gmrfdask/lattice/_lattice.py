@@ -21,7 +21,7 @@ from gmrfdask.engine._statistic import Sums, add_sums
 from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice._extremes import (
     Extremes,
-    find_extremes,
+    find_extremes_in_frames,
     merge_extremes,
     require_variation,
     sentinel_messages,
@@ -162,7 +162,7 @@ class Lattice:
 
 
 def _surveyed_step(step: Step, transform: Transform | None, block: Block) -> Sums:
-    extremes = find_extremes(block.core, block.origin)
+    extremes = find_extremes_in_frames(block.core, block.origin)
     # An infinite cell in the halo is refused by the block that holds it.
     with np.errstate(invalid="ignore"):
         if transform is not None:
