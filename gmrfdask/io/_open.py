@@ -26,6 +26,7 @@ from gmrfdask.io._archive import (
 from gmrfdask.io._axes import Axes, is_time, label_text, role, role_of_name, select
 from gmrfdask.io._describe import describe_files
 from gmrfdask.io._lazy import lazy_array
+from gmrfdask.io._limits import check_cells, check_stored
 from gmrfdask.io._sources import expand, is_list
 from gmrfdask.io.formats._binary import raw_layout
 from gmrfdask.io.formats._cf import lasting_attributes
@@ -167,6 +168,7 @@ def open_archive(
 
     members: list[Member] = []
     for file, found in describe_files(expand(source, storage_options), request, is_list(source)):
+        check_stored(outermost(file), found.stored)
         own_cuts = _in_own_names(cuts, found)
         if conventions:
             apply_conventions(file.name, found, own_cuts)
@@ -182,6 +184,7 @@ def open_archive(
     warnings = next((member.field.warnings for member in members if member.field.warnings), [])
     samples, rows, columns = _selection(members, join_samples(members, notes), cuts, warnings)
     _require_one_level(members[0], samples, cuts)
+    check_cells(len(samples.index), rows.stop - rows.start, columns.stop - columns.start)
     warnings += repeated_times(members, samples)
     array = _labelled(members, samples, rows, columns)
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:

@@ -18,7 +18,7 @@ _LEAST_SHARE = 0.02  # a clipped sensor saturates fewer cells, and a margin has 
 # it lie, from the nearest other value (0) to the mean of all the others (1). A plateau is suspect
 # if its outline is no longer, and its cut no lower, than in one of these pairs.
 _CUT = (0.5, 0.75)  # radar reflectivity above its floor has cuts of up to 0.7
-_CUT_AT_ZERO = (0.15, 0.75)  # CHIRPS has cuts of 1 beside its dry cells, but ragged outlines
+_CUT_AT_ZERO = (0.1, 0.75)  # CHIRPS has cuts of 1 beside dry cells, with outlines from 0.12
 _STRAIGHT_CUT = (0.01, 0.1)  # a swath may end over dark water; no weather has so plain an outline
 _FEWEST_VALUES = 20  # fewer are classes, which may lie side by side in any order
 _NO_ECHO = (-32, -32.5)  # in dBZ: dry, though far below the weakest echo

@@ -10,15 +10,15 @@ from scipy.ndimage import gaussian_filter
 import gmrfdask as gd
 from gmrfdask.lattice._extremes import find_extremes_in_frames, merge_extremes, suspect_sentinels
 
-SHAPE = (2, 60, 90)
+SHAPE = (2, 90, 135)
 _rng = np.random.default_rng(0)
 SMOOTH = 10 * gaussian_filter(_rng.normal(size=SHAPE), (0, 3, 3))
 RAIN = np.maximum(5 * SMOOTH, 0)
 _y, _x = np.indices(SHAPE[1:])
-REGIONS = {"side": _x < 30, "top": _y < 20, "beyond range": np.hypot(_y - 30, _x - 45) > 36}
+REGIONS = {"side": _x < 45, "top": _y < 30, "beyond range": np.hypot(_y - 45, _x - 67) > 54}
 
 
-def suspects(values, rows=60):
+def suspects(values, rows=90):
     blocks = [values[:, top : top + rows] for top in range(0, values.shape[1], rows)]
     return suspect_sentinels(merge_extremes(map(find_extremes_in_frames, blocks)), values.size)
 
@@ -35,7 +35,7 @@ def suspects(values, rows=60):
 )
 def test_a_code_in_a_region_is_found_in_any_blocks(region, field, codes):
     for code in codes:
-        for rows in 60, 25:
+        for rows in 90, 25:
             assert suspects(np.where(region, code, field), rows) == {code: region.mean()}
 
 
@@ -67,6 +67,6 @@ def test_inspect_and_analyses_warn_and_the_remedy_works(tmp_path):
     with pytest.warns(gd.GmrfWarning, match=words):
         assert gd.inspect_lattice(path).sentinels == (-3,)
     with pytest.warns(gd.GmrfWarning, match=words):
-        gd.variogram(da.from_array(values, (1, 25, 90)), max_lag=2)
+        gd.variogram(da.from_array(values, (1, 25, 135)), max_lag=2)
     with warnings.catch_warnings(action="error"):
         assert gd.inspect_lattice(path, nodata=-3).share_missing == pytest.approx(1 / 3)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._axes import is_time
+from gmrfdask.io._limits import check_stored
 from gmrfdask.io._location import Location
 from gmrfdask.io.formats._decoding import STORAGE_ATTRS, from_attributes
 from gmrfdask.io.formats._field import Field, Stored, choose_variable
@@ -43,6 +44,7 @@ class Container:
 def cf_field(file: Container, var: str | None, group: str | None) -> Field:
     """Return the field that ``var`` and ``group`` pick, with its coordinates."""
     stored = file.describe(_choose(file, var, (group or "").strip("/")))
+    check_stored(file.location, stored)  # before its coordinates are loaded
     notes: list[str] = []
     found = Field(file.format, stored, (from_attributes(stored.attrs, stored.dtype, notes),))
     found.notes = notes
