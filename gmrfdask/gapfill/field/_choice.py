@@ -18,8 +18,10 @@ from gmrfdask.gapfill.field._trials import HeldOut
 # From simple to rich. Pixels that average over a footprint are smooth at the finest scale, and
 # analyses at every scale; a power of 2 suits the long scales of most raw fields.
 POWERS = ((2,), (2, 2), (3, 2), (3, 3), (3, 3, 2))
-# A richer model must lower the held-out error by this share, about that error's own noise.
-_MARGIN = 0.002
+# Held-out errors within this share of the least are a tie: another seed moves them as much.
+_TIE = 0.01
+# The likelihood settles ties. A needless parameter gains about half of this, in log-likelihood.
+_PENALTY = 2.0
 _FIRST_SCALES = {1: (5.0,), 2: (1.5, 20.0), 3: (1.0, 5.0, 30.0), 4: (1.0, 3.0, 10.0, 40.0)}
 MOST_SCALES = max(_FIRST_SCALES)
 
@@ -28,12 +30,13 @@ class Candidate(NamedTuple):
     estimate: Estimate
     terms: tuple[str, ...]
     error: float
+    penalised_loss: float
 
 
 @dataclass(frozen=True)
 class Contest:
     """``centres`` names every term on offer, in the order of the likelihood's columns. Without
-    ``held_out`` cells, the likelihood with a penalty for each parameter decides."""
+    ``held_out`` cells, every comparison is a tie."""
 
     likelihood: Likelihood
     held_out: HeldOut | None
@@ -55,10 +58,11 @@ class Contest:
         return np.array([name in terms for name in self.centres], bool)
 
     def _scored(self, estimate: Estimate, terms: tuple[str, ...]) -> Candidate:
-        if self.held_out is not None:
-            return Candidate(estimate, terms, self.held_out.error(self.model(estimate, terms)))
-        penalty = (len(estimate.form.free) + len(terms)) / self.likelihood.size
-        return Candidate(estimate, terms, math.exp(estimate.loss + penalty))
+        error = self.held_out.error(self.model(estimate, terms)) if self.held_out else math.nan
+        count = len(estimate.form.free) + len(terms)
+        return Candidate(
+            estimate, terms, error, estimate.loss + _PENALTY * count / self.likelihood.size
+        )
 
     def fit(self, form: Form, terms: tuple[str, ...], start: np.ndarray | None = None) -> Candidate:
         if start is None:
@@ -74,19 +78,16 @@ class Contest:
         """Choose the GMRFs, then whether each group of ``optional`` terms stays, then isotropy."""
         forms = [Form(each, not isotropic) for each in powers]
         tried = map_tasks(_fit_all_terms, forms, label="Fitting", shared=[self], resumable=False)
-        best = tried[0]
-        for richer in tried[1:]:
-            best = _favouring(best, richer)
+        best = _best_of(*tried)
         for group in optional:
             terms = tuple(name for name in best.terms if name not in group)
             tried.append(self.fit(best.estimate.form, terms, best.estimate.parameters))
-            # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
-            best = _favouring(best, tried[-1]) if group == PLANE else _favouring(tried[-1], best)
+            best = _best_of(best, tried[-1])
         if isotropic is None:
             start = best.estimate.parameters.copy()
             start[1:].reshape(-1, 5)[:, 2:4] = 0
             tried.append(self.fit(Form(best.estimate.form.powers, False), best.terms, start))
-            best = _favouring(tried[-1], best)
+            best = _best_of(best, tried[-1])
         return best, pd.DataFrame([_row(each, best) for each in tried])
 
 
@@ -94,8 +95,11 @@ def _fit_all_terms(form: Form, contest: Contest) -> Candidate:
     return contest.fit(form, tuple(contest.centres))
 
 
-def _favouring(favourite: Candidate, other: Candidate) -> Candidate:
-    return other if other.error < (1 - _MARGIN) * favourite.error else favourite
+def _best_of(*candidates: Candidate) -> Candidate:
+    least = min(each.error for each in candidates)
+    tied = [each for each in candidates if not each.error > (1 + _TIE) * least]
+    # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
+    return min(tied, key=lambda each: (PLANE[0] not in each.terms, each.penalised_loss))
 
 
 def _row(candidate: Candidate, best: Candidate) -> dict[str, object]:
@@ -105,6 +109,6 @@ def _row(candidate: Candidate, best: Candidate) -> dict[str, object]:
         "powers": ", ".join(map(str, form.powers)),
         "anisotropic": form.anisotropic,
         "mean": ", ".join(named) or "constant",
-        "error": candidate.error / best.error,
+        "error": candidate.error / (best.error or math.nan),
         "chosen": candidate is best,
     }

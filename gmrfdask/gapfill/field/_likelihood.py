@@ -85,7 +85,7 @@ class Likelihood:
         every, table = np.concatenate(sets), np.concatenate(columns)
         self.variance = float(table[:, 0].var())
         chosen, self._weights, self._stands_for = _draw(every, np.concatenate(tiers), table, rng)
-        self.size = len(chosen)
+        self.size = 1 / (self._weights @ self._weights)  # the effective number of conditionals
         used, inverse = np.unique(np.append(-1, every[chosen]), return_inverse=True)
         self._sets = (inverse[1:] - 1).reshape(len(chosen), -1).astype(np.int32)
         self._keys, self._columns = np.concatenate(keys)[used[1:]], table[used[1:]]
@@ -172,9 +172,10 @@ class Likelihood:
                 changed = replace(at, parameters=moved).field.scales[which]
                 slopes.append((self._at_lags(changed, field.scales[which]) - parts[which]) / _STEP)
         values = self._columns[:, 0] - self._columns[:, 1:] @ at.coefficients
-        of_variance, of_mean = innovation_slopes(
-            self._sets, self._keys, covariance, values, self._slots, np.stack(slopes, axis=1)
-        )
+        table = np.zeros((len(self._lags), 4 * math.ceil(len(slopes) / 4)))
+        table[:, : len(slopes)] = np.transpose(slopes)
+        found = innovation_slopes(self._sets, self._keys, covariance, values, self._slots, table)
+        of_variance, of_mean = found[:, 0, : len(slopes)], found[:, 1, : len(slopes)]
         weights = self._weights
         gradient = (weights * (1 - errors**2) / 2) @ of_variance - (weights * errors) @ of_mean
         return gradient, (of_variance.T * weights / 2) @ of_variance + (

@@ -12,19 +12,22 @@ from scipy import ndimage
 from gmrfdask._kernels import kernel
 from gmrfdask.linalg.kriging._vecchia import by_key
 
-_RAYS = 16
-_CHOSEN = 28
 # Candidates lie behind a ray's end by a number of cells plus a share of its length. The near ones
 # give the slope at the rim, which a smooth field carries far into the gap.
-_BEHIND = np.array([[0, 0], [1.2, 0.02], [2.0, 0.25], [4.0, 1.0]])
+_BEHIND = np.array([[0, 0], [1.2, 0.0], [2.4, 0.1], [3.5, 0.4], [5.0, 1.2]])
+# The most rays, and the share of the variance that a candidate must remove to be chosen. A field is
+# smooth if its variogram grows faster than the lag, and then more of the rim matters.
+_ROUGH, _SMOOTH = (24, 1e-3), (64, 4e-4)
+_VECTOR = 8
 
 
 class Surroundings:
     """For each cell of a frame, the nearest observed one and the ``distance`` to it."""
 
     def __init__(self, observed: np.ndarray) -> None:
-        self.distance, nearest = ndimage.distance_transform_edt(~observed, return_indices=True)
-        self._nearest = nearest[0] * np.int32(observed.shape[1]) + nearest[1]
+        self.distance, self._nearest = ndimage.distance_transform_edt(
+            ~observed, return_indices=True
+        )
 
     def krige(
         self,
@@ -37,9 +40,50 @@ class Surroundings:
 
         The table may be that of a larger frame.
         """
+        effort = _SMOOTH if _is_smooth(table) else _ROUGH
         noise = np.zeros(values.shape) if noise is None else noise
-        frames = self._nearest, self.distance, values.ravel(), noise.ravel()
-        return _krige(cells, by_key(table), table.shape[1], *frames, _BEHIND)
+        frames = self._nearest, self.distance, np.ascontiguousarray(values), noise
+        return _krige(cells, by_key(table), table.shape[1], *frames, _BEHIND, *effort)
+
+
+def _is_smooth(table: np.ndarray) -> bool:
+    middle = table.shape[1] // 2
+    rises = (line[0] - line[1:17] for line in (table[:, middle], table[0, middle:]))
+    return any(len(rise) >= 8 and rise[-1] > 4 * rise[len(rise) // 4 - 1] for rise in rises)
+
+
+@kernel(fastmath=True)
+def _cast_rays(
+    y: int,
+    x: int,
+    nearest: np.ndarray,
+    distance: np.ndarray,
+    behind: np.ndarray,
+    most_rays: int,
+    probes: np.ndarray,
+) -> int:
+    """Find the places whose nearest observations are a cell's candidates; return how many."""
+    rows, columns = distance.shape
+    for k in range(9):
+        probes[k, 0], probes[k, 1] = nearest[0, y, x] + k // 3 - 1, nearest[1, y, x] + k % 3 - 1
+    # The rim is longer seen from deeper in, but from very deep its details no longer matter.
+    rays = min(most_rays, 8 * int(min(1.5 + distance[y, x], 3 + 80 / distance[y, x])))
+    turn, heading = np.exp(2j * np.pi / rays), 1 + 0j
+    for ray in range(rays):
+        heading *= turn
+        down, across, length = heading.imag, heading.real, distance[y, x]
+        while True:
+            i, j = int(np.rint(y + length * down)), int(np.rint(x + length * across))
+            if not (0 <= i < rows and 0 <= j < columns):
+                break
+            if distance[i, j] <= 0.15 * length:  # a cone, which also finds lone observations
+                i, j = nearest[0, i, j], nearest[1, i, j]
+                break
+            length += distance[i, j]
+        for k in range(len(behind)):
+            further, slot = behind[k, 0] + behind[k, 1] * length, 9 + ray * len(behind) + k
+            probes[slot, 0], probes[slot, 1] = i + further * down, j + further * across
+    return 9 + rays * len(behind)
 
 
 @kernel(fastmath=True, error_model="numpy")
@@ -52,66 +96,56 @@ def _krige(
     values: np.ndarray,
     noise: np.ndarray,
     behind: np.ndarray,
+    most_rays: int,
+    least_gain: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = nearest.shape
-    most = _RAYS * len(behind) + 9
+    rows, columns = distance.shape
+    most = most_rays * len(behind) + 9
     means, variances = np.zeros(len(cells)), np.empty(len(cells))
-    seen_by = np.full(nearest.size, -1, np.int32)
+    seen_by = np.full((rows, columns), -1, np.int32)
     probes, keys = np.empty((most, 2)), np.empty(most, np.int64)
-    own, shared, left = np.empty(most), np.empty(most), np.empty(most)
-    factor = np.empty((_CHOSEN, most))
+    room = most + _VECTOR
+    own, shared, left, column = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(room)
+    factor = np.zeros((most + 3, room))
     rounding = 1e-14 * covariance[0]
     for n in range(len(cells)):
         y, x = divmod(cells[n], columns)
-        top, side = divmod(nearest[y, x], columns)
-        for k in range(9):
-            probes[k, 0], probes[k, 1] = top + k // 3 - 1, side + k % 3 - 1
-        for ray in range(_RAYS):
-            down, across = np.sin(2 * np.pi * ray / _RAYS), np.cos(2 * np.pi * ray / _RAYS)
-            length = distance[y, x]
-            while True:
-                i, j = round(y + length * down), round(x + length * across)
-                # A ray is a cone, so that it also finds lone observations.
-                if not (0 <= i < rows and 0 <= j < columns) or distance[i, j] <= 0.15 * length:
-                    break
-                length += distance[i, j]
-            if 0 <= i < rows and 0 <= j < columns:
-                i, j = divmod(nearest[i, j], columns)
-            for k in range(len(behind)):
-                further = behind[k, 0] + behind[k, 1] * length
-                slot = 9 + ray * len(behind) + k
-                probes[slot, 0], probes[slot, 1] = i + further * down, j + further * across
         count = 0
-        for k in range(most):
-            i = min(max(round(probes[k, 0]), 0), rows - 1)
-            cell = nearest[i, min(max(round(probes[k, 1]), 0), columns - 1)]
-            if seen_by[cell] != n:
-                seen_by[cell] = n
-                keys[count] = cell // columns * width + cell % columns
-                own[count], left[count] = covariance[0] + noise[cell], values[cell]
+        for k in range(_cast_rays(y, x, nearest, distance, behind, most_rays, probes)):
+            down = min(max(int(probes[k, 0] + 0.5), 0), rows - 1)
+            across = min(max(int(probes[k, 1] + 0.5), 0), columns - 1)
+            i, j = nearest[0, down, across], nearest[1, down, across]
+            if seen_by[i, j] != n:
+                seen_by[i, j], keys[count] = n, i * width + j
+                own[count], left[count] = covariance[0] + noise[i, j], values[i, j]
                 shared[count] = covariance[abs(keys[count] - y * width - x)]
                 count += 1
+        padded = (count + _VECTOR - 1) // _VECTOR * _VECTOR
+        for k in range(count, padded):
+            own[k] = shared[k] = left[k] = 0.0
         variance = covariance[0]
-        for step in range(min(_CHOSEN, count)):
-            best, gain = -1, 0.0
+        for step in range(count):
+            for k in range(padded):
+                column[k] = (own[k] > rounding) * shared[k] ** 2 / max(own[k], rounding)
+            best, gain = 0, 0.0
             for k in range(count):
-                if shared[k] ** 2 > gain * own[k] and own[k] > rounding:
-                    best, gain = k, shared[k] ** 2 / own[k]
-            if best < 0:
+                if column[k] > gain:
+                    best, gain = k, column[k]
+            if gain <= least_gain * max(variance, 0.0):
                 break
-            scale, column = 1 / np.sqrt(own[best]), factor[step]
             for k in range(count):
-                column[k] = covariance[abs(keys[k] - keys[best])]
-            for earlier in range(step):
-                weight = factor[earlier, best]
-                for k in range(count):
-                    column[k] -= weight * factor[earlier, k]
+                column[k] = covariance[np.uint64(abs(keys[k] - keys[best]))]
+            for t in range(0, step, 2):
+                one, other = factor[t, best], factor[t + 1, best] * (t + 1 < step)
+                for k in range(padded):
+                    column[k] -= one * factor[t, k] + other * factor[t + 1, k]
+            scale = 1 / np.sqrt(own[best])
             loading, innovation = shared[best] * scale, left[best] * scale
-            for k in range(count):
-                column[k] *= scale
-                own[k] -= column[k] ** 2
-                shared[k] -= loading * column[k]
-                left[k] -= innovation * column[k]
+            for k in range(padded):
+                factor[step, k] = entry = (k < count) * column[k] * scale
+                own[k] -= entry**2
+                shared[k] -= loading * entry
+                left[k] -= innovation * entry
             own[best] = 0.0
             means[n] += loading * innovation
             variance -= gain

@@ -14,8 +14,8 @@ from gmrfdask.linalg.kriging._ordering import coarse_to_fine
 from gmrfdask.linalg.kriging._vecchia import by_key, keys_of, whitening_weights
 
 _NEIGHBOURS = 16
-# The whitened residual falls by this factor, which leaves errors near a thousandth of the sd.
-_TOLERANCE = 5e-5
+# The whitened residual falls by this factor, which leaves under 1% of the sd in a smooth field.
+_TOLERANCE = 2e-6
 _MOST_ITERATIONS = 1000
 
 

@@ -12,6 +12,8 @@ from gmrfdask._kernels import kernel
 
 # A pivot is never less than this share of the variance, which is what rounding leaves of it.
 _LEAST_PIVOT = 1e-14
+# Sets are factored this many at a time, side by side, so that the innermost loops are vectors.
+_LANES = 16
 
 
 def by_key(table: np.ndarray) -> np.ndarray:
@@ -26,36 +28,56 @@ def keys_of(rows: np.ndarray, columns: np.ndarray, table_width: int) -> np.ndarr
 
 @kernel(fastmath=True, error_model="numpy")
 def _condition(
-    members: np.ndarray,
+    sets: np.ndarray,
+    lanes: np.ndarray,
     keys: np.ndarray,
     covariance: np.ndarray,
     noise: np.ndarray,
     factor: np.ndarray,
     weights: np.ndarray,
-) -> int:
-    """Find the Cholesky factor of a set's covariance, with its diagonal inverted, and the last
-    row of its inverse. Return the slot of the set's first member."""
-    size, first = len(members), 0
-    while members[first] < 0:
-        first += 1
-    for j in range(first, size):
-        key = keys[members[j]]
+) -> None:
+    """For the set in each lane, find the Cholesky factor of its covariance, with the diagonal
+    inverted, and the last row of its inverse. A member that is lacking stands alone."""
+    size = sets.shape[1]
+    own, total = np.empty(size, np.int64), np.empty(_LANES)
+    for lane in range(_LANES):
+        members, first = sets[lanes[lane]], 0
+        for i in range(size):
+            first += members[i] < 0
+            own[i] = keys[members[i]]
+            for j in range(first):
+                factor[i, j, lane] = 0.0
+            for j in range(first, i):
+                factor[i, j, lane] = covariance[np.uint64(abs(own[i] - own[j]))]
+            factor[i, i, lane] = covariance[0] + noise[members[i]]
+    for j in range(size):
         for i in range(j, size):
-            total = covariance[abs(keys[members[i]] - key)]
-            for k in range(first, j):
-                total -= factor[i, k] * factor[j, k]
+            for lane in range(_LANES):
+                total[lane] = factor[i, j, lane]
+            for k in range(j):
+                for lane in range(_LANES):
+                    total[lane] -= factor[i, k, lane] * factor[j, k, lane]
             if i == j:
-                total = max(total + noise[members[j]], _LEAST_PIVOT * covariance[0])
-                factor[j, j] = 1 / np.sqrt(total)
+                for lane in range(_LANES):
+                    factor[j, j, lane] = 1 / np.sqrt(max(total[lane], _LEAST_PIVOT * covariance[0]))
             else:
-                factor[i, j] = total * factor[j, j]
-    weights[:] = 0.0
-    weights[size - 1] = 1.0
-    for i in range(size - 1, first - 1, -1):
-        weights[i] *= factor[i, i]
-        for k in range(first, i):
-            weights[k] -= factor[i, k] * weights[i]
-    return first
+                for lane in range(_LANES):
+                    factor[i, j, lane] = total[lane] * factor[j, j, lane]
+    for i in range(size):
+        for lane in range(_LANES):
+            weights[i, lane] = i == size - 1
+    _solve_upper(factor, weights, size)
+
+
+@kernel(fastmath=True)
+def _solve_upper(factor: np.ndarray, values: np.ndarray, size: int) -> None:
+    solved = np.empty(_LANES)
+    for i in range(size - 1, -1, -1):
+        for lane in range(_LANES):
+            values[i, lane] = solved[lane] = values[i, lane] * factor[i, i, lane]
+        for k in range(i):
+            for lane in range(_LANES):
+                values[k, lane] -= factor[i, k, lane] * solved[lane]
 
 
 @kernel()
@@ -67,21 +89,28 @@ def whitening_weights(
     ``noise`` is a further variance for each cell.
     """
     count, size = sets.shape
-    weights, factor = np.empty((count, size)), np.empty((size, size))
+    weights, repeats = np.empty((count, size)), np.zeros(count, np.bool_)
+    factor, found = np.empty((size, size, _LANES)), np.empty((size, _LANES))
+    lanes, used = np.zeros(_LANES, np.int64), 0
     for n in range(count):
         # Away from gaps, every second cell along a row has the same pattern of neighbours.
-        same = n >= 2 and sets[n, 0] >= 0 and sets[n - 2, 0] >= 0
-        slot = 0
+        same, slot = n >= 2 and sets[n, 0] >= 0 and sets[n - 2, 0] >= 0, 0
         while same and slot < size:
             one, other = sets[n, slot], sets[n - 2, slot]
             shift = keys[sets[n, 0]] - keys[sets[n - 2, 0]]
             same = keys[one] - keys[other] == shift and noise[one] == noise[other]
             slot += 1
-        if same:
-            for slot in range(size):
-                weights[n, slot] = weights[n - 2, slot]
-        else:
-            _condition(sets[n], keys, covariance, noise, factor, weights[n])
+        repeats[n], lanes[used] = same, n
+        used += not same
+        if used == _LANES or n == count - 1:
+            _condition(sets, lanes, keys, covariance, noise, factor, found)
+            for lane in range(used):
+                for slot in range(size):
+                    weights[lanes[lane], slot] = found[slot, lane]
+            used = 0
+    for n in range(count):
+        for slot in range(size * repeats[n]):
+            weights[n, slot] = weights[n - 2, slot]
     return weights
 
 
@@ -93,35 +122,57 @@ def innovation_slopes(
     values: np.ndarray,
     slots: np.ndarray,
     slopes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the derivatives (set, parameter) of the log of each conditional variance, and of each
-    conditional mean in its standard deviations.
+) -> np.ndarray:
+    """Return (set, 2, parameter): the derivatives of the log of each conditional variance, and of
+    each conditional mean in its standard deviations.
 
-    ``slopes[slots[difference of keys]]`` are the covariance's derivatives.
+    ``slopes[slots[difference of keys]]`` are the covariance's derivatives, in fours.
     """
     count, size = sets.shape
-    of_variance = np.zeros((count, slopes.shape[1]))
-    of_mean = np.zeros((count, slopes.shape[1]))
-    factor, u, v = np.empty((size, size)), np.empty(size), np.zeros(size)
-    noise = np.zeros(len(keys))
-    for n in range(count):
-        members = sets[n]
-        first = _condition(members, keys, covariance, noise, factor, u)
-        for i in range(first, size - 1):  # v solves the neighbours' covariance for their values
-            total = values[members[i]]
-            for k in range(first, i):
-                total -= factor[i, k] * v[k]
-            v[i] = total * factor[i, i]
-        for i in range(size - 2, first - 1, -1):
-            v[i] *= factor[i, i]
-            for k in range(first, i):
-                v[k] -= factor[i, k] * v[i]
-        for i in range(first, size):
-            for j in range(first, i + 1):
-                slot = slots[abs(keys[members[i]] - keys[members[j]])]
-                share = 0.5 if i == j else 1.0
-                square, cross = 2 * share * u[i] * u[j], share * (u[i] * v[j] + u[j] * v[i])
-                for p in range(slopes.shape[1]):
-                    of_variance[n, p] += square * slopes[slot, p]
-                    of_mean[n, p] += cross * slopes[slot, p]
-    return of_variance, of_mean
+    found = np.empty((count, 2, slopes.shape[1]))
+    lags, products = np.empty(size**2, np.uint64), np.empty((size**2, 2))
+    factor, noise = np.empty((size, size, _LANES)), np.zeros(len(keys))
+    u, v = np.empty((size, _LANES)), np.zeros((size, _LANES))
+    lanes, own = np.empty(_LANES, np.int64), np.empty(size, np.int64)
+    for start in range(0, count, _LANES):
+        for lane in range(_LANES):
+            lanes[lane] = min(start + lane, count - 1)
+        _condition(sets, lanes, keys, covariance, noise, factor, u)
+        for i in range(size - 1):  # v solves the neighbours' covariance for their values
+            for lane in range(_LANES):
+                v[i, lane] = values[sets[lanes[lane], i]] * (sets[lanes[lane], i] >= 0)
+            for k in range(i):
+                for lane in range(_LANES):
+                    v[i, lane] -= factor[i, k, lane] * v[k, lane]
+            for lane in range(_LANES):
+                v[i, lane] *= factor[i, i, lane]
+        _solve_upper(factor, v, size - 1)
+        for lane in range(_LANES):
+            members, first, pairs = sets[lanes[lane]], 0, 0
+            for i in range(size):
+                first += members[i] < 0
+                own[i], ui, vi = keys[members[i]], u[i, lane], v[i, lane]
+                for j in range(first, i + 1):
+                    lags[pairs] = slots[np.uint64(abs(own[i] - own[j]))]
+                    share = 0.5 if i == j else 1.0
+                    products[pairs, 0] = 2 * share * ui * u[j, lane]
+                    products[pairs, 1] = share * (ui * v[j, lane] + vi * u[j, lane])
+                    pairs += 1
+            _add_slopes(lags[:pairs], products, slopes, found[lanes[lane]])
+    return found
+
+
+@kernel(fastmath=True)
+def _add_slopes(lags: np.ndarray, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+    """Put ``weights.T @ slopes[lags]`` into ``out``, with the sums in registers."""
+    for four in range(slopes.shape[1] // 4):
+        p = 4 * four
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+        for pair in range(len(lags)):
+            row, a, b = lags[pair], weights[pair, 0], weights[pair, 1]
+            s0, s1 = slopes[row, p], slopes[row, p + 1]
+            s2, s3 = slopes[row, p + 2], slopes[row, p + 3]
+            a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
+            b0, b1, b2, b3 = b0 + b * s0, b1 + b * s1, b2 + b * s2, b3 + b * s3
+        out[0, p], out[0, p + 1], out[0, p + 2], out[0, p + 3] = a0, a1, a2, a3
+        out[1, p], out[1, p + 1], out[1, p + 2], out[1, p + 3] = b0, b1, b2, b3
