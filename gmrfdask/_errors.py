@@ -18,10 +18,10 @@ class GmrfWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a GmrfWarning that points at the caller's own line."""
-    level, frame = 1, sys._getframe()
+    depth, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, GmrfWarning, stacklevel=level)
+        depth, frame = depth + 1, frame.f_back
+    warnings.warn(message, GmrfWarning, stacklevel=depth)
 
 
 class WarningLog:

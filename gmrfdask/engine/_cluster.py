@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 FilePath = str | os.PathLike[str]
 
 _LOOPBACK = "127.0.0.1"
-_WORKERS_PER_CORE = 4
+_WORKERS_PER_CORE = 4  # more is a slip of the keyboard, and each costs a Python process
 _MOST_FILES_CHECKED = 1000
 _ADDRESS = re.compile(r"(?:(?P<protocol>\w+)://)?(?:[\w.-]+|\[[\w:.%]+\]):(?P<port>\d{1,5})/?")
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")

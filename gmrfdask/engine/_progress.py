@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import dask
 
-_DELAY_SECONDS = 1.5
+_DELAY_SECONDS = 1.5  # a bar for shorter work only flickers
 _showing = threading.Lock()
 
 

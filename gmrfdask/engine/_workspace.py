@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_MOST_BYTES_KEPT = 2**26
+_MOST_BYTES_KEPT = 2**26  # twice a full block of doubles
 _kept = threading.local()
 
 

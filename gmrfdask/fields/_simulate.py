@@ -30,11 +30,11 @@ from gmrfdask.fields._stationary import (
 from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.lattice._transforms import find_transform
 
-_TASK_CELLS = 2**20
-_MOST_TASK_CELLS = 2**24
-_MOST_CHUNKS = 2**21
-_LONGEST = 2**24
-_REFUSED = 0.1
+_TASK_CELLS = 2**20  # long beside the cost of a task
+_MOST_TASK_CELLS = 2**24  # 128 MiB of doubles
+_MOST_CHUNKS = 2**21  # Dask keeps a task for each in memory
+_LONGEST = 2**24  # coordinates are held in memory
+_REFUSED = 0.1  # an error in the covariance, as a share of the variance
 _METHODS = {Embedding: "circulant embedding", Cholesky: "Cholesky", Convolution: "convolution"}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 BIN_WIDTH = 0.25
-_BINS_A_SIDE = 40
+_BINS_A_SIDE = 40  # to 10 standard deviations, twice the default threshold of outliers
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from gmrfdask.engine._blocks import Block
 from gmrfdask.lattice._lattice import Lattice
 
 _CALENDAR = ("year", "season", "month", "dayofyear", "date", "hour")
-_DEFAULT_TILE = 128
+_DEFAULT_TILE = 128  # 16,384 cells a sample: plenty for a stencil of a few dozen weights
 
 
 @dataclass(frozen=True, eq=False)

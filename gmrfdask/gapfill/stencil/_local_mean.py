@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_BLOCKS = 2**16
+_MOST_BLOCKS = 2**16  # a frame's means travel to each of its tiles: 512 KiB
 
 
 def block_side(shape: tuple[int, int], tile_side: int) -> int:

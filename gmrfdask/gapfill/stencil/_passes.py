@@ -25,8 +25,8 @@ from gmrfdask.gapfill.stencil._system import (
     solve_seams,
 )
 
-_TILE_SIDES = 512, 256
-_DRAWN_CELLS_PER_TASK = 2**23
+_TILE_SIDES = 512, 256  # for stencils up to radius 3, and beyond
+_DRAWN_CELLS_PER_TASK = 2**23  # 64 MiB of doubles
 _NODES, _WEIGHTS = special.roots_hermitenorm(32)
 
 

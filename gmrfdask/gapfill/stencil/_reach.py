@@ -15,10 +15,10 @@ from gmrfdask.fields._symbol import symbol
 _WIDEST_MARGIN, _NARROWEST_LIMIT, _MARGIN_TIMES_RADIUS = 32, 8, 48
 # The error from ending the margin is about the square of the correlation across it.
 _FADED = 1e-6
-_TORUS = 256
-_SMALLEST_EIGENVALUE = 1e-9
-_NEARLY_FREE = 0.02
-_SPARE_TENSION = 0.02
+_TORUS = 256  # several times the widest margin, so that wrapping does not show
+_SMALLEST_EIGENVALUE = 1e-9  # lets an intrinsic stencil be inverted; far above rounding
+_NEARLY_FREE = 0.02  # a wave with 50 times the conditional variance
+_SPARE_TENSION = 0.02  # lifts the symbol clear of zero between the torus's frequencies
 _FOUR_NEIGHBOURS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
 
 
