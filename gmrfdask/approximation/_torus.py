@@ -10,6 +10,7 @@ from gmrfdask.approximation._neighbours import with_centre
 from gmrfdask.fields._circulant import BlockCirculant, multiplicity, torus_lags
 from gmrfdask.fields._loss import conditional_variance
 from gmrfdask.fields._validity import MARGIN, Terms, minimise_valid
+from gmrfdask.fields.fitting._torus import TorusNewton
 
 _MOST_JACOBIAN_ENTRIES = 2**24
 
@@ -33,7 +34,8 @@ class TorusProblem:
     def measures(self, entries: np.ndarray) -> dict[str, float]:
         """Return zeta, the excess of c and the Kullback-Leibler divergence of a valid fit."""
         zeta = self.zeta(entries)
-        kl = self._divergence(entries) * math.prod(self.shape)
+        excess = self.symbol(entries) * self.spectrum - 1
+        kl = self._mean(excess - np.log1p(excess)) / 2 * math.prod(self.shape)
         return {"zeta": zeta, "c": zeta * self.best_variance, "kl": kl}
 
     def zeta(self, entries: np.ndarray) -> float:
@@ -46,7 +48,8 @@ class TorusProblem:
 
         Both get the target's conditional variance.
         """
-        gram = self._gram(self.target.base)
+        lags = (self._offsets[:, None] - self._offsets) % self.shape
+        gram = self._members.T @ self.target.base[lags[..., 0], lags[..., 1]] @ self._members
         square, moment = gram[1:, 1:], gram[1:, 0]
         floor = MARGIN if alpha is None else alpha * self.best_variance
         if floor >= 1:
@@ -62,29 +65,14 @@ class TorusProblem:
 
     def kullback_leibler(self, warnings: WarningLog) -> np.ndarray:
         """Return the fit whose covariance equals the target's on the neighbourhood's classes."""
-        wanted = self._sums(self.target.base)
-        entries = np.eye(len(wanted))[0] / wanted[0]
-        value = self._divergence(entries)
-        for _ in range(500):
-            spectrum = 1 / self.symbol(entries)
-            gradient = (wanted - self._sums(fft.irfft2(spectrum, self.shape))) / 2
-            hessian = self._gram(fft.irfft2(spectrum**2, self.shape)) / 2
-            step = -linalg.lstsq(hessian, gradient)[0]
-            promised = -gradient @ step
-            if promised < 1e-20:
-                break
-            for length in 0.5 ** np.arange(40):
-                if (trial := self._divergence(entries + length * step)) < value:
-                    entries, value = entries + length * step, trial
-                    break
-            else:
-                break
-        if np.abs(gradient).max() > 1e-4 * wanted[0]:
+        wanted = self.target.base[tuple(self._offsets.T)] @ self._members
+        found = TorusNewton(self.terms, self.shape).fit(wanted, 1 / wanted[:1], 1e-20)
+        if np.abs(found.gradient).max() > 2e-4 * wanted[0]:
             warnings.add(
                 "The covariance is so smooth that rounding stopped the Kullback-Leibler fit short "
                 "of its optimum. Add a small nugget."
             )
-        return entries
+        return found.entries
 
     def matched_correlation(self, warnings: WarningLog) -> np.ndarray:
         """Return Rue and Tjelmeland's fit to the whole correlation, with the target's variance."""
@@ -125,22 +113,8 @@ class TorusProblem:
         entries = np.r_[1, found.x]
         return entries * self._mean(1 / self.symbol(entries)) / self.target.base[0, 0]
 
-    def _divergence(self, entries: np.ndarray) -> float:
-        """The Kullback-Leibler divergence a cell; infinite if the precision is not valid."""
-        excess = self.symbol(entries) * self.spectrum - 1
-        return self._mean(excess - np.log1p(excess)) / 2 if excess.min() > -1 else math.inf
-
     def _mean(self, half: np.ndarray) -> float:
         return float(half.sum(axis=0) @ multiplicity(self.shape[1])) / math.prod(self.shape)
-
-    def _sums(self, base: np.ndarray) -> np.ndarray:
-        """A function of the lag, summed over each class of offsets."""
-        return base[tuple(self._offsets.T)] @ self._members
-
-    def _gram(self, base: np.ndarray) -> np.ndarray:
-        """A function of the lag between two offsets, summed over each pair of classes."""
-        lags = (self._offsets[:, None] - self._offsets) % self.shape
-        return self._members.T @ base[lags[..., 0], lags[..., 1]] @ self._members
 
 
 def _lag_weights(correlation: np.ndarray) -> np.ndarray:

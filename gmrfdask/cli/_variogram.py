@@ -90,7 +90,7 @@ def command(
         settings = chosen(*_OF_FAMILY, *_OF_LIKELIHOOD)
         return gd.fit_covariance(source.open(), family, transform=transform, **settings)
     else:
-        from gmrfdask.geostat._parameters import free_parameters
+        from gmrfdask.fields.fitting._parameters import free_parameters
 
         refuse_options(_OF_LIKELIHOOD, "without --method likelihood")
         free_parameters(family, **chosen(*_OF_FAMILY))  # refuses a bad one before the pass

@@ -14,13 +14,13 @@ from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._areas import Regions, choose_stride, estimate_persistence, replicates
 from gmrfdask.clipped._classes import clip_field
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped._passes import box_totals, padded
 from gmrfdask.clipped._result import AreaAverage, ClippedFit
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import compute, map_tasks
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
 from gmrfdask.fields._simulate import simulate
+from gmrfdask.fields.fitting._parameters import Parameters
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
@@ -325,7 +325,7 @@ def _one_draw(draw: int, plan: _Plan) -> tuple[np.ndarray, Misfit]:
     strata = np.tile(strata / strata.std(), (len(parameters.names) + 1, 1))
     scores = generator(plan.seed, 0).permuted(strata, axis=1)[:, draw]
     variances, axes = np.linalg.eigh(np.nan_to_num(fit.search_covariance))
-    vector = parameters.vector(fit.covariance) + axes @ (np.sqrt(variances.clip(0)) * scores[1:])
+    vector = parameters.vector() + axes @ (np.sqrt(variances.clip(0)) * scores[1:])
     covariance = parameters.covariance(np.clip(vector, *parameters.bounds))
     persistence = float(np.clip(plan.in_time.persistence + plan.in_time.error * scores[0], 0, 1))
     rngs = [generator(plan.seed, 1, i) for i in range(draw, plan.count, _PARAMETER_DRAWS)]

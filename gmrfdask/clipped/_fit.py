@@ -12,13 +12,13 @@ from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._classes import labelled_thresholds
 from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
-from gmrfdask.clipped._parameters import Parameters, correlation_length
 from gmrfdask.clipped._result import ClippedComparison, ClippedFit
 from gmrfdask.clipped._statistics import ClassStatistics, class_statistics
 from gmrfdask.clipped.em._chains import LARGEST_TILE, EmFit, EmSettings, fit_em
 from gmrfdask.clipped.em._torus import choose_torus
 from gmrfdask.engine._replicates import resolve_seed
-from gmrfdask.fields._families import FAMILIES, as_family, fit_options, shape_parameters
+from gmrfdask.fields._families import FAMILIES, correlation_length
+from gmrfdask.fields.fitting._parameters import Parameters, fit_options, free_parameters
 from gmrfdask.lattice._lattice import as_lattice
 
 _MOST_CELLS_FOR_EM = 128**2
@@ -194,14 +194,12 @@ def _free_parameters(family: Any, fixed: Any, nugget: bool, isotropic: bool) -> 
     if "variance" in held:
         raise InputError("The hidden field has variance 1, so it cannot be fixed; leave it out.")
     share = number("nugget", held.get("nugget", 0), least=0, below=1)
-    template = as_family(family)(1.0).replace(variance=1 - share, **held)
-    names = ["scale", *shape_parameters(type(template))]
-    names += ["nugget"] * bool(nugget) + ["anisotropy", "angle"] * (not isotropic)
     if not isotropic and "anisotropy" in held and "angle" not in held:
         raise InputError(
             "The angle cannot be estimated with the anisotropy fixed; fix both or none."
         )
-    return Parameters(template, tuple(name for name in names if name not in held))
+    template, names = free_parameters(family, held | {"variance": 1 - share}, nugget, isotropic)
+    return Parameters(template, names)
 
 
 def _choose_method(

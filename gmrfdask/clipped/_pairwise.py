@@ -11,8 +11,9 @@ import numpy as np
 from scipy import optimize, special
 from scipy.interpolate import CubicSpline
 
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.fields._families import Covariance
+from gmrfdask.fields.fitting._parameters import Parameters
+from gmrfdask.fields.fitting._search import Minimum, Objective, minimise
 
 # In artanh(correlation), from -0.54 to 1 - 2e-6. No family here goes below -0.22.
 _GRID = np.linspace(-0.6, 7.0, 77)
@@ -103,7 +104,7 @@ def fit_pairwise(curves: Curves, parameters: Parameters) -> PairwiseFit:
     """Maximise the pairwise likelihood. Fewer than two folds give a scatter of NaN."""
     pairs = curves.pairs.sum()
     whole = _Likelihood(curves.whole / pairs, curves.lags)
-    vector = _maximise(whole, parameters)
+    vector = minimise(_Pairwise(whole, parameters)).vector
     folds = len(curves.pairs)
     shifts = np.zeros((folds, len(vector)))
     moving = ~parameters.at_bounds(vector)
@@ -126,26 +127,31 @@ def fit_pairwise(curves: Curves, parameters: Parameters) -> PairwiseFit:
     return PairwiseFit(vector, scatter, np.array(held_out))
 
 
-def _maximise(likelihood: _Likelihood, parameters: Parameters) -> np.ndarray:
-    start = np.clip(parameters.vector(parameters.template), *parameters.bounds)
-    if not len(start):
-        return start
-    if "nugget" in parameters.names:
-        start[parameters.names.index("nugget")] = np.log(0.02)
+class _Pairwise(Objective):
+    """Minus the log-likelihood of a pair. Its gradient is cheap, so L-BFGS descends."""
 
-    def loss(vector: np.ndarray) -> float:
-        return -float(likelihood.value(parameters.covariance(vector)))
+    log_scales = np.linspace(np.log(0.1), np.log(2000), 48)
+    tolerance = 1e-12
 
-    if parameters.names[0] == "scale":
-        # The likelihood is flat at short scales, and has several peaks for the wave.
-        trials = np.tile(start, (48, 1))
-        trials[:, 0] = np.linspace(np.log(0.1), np.log(2000), len(trials))
-        start = min(trials, key=loss)
-    return optimize.minimize(
-        loss,
-        start,
-        jac=lambda vector: -likelihood.gradient(parameters, vector),
-        method="L-BFGS-B",
-        bounds=parameters.bounds.T,
-        options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 300, "maxls": 10},
-    ).x
+    def __init__(self, likelihood: _Likelihood, parameters: Parameters) -> None:
+        self.likelihood, self.parameters = likelihood, parameters
+
+    def loss(self, vector: np.ndarray) -> float:
+        return -float(self.likelihood.value(self.parameters.covariance(vector)))
+
+    def guess(self, log_scale: float) -> np.ndarray:
+        vector = self.parameters.vector(scale=log_scale, nugget=np.log(0.02))
+        return np.clip(vector, *self.parameters.bounds)
+
+    def descend(self, vector: np.ndarray) -> Minimum:
+        if not len(vector):
+            return Minimum(self.loss(vector), vector, True)
+        found = optimize.minimize(
+            self.loss,
+            vector,
+            jac=lambda at: -self.likelihood.gradient(self.parameters, at),
+            method="L-BFGS-B",
+            bounds=self.parameters.bounds.T,
+            options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 300, "maxls": 10},
+        )
+        return Minimum(found.fun, found.x, found.success)

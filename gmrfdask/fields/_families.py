@@ -2,16 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gmrfdask._checks import flag, number
+from gmrfdask._checks import number
 from gmrfdask._errors import InputError
 from gmrfdask.results._base import Storable
 
@@ -156,11 +154,19 @@ class Matern(Covariance):
         nu = self.smoothness
         t = np.minimum(t, 1e4)  # rho is 0 long before; the Bessel routine fails far beyond
         with np.errstate(all="ignore"):
-            bessel = special.k1e(t) if nu == 1 else special.kve(nu, t)
+            bessel = special.k1e(t) if nu == 1 else _bessel(nu, t)
             rho = np.exp(nu * np.log(t / 2) - t - special.gammaln(nu) + np.log(2 * bessel))
         # K_nu overflows only so near zero that the series' first terms are exact.
         series = 1 - t**2 / (4 * nu - 4) * (1 - t**2 / (8 * nu - 16)) if nu > 2 else 1.0
         return np.where(np.isinf(bessel), series, rho)
+
+
+def _bessel(order: float, t: np.ndarray) -> np.ndarray:
+    """``special.kve``, which is dear, once for each of the distances that a lattice repeats."""
+    if not 2**9 < np.size(t) < 2**20:
+        return special.kve(order, t)
+    distinct, places = np.unique(t, return_inverse=True)
+    return special.kve(order, distinct)[places].reshape(t.shape)
 
 
 @dataclass(frozen=True, repr=False)
@@ -252,28 +258,16 @@ def as_family(family: Any) -> type[Covariance]:
 
 def reach(covariance: Covariance) -> tuple[int, int]:
     """Return the lags, in rows and in columns, beyond which the correlation is below 1e-13."""
-    steps = 1.05 ** np.arange(-60, 600)
-    vanished = steps[covariance._envelope(steps) < VANISHED]
-    distance = covariance.scale * (vanished[0] if vanished.size else steps[-1])
+    distance = covariance.scale * _first_below(covariance, VANISHED, 1.05 ** np.arange(-60, 600))
     rows, columns = np.minimum(distance * covariance._extent(), 2**40)
     return int(rows), int(columns)
 
 
-def fit_options(family: Any, fixed: Any, nugget: Any, isotropic: Any) -> dict[str, Any]:
-    """Check the options by which every fit frees and holds parameters; return them to record."""
-    if isinstance(family, Covariance):
-        raise InputError(
-            f"family is the instance {family!r}, whose values a fit would ignore. Give the class, "
-            f"{type(family).__name__}, and any values to hold in fixed=."
-        )
-    if not isinstance(fixed, Mapping | None):
-        raise InputError(f"fixed is {fixed!r}; give a dict, such as {{'smoothness': 1}}.")
-    if isinstance(nugget, Real) and not isinstance(nugget, bool):
-        raise InputError(
-            f"nugget is {nugget!r}; use True or False, or hold it: fixed={{'nugget': {nugget}}}."
-        )
-    return {
-        "fixed": {str(name): number(name, value) for name, value in (fixed or {}).items()},
-        "nugget": flag("nugget", nugget),
-        "isotropic": flag("isotropic", isotropic),
-    }
+def correlation_length(covariance: Covariance, correlation: float = 0.05) -> float:
+    """Return how many cells, along its longer axis, the correlation takes to fall this low."""
+    scales = _first_below(covariance, correlation, 1.03 ** np.arange(-300, 900))
+    return covariance.scale * scales / min(covariance.anisotropy, 1)
+
+
+def _first_below(covariance: Covariance, correlation: float, steps: np.ndarray) -> float:
+    return float(steps[np.argmax(np.append(covariance._envelope(steps[:-1]) < correlation, True))])

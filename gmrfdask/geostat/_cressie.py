@@ -3,8 +3,8 @@
 import numpy as np
 
 from gmrfdask.fields._families import Covariance
+from gmrfdask.fields.fitting._scoring import Criterion
 from gmrfdask.geostat._bins import Classes, semivariance
-from gmrfdask.geostat._search import Criterion
 
 
 class WeightedSquares(Criterion):

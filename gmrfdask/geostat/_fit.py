@@ -14,12 +14,12 @@ import xarray as xr
 from gmrfdask._checks import flag, is_torus, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance, fit_options
+from gmrfdask.fields._families import Covariance
+from gmrfdask.fields.fitting._parameters import fit_options, free_parameters
+from gmrfdask.fields.fitting._scoring import Estimate, best_covariance
 from gmrfdask.geostat._likelihoods import TorusLikelihood, Whittle, WindowLikelihood
-from gmrfdask.geostat._parameters import free_parameters
 from gmrfdask.geostat._passes import FrameSums, WindowSums, sum_frames, sum_window
 from gmrfdask.geostat._result import CovarianceFit
-from gmrfdask.geostat._search import Minimum, minimise
 from gmrfdask.geostat._uncertainty import FEWEST_FOLDS, Sensitivity, regular_inverse, sandwich
 from gmrfdask.geostat._variogram import oblong_cells
 from gmrfdask.lattice._lattice import as_lattice
@@ -151,19 +151,19 @@ def fit_covariance(
 @dataclass(frozen=True)
 class _Fit:
     method: str
-    best: Minimum
+    best: Estimate
     sensitivity: Sensitivity
     variances: np.ndarray  # of the estimates, if the model is true
     folds: Sequence[Whittle]
 
 
-def _maximise(likelihood: Whittle, template: Covariance, names: tuple[str, ...]) -> Minimum:
+def _maximise(likelihood: Whittle, template: Covariance, names: tuple[str, ...]) -> Estimate:
     if not likelihood.observed.any():
         raise InputError(
             "Each sample is constant, so there is no dependence to fit. Choose another variable, "
             "period or region."
         )
-    return minimise(likelihood, template, names)
+    return best_covariance(likelihood, template, names)
 
 
 def _fit_torus(
@@ -208,8 +208,8 @@ def _fit_window(
     joined = pooled.steps / pooled.cells / sum(1 - 1 / side for side in tiles.shape)
 
     def assess(
-        on_steps: bool, at: Minimum | None = None
-    ) -> tuple[Minimum, Sensitivity, np.ndarray]:
+        on_steps: bool, at: Estimate | None = None
+    ) -> tuple[Estimate, Sensitivity, np.ndarray]:
         whole = WindowLikelihood(tiles.shape, pooled.about(centre), on_steps, known)
         best = at or _maximise(whole, template, names)
         sensitivity = Sensitivity(whole, best.covariance, names)

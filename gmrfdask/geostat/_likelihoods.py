@@ -8,7 +8,7 @@ from scipy import fft
 from gmrfdask.fields._circulant import multiplicity
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import Shape, on_plane, wrap
-from gmrfdask.geostat._search import Criterion
+from gmrfdask.fields.fitting._scoring import Criterion
 from gmrfdask.geostat._tiles import TileSums
 
 

@@ -12,12 +12,12 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance, fit_options
+from gmrfdask.fields._families import Covariance
+from gmrfdask.fields.fitting._parameters import fit_options, free_parameters
+from gmrfdask.fields.fitting._scoring import best_covariance
 from gmrfdask.geostat._bins import classify_lags
 from gmrfdask.geostat._cressie import WeightedSquares
-from gmrfdask.geostat._parameters import free_parameters
 from gmrfdask.geostat._plots import plot_fit, plot_variogram
-from gmrfdask.geostat._search import minimise
 from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class Variogram(Result):
                 "distance. Raise max_lag, or fix some parameters."
             )
         with one_blas_thread():
-            best = minimise(criterion, template, names)
+            best = best_covariance(criterion, template, names)
         fitted = criterion.expected(criterion.response(best.covariance))
 
         warnings = WarningLog(self.warnings)

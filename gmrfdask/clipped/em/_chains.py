@@ -8,12 +8,12 @@ from scipy import special
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._pairwise import PairwiseFit
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped._statistics import ClassStatistics
 from gmrfdask.clipped.em._steps import Chain, Scheme, advance, burn_in, split_rhat
 from gmrfdask.clipped.em._torus import Torus, choose_torus, tapered_torus
 from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import compute, map_tasks
+from gmrfdask.fields.fitting._parameters import Parameters
 
 LARGEST_TILE = 1024
 _WHOLE_FRAME_SIDE, _DEFAULT_TILE = 128, 64

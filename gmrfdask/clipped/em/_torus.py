@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from gmrfdask.clipped._parameters import Parameters, correlation_length
 from gmrfdask.fields._embedding import fade, misfit
+from gmrfdask.fields._families import correlation_length
 from gmrfdask.fields._stationary import on_plane, wrap
+from gmrfdask.fields.fitting._parameters import Parameters
 
 # A nugget too small to show in classes, which keeps the smoothest families invertible.
 _FLOOR = 1e-5

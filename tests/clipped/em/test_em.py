@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import gmrfdask as gd
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped.em import _chains, _torus
 from gmrfdask.clipped.em._steps import split_rhat
 from gmrfdask.clipped.em._torus import choose_torus, tapered_torus
 from gmrfdask.fields._families import FAMILIES, shape_parameters
+from gmrfdask.fields.fitting._parameters import Parameters
 from tests.clipped.maps import THIRDS, class_maps
 
 pytestmark = pytest.mark.filterwarnings("ignore:The EM chains have not converged")
