@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._counts import MOST_CLASSES, count_pairs, lags_within
 from gmrfdask.clipped._pairwise import likelihood_curves
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._reduce import Sums
-from gmrfdask.lattice._groups import Grouping
+from gmrfdask.engine._statistic import Sums
+from gmrfdask.lattice._folds import Folds
+from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice
+from gmrfdask.lattice._pieces import assembled, piece
 
 _MOST_FOLDS = 16
-_FEWEST_SAMPLE_FOLDS = 8
-_THINNEST_BAND = 16
+_FEWEST_SAMPLES, _FEWEST_BANDS, _THINNEST_BAND = 8, 4, 16
 
 
 def padded(counts: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -26,18 +28,6 @@ def padded(counts: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return np.pad(
         counts, [(0, want - have) for want, have in zip(shape, counts.shape, strict=True)]
     )
-
-
-def _add_padded(parts: Sequence[Sums]) -> Sums:
-    """Add sums whose class axes differ in length, as a block knows only its own classes."""
-    total: Sums = {}
-    for part in parts:
-        for key, value in part.items():
-            if key in total:
-                shape = np.maximum(total[key].shape, value.shape).tolist()
-                value = padded(total[key], shape) + padded(value, shape)
-            total[key] = value
-    return total
 
 
 def _class_count(values: np.ndarray) -> int:
@@ -71,22 +61,12 @@ def _totals_step(box: tuple[int, int], stride: int | None, block: Block) -> Sums
     labels = range(_class_count(core))
     totals = np.stack([_box_sums(core == label, origin, box) for label in labels], axis=-1)
     _require_classes(block, totals.sum())
-    sums = {f"totals {origin[0]} {origin[1] // box[0]} {origin[2] // box[1]}": totals}
+    sums = {"totals": piece([origin[0], origin[1] // box[0], origin[2] // box[1]], totals)}
     if stride is not None:
         seen = _box_sums(~np.isnan(core), origin, (stride, stride))
-        key = f"seen {origin[0]} {origin[1] // stride} {origin[2] // stride}"
-        sums[key] = seen.astype(np.min_scalar_type(stride**2))
+        corner = origin[0], origin[1] // stride, origin[2] // stride
+        sums["seen"] = piece(corner, seen.astype(np.min_scalar_type(stride**2)))
     return sums
-
-
-def _assembled(sums: Sums, name: str, shape: list[int]) -> np.ndarray:
-    pieces = {key: piece for key, piece in sums.items() if key.startswith(name)}
-    classes = np.max([piece.shape[3:] for piece in pieces.values()], axis=0).tolist()
-    whole = np.zeros(shape + classes, next(iter(pieces.values())).dtype)
-    for key, piece in pieces.items():
-        corner = [*map(int, key.split()[1:]), 0]
-        whole[tuple(slice(i, i + n) for i, n in zip(corner, piece.shape, strict=False))] += piece
-    return whole
 
 
 def box_totals(
@@ -98,20 +78,16 @@ def box_totals(
     """
     sums = lattice.reduce(
         partial(_totals_step, box, stride),
-        combine=_add_padded,
         label="Counting classes",
         options={"box": box, "stride": stride},
         warnings=warnings,
         must_vary=False,
     )
-    samples, rows, columns = lattice.shape
-    totals = _assembled(sums, "totals", [samples, -(-rows // box[0]), -(-columns // box[1])])
+    totals = assembled(sums["totals"])
     if not totals.any():
         raise InputError("All cells are missing. Check the variable, --nodata and --sel.")
     totals = padded(totals, (*totals.shape[:3], declared_classes(lattice, totals.shape[3])))
-    if stride is None:
-        return totals, np.empty(0)
-    return totals, _assembled(sums, "seen", [samples, -(-rows // stride), -(-columns // stride)])
+    return totals, np.empty(0) if stride is None else assembled(sums["seen"])
 
 
 def sample_totals(lattice: Lattice, warnings: WarningLog) -> np.ndarray:
@@ -140,37 +116,25 @@ class PairCounts:
     band: int | None
 
 
-def _folds(shape: tuple[int, int, int]) -> Grouping:
-    """Return runs of samples, or bands of rows where samples are few."""
-    axis = 0 if shape[0] >= _FEWEST_SAMPLE_FOLDS else 1
-    wanted = _MOST_FOLDS if axis == 0 else np.clip(shape[1] // _THINNEST_BAND, 4, _MOST_FOLDS)
-    count = min(int(wanted), shape[axis])
-    edges = [np.array([0, size]) for size in shape]
-    edges[axis] = np.arange(count + 1) * shape[axis] // count
-    numbers = np.arange(count).reshape([len(each) - 1 for each in edges])
-    return Grouping("fold" if axis == 0 else "band", (edges[0], edges[1], edges[2]), numbers, {})
-
-
 def _pairs_step(
-    lags: np.ndarray, folds: Grouping, thresholds: np.ndarray | None, block: Block
+    lags: np.ndarray, folds: Folds, thresholds: np.ndarray | None, block: Block
 ) -> Sums:
     classes = _class_count(block.values) if thresholds is None else thresholds.shape[1] + 1
     halo, sums = block.halo[0][1], {}
     for fold, part in folds.split(block):
+        curves: Any = 0.0
         if thresholds is None:
             counts = count_pairs(part.values, classes, lags, halo)
         else:
-            counts, curves = np.zeros((len(lags), classes, classes), np.int64), []
+            counts = np.zeros((len(lags), classes, classes), np.int64)
             for sample, frame in enumerate(part.values, part.origin[0]):
                 own = count_pairs(frame[None], classes, lags, halo)
                 counts += own
                 if own.any() and np.isfinite(thresholds[sample]).any():
-                    curves.append(likelihood_curves(own[1:], thresholds[sample]))
-                    curves = [np.sum(curves, axis=0)]
-            if curves:
-                sums[f"curves {fold}"] = curves[0]
+                    curves += likelihood_curves(own[1:], thresholds[sample])
         _require_classes(part, counts[0].sum())
-        sums[f"counts {fold}"] = counts
+        # A block knows only the classes that it holds, so these pieces differ in size.
+        sums[fold] = {"counts": piece([], counts), "curves": curves}
     return sums
 
 
@@ -182,18 +146,19 @@ def pair_counts(
     lags = lags_within(max_lag, tuple(frame // 2 + 1 if wrap else frame))
     if not len(lags):
         raise InputError("The frames have a single cell, so no pairs. Check --dims (dims=).")
-    halo, folds = int(np.abs(lags).max()), _folds(lattice.shape)
+    halo, rows = int(np.abs(lags).max()), lattice.shape[1]
+    bands = min(rows, max(_FEWEST_BANDS, rows // _THINNEST_BAND), _MOST_FOLDS)
+    folds = Folds(grouping(lattice, None), _MOST_FOLDS, _FEWEST_SAMPLES, bands, short_first=True)
     # Lag zero gives the class totals.
     sums = lattice.reduce(
         partial(_pairs_step, np.vstack([(0, 0), lags]), folds, thresholds),
         halo=((0, halo), halo),
         wrap=wrap,
-        combine=_add_padded,
         label="Counting pairs of classes",
         options={"max_lag": max_lag, "wrap": wrap, "thresholds": thresholds},
         warnings=warnings,
     )
-    parts = [sums[f"counts {fold}"] for fold in range(folds.count)]
+    parts = [assembled(sums[fold]["counts"]) for fold in sorted(sums)]
     classes = declared_classes(lattice, max(part.shape[1] for part in parts))
     counts = np.array([padded(part, (len(lags) + 1, classes, classes)) for part in parts])
     if not counts[:, 1:].any():
@@ -204,6 +169,6 @@ def pair_counts(
     curves = None
     if thresholds is not None:
         flat = likelihood_curves(np.zeros((len(lags), 2, 2)), np.zeros(1))
-        curves = np.array([sums.get(f"curves {fold}", flat) for fold in range(folds.count)])
-    band = int(frame[0]) // folds.count if folds.name == "band" else None
+        curves = np.array([flat + sums[fold]["curves"] for fold in sorted(sums)])
+    band = rows // bands if lattice.shape[0] < _FEWEST_SAMPLES else None
     return PairCounts(lags, counts[:, 0].sum(axis=2), counts[:, 1:], curves, band)

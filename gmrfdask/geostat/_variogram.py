@@ -12,7 +12,7 @@ import xarray as xr
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._reduce import Sums
+from gmrfdask.engine._statistic import Sums
 from gmrfdask.geostat._bins import ESTIMATORS, classify_lags, semivariance
 from gmrfdask.geostat._pairs import half_disc, root_differences, squared_differences
 from gmrfdask.geostat._result import Variogram

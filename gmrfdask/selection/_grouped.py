@@ -154,7 +154,9 @@ def select_by(
         options=options,
         warnings=warnings,
     )
-    table = _labelled(np.array([sums[str(group)] for group in range(groups.count)]), groups, discs)
+    table = _labelled(
+        np.array([sums[group]["result"] for group in range(groups.count)]), groups, discs
+    )
     if lattice.orientation:
         table["stencil"].attrs["orientation"] = lattice.orientation
     _name_outcomes(table, discs, warnings)

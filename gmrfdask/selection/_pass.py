@@ -1,7 +1,7 @@
 """The pass over the data that gives moments by fold, for the whole lattice or for each group."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,85 +11,76 @@ import numpy as np
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._plan import block_cells, merged_chunks
-from gmrfdask.engine._reduce import Sums
+from gmrfdask.engine._statistic import Sums, add_sums
 from gmrfdask.fields._discs import Discs
+from gmrfdask.lattice._folds import Folds
 from gmrfdask.lattice._groups import Grouping
 from gmrfdask.lattice._lattice import Lattice
+from gmrfdask.lattice._pieces import assembled, piece
 from gmrfdask.selection._moments import add_moments, block_moments, matrix_starts
 
 FOLDS = 8
 
 _MOST_PIXEL_MEANS = 2**26
-_MEANS = "means"
 
 
-def stack_folds(sums: Sums, group: int, discs: Discs) -> np.ndarray:
+def stack_folds(folds: dict[int, np.ndarray], discs: Discs) -> np.ndarray:
     """Return a group's moment vectors, one row a fold."""
     empty = np.zeros(matrix_starts(discs)[-1])
-    return np.array([sums.get(f"{group}/{fold}", empty) for fold in range(FOLDS)])
+    return np.array([folds.get(fold, empty) for fold in range(FOLDS)])
 
 
 @dataclass(frozen=True, eq=False)
 class _Summation:
-    """Keys are "group/fold" for moments, "group/cells" for how much of a group has been seen,
-    and "group" for what ``finish`` made of a whole group."""
+    """A group's sums are its "folds" and the "cells" seen, until ``finish`` makes its "result"."""
 
     discs: Discs
     groups: Grouping
     group_cells: np.ndarray
-    sample_folds: np.ndarray
+    folds: Folds
     means: np.ndarray | None  # broadcasts over the lattice
     own_means: bool
     finish: Callable[[np.ndarray], np.ndarray] | None
 
     def step(self, block: Block) -> Sums:
-        sums: Sums = {}
+        sums: Sums = {"groups": {}, "means": {}}
         if self.own_means:
             means = _ratio(*_sum_and_count(block.core, (1, 2)))
-            sums[f"{_MEANS}/{block.origin[0]}"] = means
+            sums["means"] = piece(block.origin[:1], means)
             block = replace(block, values=block.values - means[:, None, None])
         elif self.means is not None:
             block = replace(block, values=block.values - _under(block, self.means))
         # A group that lies within the block is finished at once, so its moments do not pile up.
-        open_groups: dict[int, Sums] = defaultdict(dict)
         for group, part in self.groups.split(block):
-            pieces = [open_groups[group], {f"{group}/cells": np.array(part.core.size)}]
-            pieces += [
-                {f"{group}/{k}": block_moments(x.values, self.discs)} for k, x in self._folds(part)
-            ]
-            open_groups[group] = self.combine(pieces)
-        return sums | {key: value for each in open_groups.values() for key, value in each.items()}
-
-    def _folds(self, part: Block) -> Iterator[tuple[int, Block]]:
-        (first, last), (top, _), _ = part.box
-        folds = self.sample_folds[first:last]
-        if folds[0] >= 0:
-            edges = first + np.searchsorted(folds, np.arange(FOLDS + 1))
-            return part.split(0, edges)
-        rows = self.groups.edges[1]
-        top, bottom = rows[np.searchsorted(rows, top, side="right") - 1 :][:2]
-        return part.split(1, top + np.arange(FOLDS + 1) * (bottom - top) // FOLDS)
+            folds = {k: block_moments(x.values, self.discs) for k, x in self.folds.split(part)}
+            earlier = [sums["groups"][group]] if group in sums["groups"] else []
+            sums["groups"][group] = self._merged(
+                group, [*earlier, {"folds": folds, "cells": part.core.size}]
+            )
+        return sums
 
     def combine(self, parts: Sequence[Sums]) -> Sums:
-        gathered = defaultdict(list)
-        for part in parts:
-            for key, value in part.items():
-                gathered[key].append(value)
-        total: Sums = {}
-        for key, values in gathered.items():
-            if len(values) == 1:
-                total[key] = values[0]
-            elif key.endswith("cells"):
-                total[key] = np.sum(values)
-            else:
-                total[key] = add_moments(values, self.discs)
-        if self.finish is not None:
-            for group in [int(key.partition("/")[0]) for key in total if key.endswith("cells")]:
-                if total[f"{group}/cells"] == self.group_cells[group]:
-                    total[str(group)] = self.finish(stack_folds(total, group, self.discs))
-                    for name in (*range(FOLDS), "cells"):
-                        total.pop(f"{group}/{name}", None)
-        return total
+        groups = _gathered(part.get("groups", {}) for part in parts)
+        return {
+            "groups": {k: v[0] if len(v) == 1 else self._merged(k, v) for k, v in groups.items()},
+            "means": add_sums(part.get("means", {}) for part in parts),
+        }
+
+    def _merged(self, group: int, parts: list[Sums]) -> Sums:
+        folds = _gathered(part["folds"] for part in parts)
+        added = {k: v[0] if len(v) == 1 else add_moments(v, self.discs) for k, v in folds.items()}
+        cells = sum(part["cells"] for part in parts)
+        if self.finish is None or cells < self.group_cells[group]:
+            return {"folds": added, "cells": cells}
+        return {"result": self.finish(stack_folds(added, self.discs))}
+
+
+def _gathered(dicts: Iterable[Sums]) -> dict[int, list[Any]]:
+    lists = defaultdict(list)
+    for each in dicts:
+        for key, value in each.items():
+            lists[key].append(value)
+    return lists
 
 
 def sum_lattice(
@@ -103,7 +94,7 @@ def sum_lattice(
     options: dict[str, Any],
     warnings: WarningLog,
 ) -> tuple[Sums, np.ndarray | None]:
-    """Sum a lattice's moments; also return the means that were removed first, if any.
+    """Return each group's sums; also the means that were removed first, if any.
 
     ``centring`` is "global" (nothing is removed), "sample", "pixel", or a map of means.
     """
@@ -112,7 +103,8 @@ def sum_lattice(
     own_means = kind == "sample" and _frames_stay_whole(lattice)
     if kind in ("sample", "pixel") and not own_means:
         means = _means(lattice, kind, warnings)
-    work = _Summation(discs, groups, groups.cells, _sample_folds(groups), means, own_means, finish)
+    folds = Folds(groups, FOLDS, FOLDS)
+    work = _Summation(discs, groups, groups.cells, folds, means, own_means, finish)
     given = None if isinstance(centring, str) else [np.nansum(centring), np.nansum(centring**2)]
     sums = lattice.reduce(
         work.step,
@@ -126,24 +118,14 @@ def sum_lattice(
         warnings=warnings,
     )
     if own_means:
-        firsts = sorted(int(key.partition("/")[2]) for key in sums if key.startswith(_MEANS))
-        means = np.concatenate([sums.pop(f"{_MEANS}/{first}") for first in firsts])
+        means = assembled(sums["means"])
     if means is not None:
         means = means.ravel() if kind == "sample" else means[0]
     if means is not None and kind == "sample" and (empty := np.isnan(means).sum()):
         warnings.add(
             f"{empty:,} of {len(means):,} samples are wholly missing, so they have no mean."
         )
-    return sums, means
-
-
-def _sample_folds(groups: Grouping) -> np.ndarray:
-    """Cut each group's samples into runs. In a group of few samples, -1 asks for bands of rows."""
-    member = np.repeat(groups.numbers[:, 0, 0], np.diff(groups.edges[0]))
-    sizes, order = np.bincount(member), np.argsort(member, kind="stable")
-    rank = np.empty_like(member)
-    rank[order] = np.arange(len(member)) - (np.cumsum(sizes) - sizes)[member[order]]
-    return np.where(sizes[member] >= FOLDS, rank * FOLDS // sizes[member], -1).astype(np.int8)
+    return sums["groups"], means
 
 
 def _frames_stay_whole(lattice: Lattice) -> bool:
@@ -179,17 +161,12 @@ def _means(lattice: Lattice, kind: str, warnings: WarningLog) -> np.ndarray:
     sums = lattice.reduce(
         partial(_partial_means, axes), label=f"Finding {kind} means", options={}, warnings=warnings
     )
-    totals = np.zeros((2, 1, rows, columns) if kind == "pixel" else (2, samples, 1, 1))
-    for key, part in sums.items():
-        s, y, x = map(int, key.split()[:3])
-        totals[:, s : s + part.shape[1], y : y + part.shape[2], x : x + part.shape[3]] += part
-    return _ratio(*totals)
+    return _ratio(*assembled(sums))
 
 
 def _partial_means(axes: tuple[int, ...], block: Block) -> Sums:
     part = np.expand_dims(_sum_and_count(block.core, axes), [axis + 1 for axis in axes])
-    corner = [0 if axis in axes else block.origin[axis] for axis in range(3)]
-    return {" ".join(map(str, (*corner, *part.shape))): part}
+    return piece([0, *(0 if axis in axes else block.origin[axis] for axis in range(3))], part)
 
 
 def _sum_and_count(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

@@ -215,7 +215,7 @@ def lattice_stats(
         kind,
         None if means is None else labelled_means(means, lattice),
         lattice.orientation,
-        stack_folds(sums, 0, discs),
+        stack_folds(sums[0]["folds"], discs),
         _dates(lattice),
         options={"radius": radius, "mean": kind if constant is None else constant},
         warnings=warnings.messages,

@@ -12,7 +12,7 @@ import xarray as xr
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._reduce import Sums
+from gmrfdask.engine._statistic import Sums
 from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._frequencies import Frequencies
@@ -157,9 +157,9 @@ class _Step:
             with np.errstate(over="ignore", invalid="ignore"):
                 part = self.segmenter.sums(values, corners[members])
             if part.totals.any():
-                sums |= {f"power {group}": part.power, f"totals {group}": part.totals}
-            if part.changes is not None:
-                sums[f"changes {group}"] = np.array(list(map(self.grid.ring_means, part.changes)))
+                own = sums[int(group)] = {"power": part.power, "totals": part.totals}
+                if part.changes is not None:
+                    own["changes"] = np.array(list(map(self.grid.ring_means, part.changes)))
         return sums
 
 
@@ -216,20 +216,22 @@ def _finish(
 ) -> tuple[xr.DataArray, xr.Dataset, xr.Dataset]:
     """Turn sums into densities, radial spectra and slopes, labelled by group."""
     radii, numbers = grid.radii, range(groups.count)
-    energy, segments, cells = np.array([sums.get(f"totals {g}", np.zeros(3)) for g in numbers]).T
+    energy, segments, cells = np.array(
+        [sums[g]["totals"] if g in sums else np.zeros(3) for g in numbers]
+    ).T
     factor = grid.cell_area / np.where(segments > 0, energy, np.nan)
     whole = np.full((groups.count, *grid.shape), np.nan)
     plain, corrected = np.full((2, groups.count, len(radii)), np.nan)
     trusted = np.zeros(plain.shape, bool)
     for g in np.flatnonzero(segments):
-        power = sums.pop(f"power {g}")
+        power = sums[g].pop("power")
         if not np.isfinite(power).all():
             raise InputError(
                 "The values are so large that their spectrum overflows. If some of them mean "
                 "missing, say so with --nodata (nodata=); otherwise rescale them."
             )
         whole[g], plain[g] = grid.two_sided(power) * factor[g], grid.ring_means(power) * factor[g]
-        changes = sums.get(f"changes {g}", np.zeros((3, 1))) * factor[g]
+        changes = sums[g].get("changes", np.zeros((3, 1))) * factor[g]
         corrected[g], trusted[g] = correct_rings(plain[g], changes)
     laws = [fit_power_law(radii, corrected[g], trusted[g], rings) for g in numbers]
 

@@ -126,7 +126,11 @@ class _Scoring(Objective):
         return np.clip(vector, *self.parameters.bounds)
 
     def refit(self, vector: np.ndarray, rival: float) -> Minimum:
-        return self.descend(self._rescaled(vector), rival)
+        vector = self._rescaled(vector)
+        # The scales of a rippled family lie too close together to afford steps at each.
+        if isinstance(self.parameters.template, RIPPLED):
+            return super().refit(vector, rival)
+        return self.descend(vector, rival)
 
     def descend(self, vector: np.ndarray, rival: float | None = None) -> Minimum:
         """Take Levenberg-Marquardt steps within the bounds; with a ``rival``, as ``refit`` does."""
