@@ -51,7 +51,7 @@ def minimise_above(
 ) -> Solution:
     """Return the minimiser of v whose least eigenvalue is at least ``alpha``.
 
-    ``advance`` hears of each round, of which there are at most ``MOST_ROUNDS``.
+    ``advance`` is called in each round, of which there are at most ``MOST_ROUNDS``.
     """
     free = structure.solve_gram(structure.traces)
     identity = (structure.traces > 0).astype(float)

@@ -11,7 +11,7 @@ from gmrfdask._errors import InputError
 from gmrfdask.engine._tasks import compute
 
 _MOST_MASK_CELLS = 2**24
-_MOST_NODES = 4096
+_MOST_NODES = 4096  # a dense matrix of 128 MiB
 
 
 def as_mask(mask: Any) -> xr.DataArray:

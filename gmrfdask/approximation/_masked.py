@@ -14,7 +14,7 @@ from gmrfdask.fields._stationary import Plane, covariance_matrix, wrap
 from gmrfdask.fields._validity import Terms
 from gmrfdask.linalg._eigenvalues import Lowest, lowest_dense, lowest_lanczos
 
-EXACT_CELLS = 2000
+EXACT_CELLS = 2000  # up to here, dense matrices (32 MB) replace iterations and sampling
 
 
 class MaskedStructure:

@@ -15,7 +15,7 @@ SINGULAR = (
     "The covariance is not positive definite, or is so smooth that it is singular to rounding: "
     "it has no precision to approximate. Add a small nugget (to the diagonal of a matrix)."
 )
-_WINDOW_REACH = 12
+_WINDOW_REACH = 12  # a window of 625 cells is factored for each sampled cell
 _SAMPLED_CELLS = 200
 
 

@@ -14,8 +14,8 @@ from gmrfdask._errors import InputError
 from gmrfdask._kernels import kernel
 from gmrfdask.approximation._neighbours import DISCS
 
-_MOST_RUN_ENTRIES = 2**27
-_MOST_NONZEROS = 2**28
+_MOST_RUN_ENTRIES = 2**27  # 768 MiB of neighbours and slots
+_MOST_NONZEROS = 2**28  # 3 GiB of values and indices
 
 
 def categorise(mask: np.ndarray, count: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from gmrfdask.fields._loss import conditional_variance
 from gmrfdask.fields._validity import MARGIN, Terms, minimise_valid
 from gmrfdask.fields.fitting._torus import TorusNewton
 
-_MOST_JACOBIAN_ENTRIES = 2**24
+_MOST_JACOBIAN_ENTRIES = 2**24  # 128 MiB
 
 
 class TorusProblem:

@@ -1,8 +1,8 @@
 """Bootstrap replicates of the class fractions of regions: boxes over groups of samples.
 
 A replicate is one draw of the hidden field. Clipped at the thresholds of a region's observed
-fractions, it is a look-alike, and the spread of look-alikes gives the standard error. For the
-interval the question is turned round: which thresholds would clip this draw into exactly the
+fractions, it is a look-alike, and the spread of look-alikes gives the standard error. The
+interval inverts the test: which thresholds would clip this draw into exactly the
 observed fractions? The shares that those thresholds imply are a draw of the true fractions. Unlike
 percentiles of look-alikes, this allows for a rare class's variance depending on its share.
 """
@@ -21,11 +21,12 @@ from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._sampler import choose_sampler
 from gmrfdask.fields._stationary import covariance_matrix, on_plane
 
+# Hidden values are counted in bins of 0.023 standard deviations, out to six.
 _BINS, _BIN_REACH = 512, 6.0
 _BIN_EDGES = special.ndtr(np.linspace(-_BIN_REACH, _BIN_REACH, _BINS + 1))
 _BIN_EDGES[[0, -1]] = 0, 1
 _FEWEST_CELLS_A_SIDE = 12
-_THINNING_ERROR = 0.03
+_THINNING_ERROR = 0.03  # in a variance, so 1.5% in a standard error
 _MOST_DENSE_CELLS = 256
 
 

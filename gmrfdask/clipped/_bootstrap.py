@@ -27,9 +27,9 @@ from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Replicate i uses the parameter draw i modulo this; each draw is one task.
 _PARAMETER_DRAWS = 20
-_MOST_WEIGHTS = 2**28
-_MOST_FRAME_CELLS = MAX_TORUS_CELLS // 5
-_MOST_SHARES = 2**26
+_MOST_WEIGHTS = 2**28  # 1 GiB
+_MOST_FRAME_CELLS = MAX_TORUS_CELLS // 5  # a frame's torus is up to four times its size, rounded up
+_MOST_SHARES = 2**26  # 512 MiB, for look-alikes and true values together
 _MOST_BOXES = 2**16
 
 
@@ -173,7 +173,7 @@ def area_average(
         "confidence": confidence,
         "replicates": count,
     }
-    options |= {"seed": seed, "stride": stride, "time": in_time.words}
+    options |= {"seed": seed, "stride": stride, "time": in_time.description}
     return AreaAverage(
         average,
         fractions,
@@ -264,17 +264,17 @@ def _regions(
 
 
 @dataclass(frozen=True)
-class _InTime:
+class _TimeDependence:
     persistence: float
     error: float
-    words: str
+    description: str
 
 
 def _time_dependence(
     totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, warnings: WarningLog
-) -> _InTime:
+) -> _TimeDependence:
     if np.diff(regions.starts).max() == 1:
-        return _InTime(given or 0.0, 0.0, "no average spans two samples")
+        return _TimeDependence(given or 0.0, 0.0, "no average spans two samples")
     if fit.thresholds.ndim == 2:
         warnings.add(
             "The fit has thresholds for each sample, so its covariance leaves out the changes "
@@ -282,13 +282,13 @@ def _time_dependence(
             "thresholds for these."
         )
     if given is not None:
-        return _InTime(given, 0.0, f"consecutive samples correlate {given:g}, as given")
+        return _TimeDependence(given, 0.0, f"consecutive samples correlate {given:g}, as given")
     if (estimate := estimate_persistence(totals)) is None:
         warnings.add(
             "There are too few different frames to estimate their dependence in time, so they are "
             "taken as independent. If they are not, set --persistence (persistence=)."
         )
-        return _InTime(0.0, 0.0, "samples are taken as independent")
+        return _TimeDependence(0.0, 0.0, "samples are taken as independent")
     persistence, error = estimate
     if len(totals) * (1 - persistence) / (1 + persistence) < 3:
         warnings.add(
@@ -296,15 +296,17 @@ def _time_dependence(
             "are worth fewer than three independent ones, and the error of a mean over time is "
             "itself rough. Use a longer period, or set --persistence (persistence=)."
         )
-    words = f"consecutive samples correlate {persistence:.3g}, estimated from the frames' wetness"
-    return _InTime(persistence, error, words)
+    description = (
+        f"consecutive samples correlate {persistence:.3g}, estimated from the frames' wetness"
+    )
+    return _TimeDependence(persistence, error, description)
 
 
 @dataclass(frozen=True)
 class _Plan:
     regions: Regions
     fit: ClippedFit
-    in_time: _InTime
+    in_time: _TimeDependence
     count: int
     seed: int
 

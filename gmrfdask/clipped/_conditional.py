@@ -22,7 +22,7 @@ from gmrfdask.lattice._lattice import Lattice, as_lattice
 _MOST_FRAME_CELLS, _MOST_CELLS = 2048**2, 2**28
 # Eigenvalues are raised to this share of the variance; the smoothest families have none above 0.
 _FLOOR = 1e-6
-_GOOD_RHAT = 1.3
+_GOOD_RHAT = 1.3  # laxer than EM's, since it bounds a high quantile over many cells
 _REFUSED = 0.25
 
 

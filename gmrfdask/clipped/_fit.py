@@ -21,7 +21,7 @@ from gmrfdask.fields._families import FAMILIES, correlation_length
 from gmrfdask.fields.fitting._parameters import Parameters, fit_options, free_parameters
 from gmrfdask.lattice._lattice import as_lattice
 
-_MOST_CELLS_FOR_EM = 128**2
+_MOST_CELLS_FOR_EM = 128**2  # one frame that EM takes whole
 # Below this smallest eigenvalue the hidden field says far more than its classes, and EM crawls.
 _LEAST_EIGENVALUE_FOR_EM = 0.02
 _MONTE_CARLO_COPIES = 4

@@ -1,4 +1,4 @@
-"""What one reading of the classes gives to every family: thresholds and likelihood curves."""
+"""The statistics of a class map that every family is fitted to: thresholds and pair likelihoods."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,12 +21,12 @@ from gmrfdask.fields._families import Covariance
 from gmrfdask.lattice._lattice import Lattice
 
 _DEFAULT_LAG = 32
-_MOST_SAMPLES_AVERAGED = 1000
+_MOST_SAMPLES_AVERAGED = 1000  # for the model's co-occurrence, which no estimate rests on
 
 
 @dataclass(frozen=True)
 class ClassStatistics:
-    """``thresholds`` is (threshold) or (sample, threshold); ``cells`` is observed in each row."""
+    """``thresholds`` is (threshold) or (sample, threshold); ``cells`` counts each set's cells."""
 
     lattice: Lattice
     pairs: PairCounts

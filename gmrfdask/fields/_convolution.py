@@ -13,7 +13,7 @@ from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import Plane, Shape, on_torus, wrap
 
 RADII = (16, 32, 64, 128, 256, 512, 1024)
-_NOISE_BLOCK = 128
+_NOISE_BLOCK = 128  # each block has its own random stream, so this fixes what a seed draws
 
 # The generator of the block of noise in this row and column of blocks.
 Streams = Callable[[int, int], np.random.Generator]

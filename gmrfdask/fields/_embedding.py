@@ -13,8 +13,8 @@ from gmrfdask.fields._circulant import BlockCirculant, from_half_spectrum, multi
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import OfLags, Plane, Shape, on_torus, wrap
 
-MAX_TORUS_CELLS = 20_000_000
-NEGLIGIBLE = 1e-9
+MAX_TORUS_CELLS = 20_000_000  # 160 MB an array
+NEGLIGIBLE = 1e-9  # an error, as a share of the variance, that still counts as exact
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from gmrfdask.results._base import Result, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_NONZEROS = 2**28
+_MOST_NONZEROS = 2**28  # 3 GiB of values and indices
 
 
 def as_stencil(weights: np.ndarray, **attrs: Any) -> xr.DataArray:

@@ -24,7 +24,7 @@ from gmrfdask.fields._stationary import (
     remembered,
 )
 
-_DENSE_SIDE = 51
+_DENSE_SIDE = 51  # a dense system of 2,601 equations
 _MAX_WEIGHTS_SIDE = 255
 
 

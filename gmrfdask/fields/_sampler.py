@@ -12,7 +12,7 @@ from gmrfdask.fields._embedding import Embedding, Misfit, embed, smallest_torus,
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import Model, Plane, Shape, covariance_matrix, on_plane, on_torus
 
-MAX_DENSE_CELLS = 4096
+MAX_DENSE_CELLS = 4096  # a matrix of 128 MiB
 
 
 @dataclass(frozen=True, eq=False)

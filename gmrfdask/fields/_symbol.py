@@ -8,7 +8,7 @@ import numpy as np
 
 from gmrfdask._kernels import kernel
 
-_POINTS_PER_PERIOD = 16
+_POINTS_PER_PERIOD = 16  # of the shortest cosine, in the grid that Newton's method starts from
 _NEWTON_STEPS = 60
 
 
@@ -47,7 +47,7 @@ def low_points(
     With ``rows`` > 0 the points are on the Fourier grid of that torus; otherwise they are local
     minima over all frequencies.
     """
-    reach, curvature = 1, 0.0
+    reach, curvature = np.int64(1), 0.0  # with a plain 1, Numba compiles each callee twice
     for k in range(len(half)):
         reach = max(reach, abs(offsets[k, 0]), abs(offsets[k, 1]))
         curvature += 2 * abs(half[k]) * (offsets[k, 0] ** 2 + offsets[k, 1] ** 2)

@@ -17,10 +17,9 @@ from gmrfdask.fields._symbol import descend, expand, low_points
 MARGIN = 1e-6
 """The least value that a fitted symbol may take. Above zero, so that the fit can be simulated."""
 
-_TOLERANCE = 1e-11
-_MOST_SEARCHES = 100
-_STEPS_PER_SEARCH = 60
-_RIDGE = 1e-13
+_TOLERANCE = 1e-11  # of the symbol: far below the margin, and above rounding
+_MOST_SEARCHES, _STEPS_PER_SEARCH = 100, 60  # only there to end a run that rounding has stalled
+_RIDGE = 1e-13  # of the largest diagonal entry; a smaller pivot is mostly rounding
 
 
 class Terms(NamedTuple):
@@ -121,7 +120,7 @@ def _constrain(
     """
     size, reach = len(theta), np.abs(offsets).max()
     basis, triangle = np.zeros((size, size)), np.zeros((size, size))
-    active, count = np.zeros((size + 1, 4)), 0  # constraints, then their multipliers
+    active, count = np.zeros((size + 1, 4)), np.int64(0)  # constraints, then their multipliers
     watched, half = hints.copy(), np.empty(len(offsets))
     for search in range(_MOST_SEARCHES + 1):
         # Following known minima as they move is far cheaper than a search for new ones.
@@ -217,7 +216,7 @@ def _enforce(
             along[j % count] += part
             _add(free, -part, basis[j % count], size)
         room = _dot(free, free, size) if count < size else 0.0
-        trade, leaving, step = along.copy(), -1, 0.0
+        trade, leaving, step = along.copy(), np.int64(-1), 0.0
         for j in range(count - 1, -1, -1):
             for later in range(j + 1, count):
                 trade[j] -= triangle[j, later] * trade[later]
@@ -226,7 +225,7 @@ def _enforce(
                 leaving, step = j, active[j, 3] / trade[j]
         if room > negligible:
             if leaving < 0 or -gap <= step * room:
-                leaving, step = -1, -gap / room
+                leaving, step = np.int64(-1), -gap / room
             for i in range(size):
                 _add(theta, step * free[i], inverse[i], i + 1)
             gap += step * room

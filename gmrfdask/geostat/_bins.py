@@ -13,6 +13,7 @@ def semivariance(estimator: str, pairs: np.ndarray, total: np.ndarray) -> np.nda
     count = np.where(pairs > 0, pairs, np.nan)
     if estimator == "matheron":
         return total / count / 2
+    # Cressie and Hawkins (1980): this divisor removes the bias for Gaussian differences.
     return (total / count) ** 4 / (0.457 + 0.494 / count + 0.045 / count**2) / 2
 
 

@@ -9,8 +9,8 @@ from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._families import Covariance
 
-_LARGEST_SIZE = 51
-_SINGULAR = 1e-13
+_LARGEST_SIZE = 51  # a dense system of 2,600 equations
+_SINGULAR = 1e-13  # a reciprocal condition number that leaves about three digits
 
 
 def kriging_weights(

@@ -19,7 +19,7 @@ class Whittle(Criterion):
     many. Ordinates of no frames are left out.
     """
 
-    ripple = 1.1
+    ripple = 1.1  # a coarser scan missed the best maximum of spherical likelihoods on small tori
     energy: float  # the squared weights of all cells, by which summed periodograms are divided
 
     def __init__(self, shape: Shape, periodogram: np.ndarray, frames: np.ndarray) -> None:

@@ -20,8 +20,8 @@ from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice
 
 _FOLDS = 16
-_SAMPLED_MASKS = 16
-_BATCH_CELLS = 2**17
+_SAMPLED_MASKS = 16  # the sandwich costs FFTs for each mask, so a sample stands for all
+_BATCH_CELLS = 2**17  # 1 MiB of tiles is transformed at once
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-_LONGEST_RAMP = 6
+_LONGEST_RAMP = 6  # cells of a tile's rim; see tile_weights
 
 
 def tile_weights(seen: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from gmrfdask.fields._stationary import on_plane, wrap
 from gmrfdask.geostat._likelihoods import Whittle, WindowLikelihood
 from gmrfdask.geostat._tiles import tile_weights
 
-FEWEST_FOLDS = 6
+FEWEST_FOLDS = 6  # with fewer, a standard error is itself uncertain by over a third
 _STEP = 1e-4
-_SINGULAR = 1e-11
+_SINGULAR = 1e-11  # an eigenvalue, of a matrix with unit diagonal, that counts as zero
 # Probing stops when every variance is known to this share, or its standard error to half of it.
 _PROBE_ERROR = 0.06
 _FEWEST_ROUNDS, _MOST_PROBES = 6, 160

@@ -59,6 +59,7 @@ def lowest_lanczos(
         clearly_below = shortfall > max(2 * _LANCZOS_PRECISION * alpha, 5 * change)
         if settled or clearly_below or steps >= most:
             break
+        # The steps grow by the root of 2, so that the error at least halves.
         previous, steps = values[0], min(math.ceil(1.42 * steps), most)
     wanted = mixes[:, values < alpha * (1 + _LANCZOS_PRECISION)].T
     if settled and shortfall + change <= _LANCZOS_PRECISION * alpha:

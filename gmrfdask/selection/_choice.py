@@ -14,11 +14,12 @@ CRITERIA = ("auto", "slope", "cv", "aic", "bic")
 
 _LEAST_SHARE = 0.2  # of the observed cells, that a radius should leave as nodes
 _NODES_PER_PARAMETER = 10  # that a default radius should leave
+# The constants of "auto" were tuned on the six covariances of docs/studies/criteria.md.
 _PENALTY_CAP = 8  # times the contrast
-_LARGE_NODES = 50_000
+_LARGE_NODES = 50_000  # the penalty's floor starts here; an earlier one cost risk on rough fields
 _GUARD = 1.005  # how far "auto" may be from the best held-out error ...
 _GUARD_NODES = 2000  # ... given enough nodes for that error to be so precise
-_ADEQUATE = 1.01
+_ADEQUATE = 1.01  # defines Selection.adequate_order
 
 
 class Estimate(NamedTuple):
@@ -127,18 +128,18 @@ def _usable_order(
     if order < largest:
         warnings.add(
             f"The radius was reduced from {discs.radius(largest):.3g} to "
-            f"{discs.radius(order):.3g}: {_share(moments, largest)} have the larger disc "
+            f"{discs.radius(order):.3g}: {_few_nodes(moments, largest)} have the larger disc "
             f"complete, and {100 * nodes[order] / nodes[0]:.3g}% the smaller."
         )
     if nodes[order] < _LEAST_SHARE * nodes[0]:
         warnings.add(
-            f"The comparison rests on {_share(moments, order)}, those whose disc of radius "
+            f"The comparison rests on {_few_nodes(moments, order)}, those whose disc of radius "
             f"{discs.radius(order):.3g} is complete. A smaller radius would use more."
         )
     return order
 
 
-def _share(moments: CentredMoments, order: int) -> str:
+def _few_nodes(moments: CentredMoments, order: int) -> str:
     nodes = moments.nodes[order]
     return f"only {nodes:,} nodes ({100 * nodes / moments.nodes[0]:.2g}% of the observed cells)"
 
@@ -149,7 +150,7 @@ def _require_nodes(moments: CentredMoments, order: int, family: Family) -> None:
     dimension = moments.discs.dimensions(family.isotropic)[order]
     if moments.nodes[order] <= dimension + 1:
         raise NoFitError(
-            f"Order {order} has {dimension} parameters, but {_share(moments, order)} have all "
+            f"Order {order} has {dimension} parameters, but {_few_nodes(moments, order)} have all "
             "its neighbours observed. Use a smaller order, or data with fewer gaps."
         )
 

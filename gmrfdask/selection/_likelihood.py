@@ -7,7 +7,7 @@ import numpy as np
 from gmrfdask.fields.fitting._torus import TorusNewton
 from gmrfdask.selection._cls import NoFitError, Regression
 
-MOST_CELLS = 2**24
+MOST_CELLS = 2**24  # each Newton step passes over all frequencies several times
 
 
 class LikelihoodFit(NamedTuple):

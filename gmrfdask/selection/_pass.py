@@ -19,9 +19,9 @@ from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._pieces import assembled, piece
 from gmrfdask.selection._moments import add_moments, block_moments, matrix_starts
 
-FOLDS = 8
+FOLDS = 8  # the rows of saved statistics, so part of the format
 
-_MOST_PIXEL_MEANS = 2**26
+_MOST_PIXEL_MEANS = 2**26  # 512 MiB
 
 
 def stack_folds(folds: dict[int, np.ndarray], discs: Discs) -> np.ndarray:

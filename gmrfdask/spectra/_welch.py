@@ -25,7 +25,7 @@ from gmrfdask.spectra._windows import DETRENDS, WINDOWS
 
 _DEFAULT_SEGMENT = 256
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 4, 4096
-_MOST_VALUES = 2**26
+_MOST_VALUES = 2**26  # 512 MiB
 
 
 def power_spectrum(

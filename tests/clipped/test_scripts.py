@@ -2,6 +2,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 
@@ -12,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
 
 
 def script(name, arguments):
-    return runpy.run_path(str(PIPELINES / name))["main"](arguments.split())
+    with dask.config.set(scheduler="sync"):
+        return runpy.run_path(str(PIPELINES / name))["main"](arguments.split())
 
 
 @pytest.fixture
@@ -37,12 +39,26 @@ def test_the_pipeline_resumes_and_refuses_other_options(rain, monkeypatch, capsy
     assert "other classes" in capsys.readouterr().err
 
 
-def test_tables_study():
-    table = script(
-        "studies/kozintsev_tables.py", "--tables 5.1 --sides 20 --other-runs 2 --steps 8"
+def test_tables_study(monkeypatch):
+    fields, estimates, digitize, replicate = [], [], np.digitize, gd.replicate
+    monkeypatch.setattr(np, "digitize", lambda x, cuts: fields.append(x) or digitize(x, cuts))
+    monkeypatch.setitem(
+        vars(gd), "replicate", lambda *a, **k: estimates.extend(replicate(*a, **k)) or estimates
     )
-    assert table["published"].tolist() == [37.2, 13.6, 8.0, 6.1]
-    assert table["bias %"].abs().max() < 25
+    arguments = "--tables 5.1 --sides 32 --runs 6 --classes 2 6 --steps 40"
+    table = script("studies/kozintsev_tables.py", arguments)
+    gaussian, two, six = np.transpose(estimates)
+    # The script's yardstick is the package's exact likelihood of the fields before clipping.
+    options = {"boundary": "torus", "mean": 0, "nugget": False, "fixed": {"variance": 1}}
+    exact = [gd.fit_covariance(x, gd.Spherical, **options).covariance.scale for x in fields[::2]]
+    np.testing.assert_allclose(np.sort(gaussian), np.sort(exact), rtol=2e-3)
+    np.testing.assert_allclose(
+        table["ratio"], [two.var() / gaussian.var(), six.var() / gaussian.var()]
+    )
+    np.testing.assert_allclose(table["bias %"], [20 * two.mean() - 100, 20 * six.mean() - 100])
+    # Six classes lose little of what the field says about the scale, and two lose most of it.
+    assert np.abs(six - gaussian).max() < 0.25
+    assert table["ratio"][1] < 5 < table["ratio"][0]
 
 
 def test_recovery_study():
@@ -51,9 +67,14 @@ def test_recovery_study():
     assert fits["theta1"].values == pytest.approx(0.7, abs=0.1)
 
 
-def test_coverage_study():
-    arguments = "--cases boxes time-mean --runs 2 --replicates 20"
-    assert (script("studies/kozintsev_coverage.py", arguments)["average covered %"] > 40).all()
+@pytest.mark.parametrize(("case", "runs", "least"), [("boxes", 30, 87), ("time-mean", 30, 82)])
+def test_coverage_study(case, runs, least):
+    # The bounds lie 2.5 to 3 binomial standard errors below the 94% of the whole study.
+    arguments = f"--cases {case} --runs {runs} --replicates 40"
+    row = script("studies/kozintsev_coverage.py", arguments).iloc[0]
+    assert min(row["average covered %"], row["dry fraction covered %"]) >= least
+    # Intervals that are too wide would cover as well.
+    assert 0.7 < row["rms standard error"] / row["spread of estimates"] < 1.5
 
 
 def test_radar_study(rain):

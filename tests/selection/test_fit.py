@@ -147,12 +147,23 @@ def test_transforms_apply_before_anything_else(name, function):
 @pytest.mark.parametrize(
     ("shape", "method"), [((48, 48), "cls"), ((11, 16, 16), "cls"), ((24, 24), "likelihood")]
 )
-def test_standard_errors_match_the_spread_over_repeats(shape, method):
+def test_standard_errors_match_the_estimators_variance(shape, method):
+    # Both estimators solve equations in the periodogram, whose ordinates are independent.
+    frequencies = 2 * np.pi * np.indices(shape[-2:]).reshape(2, -1).T / shape[-2:]
+    cosines = 2 * np.cos(frequencies @ np.transpose(disc_pairs(1)))
+    spectrum = 1 / (1 - cosines @ [WEAK[pair] for pair in disc_pairs(1)])
+    if method == "cls":
+        inverse = np.linalg.inv(cosines.T * spectrum @ cosines)
+        variances = 2 * np.diag(inverse @ cosines.T @ cosines @ inverse)
+    else:
+        slopes = np.column_stack([cosines * spectrum[:, None], np.ones(len(spectrum))])
+        variances = 2 * np.diag(np.linalg.inv(slopes.T @ slopes))[:2]
+    repeats, tolerance = (40, 0.12) if method == "cls" else (10, 0.04)
     options = {"boundary": "torus", "method": method, "mean": 0}
-    models = [gd.fit_gmrf(markov_field(shape, WEAK, seed), 1, **options) for seed in range(200)]
-    spread = np.std([weights_of(model.stencil, 1) for model in models], axis=0)
+    models = [gd.fit_gmrf(markov_field(shape, WEAK, seed), 1, **options) for seed in range(repeats)]
     errors = np.array([weights_of(model.standard_errors, 1) for model in models])
-    np.testing.assert_allclose(np.sqrt(np.mean(errors**2, axis=0)), spread, rtol=0.15)
+    expected = np.sqrt(variances / np.prod(shape[:-2]))
+    np.testing.assert_allclose(np.sqrt(np.mean(errors**2, axis=0)), expected, rtol=tolerance)
 
 
 def test_likelihood_fit_maximises_the_dense_gaussian_density():

@@ -2,6 +2,7 @@
 
 import math
 import runpy
+from itertools import combinations
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import gmrfdask as gd
+from tests.selection.verzelen import table_1_losses
 
 SCRIPT = Path(__file__).parents[2] / "pipelines" / "studies" / "verzelen.py"
 
@@ -33,13 +35,35 @@ def test_a_small_run_prints_what_the_saved_losses_give(study, tmp_path, capsys):
     assert f"| Matern 0.05 | kriging, Circular | {ours} | 44.8 ± 0.4 |" in printed
 
 
-def test_a_column_of_table_1_is_within_monte_carlo_error_of_the_paper(study):
-    runs = study.BATCH
-    losses = study.run_losses("phi 0.0175", runs, 1, [])
+@pytest.fixture(scope="module")
+def batch(study):
+    """The losses of one batch of Table 1's last column, and its fields."""
+    case = study.CASES["phi 0.0175"]
+    losses = study.batch_losses(np.random.default_rng(1), case, study.BATCH, (), True)
+    seed = int(np.random.default_rng(1).integers(2**32))
+    fields = gd.simulate(case.truth, shape=(20, 20), samples=6, seed=seed, boundary="torus")
+    return 100 * losses, fields.values
+
+
+def test_a_column_of_table_1_is_within_monte_carlo_error_of_the_paper(batch):
+    losses = batch[0]
     # Losses are skewed, so a few runs misjudge their own spread. These come from the whole study.
     for estimator, value, spread in [("AIC", 6.4, 4.3), ("BIC", 9.7, 4.8), ("slope", 7.2, 4.4)]:
-        error = spread / math.sqrt(runs)
-        assert study.estimate(losses, estimator)[0] == pytest.approx(value, abs=3 * error)
+        error = spread / math.sqrt(len(losses))
+        assert losses[estimator].mean() == pytest.approx(value, abs=3 * error)
+    # On the same fields, the paper's lead of AIC over BIC stands out from the noise.
+    lead = losses["BIC"] - losses["AIC"]
+    assert abs(lead.mean() - (9.7 - 6.4)) < 2.5 * lead.sem() < 9.7 - 6.4
+
+
+def test_each_run_of_table_1_equals_the_papers_definitions(batch):
+    # No affordable number of runs tells AIC's risk from the slope's, but single runs do.
+    losses, fields = batch
+    expected = pd.DataFrame([table_1_losses(field, 0.0175) for field in fields])
+    for name in expected:
+        np.testing.assert_allclose(losses[name][: len(fields)], 100 * expected[name], rtol=1e-3)
+    for one, other in combinations(expected, 2):
+        assert (expected[one] / expected[other] - 1).abs().max() > 0.1
 
 
 def test_the_discs_are_the_papers(study):

@@ -21,7 +21,7 @@ _DEFAULT_CELLS, _BATCH_CELLS = 2**17, 2**15
 # Over all chains and copies. The hidden fields of these cells are held at once.
 _MOST_CELLS = 2**25
 _FIRST_STEPS, _MOST_STEPS = 200, 1600
-_GOOD_RHAT = 1.1
+_GOOD_RHAT = 1.1  # the customary bound for split R-hat
 _TOLERABLE_ERROR = 0.03
 
 

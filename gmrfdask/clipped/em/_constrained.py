@@ -6,10 +6,10 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, settle
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, warm_up
 from gmrfdask.clipped.em._steps import padded_bounds, split_rhat
 
-_MOST_SETTLING_SWEEPS = 80
+_MOST_WARM_UP_SWEEPS = 80
 _KRIGING_STEPS, _KRIGING_TOLERANCE = 3000, 1e-7
 _PROBES = 64
 
@@ -46,9 +46,9 @@ def draw_constrained(
 
     chosen = movable[np.linspace(0, len(movable) - 1, min(_PROBES, len(movable))).astype(int)]
     where = np.unravel_index(chosen, (rows, columns))
-    settling = min(sweeps // 3, _MOST_SETTLING_SWEEPS)
-    settle(rng, eigenvalues, field, lower, upper, settling)
-    sampler, probes = GibbsSampler(eigenvalues, torus), np.empty((sweeps - settling, len(chosen)))
+    warming = min(sweeps // 3, _MOST_WARM_UP_SWEEPS)
+    warm_up(rng, eigenvalues, field, lower, upper, warming)
+    sampler, probes = GibbsSampler(eigenvalues, torus), np.empty((sweeps - warming, len(chosen)))
     for probe in probes:
         sampler.sweep(rng, field, lower, upper)
         probe[:] = window[where]

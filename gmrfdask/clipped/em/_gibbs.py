@@ -129,7 +129,7 @@ class GibbsSampler:
         move_cells(rng, field, lower, upper, fft.irfft2(spectrum, self._shape), alpha**-0.5)
 
 
-def settle(
+def warm_up(
     rng: np.random.Generator,
     eigenvalues: np.ndarray,
     field: np.ndarray,

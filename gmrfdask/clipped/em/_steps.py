@@ -18,14 +18,14 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, settle
+from gmrfdask.clipped.em._gibbs import GibbsSampler, free_draw, warm_up
 from gmrfdask.clipped.em._torus import Torus
 from gmrfdask.fields._circulant import multiplicity
 
 # Weak normal priors, as standard deviations, so that a path stays finite where the classes say
 # nothing: on the vector about its start, and on the hidden field's mean and log spread.
 _VECTOR_PRIOR, _MEAN_PRIOR, _SPREAD_PRIOR = 3.0, 1.0, 0.5
-_LONGEST_STEP = 0.5
+_LONGEST_STEP = 0.5  # in logarithms, so a factor of 1.65
 _COARSEST_SPACING, _KEPT_CELLS = 0.05, 2**20
 # Most of the likelihood lives in the short waves, so the long ones need not move at every step.
 _COARSE_EVERY = 3
@@ -100,10 +100,10 @@ class _Point:
 
 
 def _points(scheme: Scheme, fields: int) -> Callable[[np.ndarray], _Point]:
-    """Return the way to get a vector's point.
+    """Return a function from a vector to its ``_Point``.
 
     A path of one parameter keeps coming back to the same values. It is rounded to a third of the
-    complete data's standard error, which adds 1% to a step's variance, and points are kept.
+    complete data's standard error, which adds 1% to a step's variance, and points are cached.
     """
     if len(scheme.centre) > 1:
         return lambda vector: _Point(scheme, vector, fields)
@@ -127,7 +127,7 @@ def advance(
     if chain.field is None:
         eigenvalues = torus.eigenvalues(vector)
         field = free_draw(rng, eigenvalues, torus.shape, len(lower))
-        settle(rng, eigenvalues, field, lower, upper, _settling_sweeps(eigenvalues))
+        warm_up(rng, eigenvalues, field, lower, upper, _warm_up_sweeps(eigenvalues))
     else:
         field = chain.field.copy()
     point_of, limits = _points(scheme, len(field)), torus.parameters.bounds
@@ -160,7 +160,7 @@ def padded_bounds(bounds: np.ndarray, shape: tuple[int, int], copies: int) -> np
     return padded
 
 
-def _settling_sweeps(eigenvalues: np.ndarray) -> int:
+def _warm_up_sweeps(eigenvalues: np.ndarray) -> int:
     return int(np.clip(-8 * np.log(eigenvalues.min()), 8, 80))
 
 

@@ -20,6 +20,7 @@ def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float
     if high < -low:
         low, high, sign = -high, -low, -1.0
     width = high - low
+    # Every proposal is exact; the thresholds only choose one that is seldom rejected.
     if low < 0.25 and width > 2.0:
         while True:
             draw = rng.standard_normal()

@@ -20,7 +20,7 @@ from gmrfdask.fields.fitting._parameters import Parameters
 
 # Their spectra ripple, which gives a loss several minima in the scale.
 RIPPLED = (Spherical, Circular, Wave)
-_RIPPLED_STARTS = 3
+_RIPPLED_STARTS = 3  # valleys that get a descent; for other families, only the lowest
 _MOST_RESTARTS = 5
 _BY_LOSS = attrgetter("loss")
 
