@@ -14,22 +14,22 @@ from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._areas import Regions, choose_stride, estimate_persistence, replicates
 from gmrfdask.clipped._classes import clip_field
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped._passes import box_totals, padded
 from gmrfdask.clipped._result import AreaAverage, ClippedFit
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import compute, map_tasks
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
 from gmrfdask.fields._simulate import simulate
+from gmrfdask.fields.fitting._parameters import Parameters
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Replicate i uses the parameter draw i modulo this; each draw is one task.
 _PARAMETER_DRAWS = 20
-_MOST_WEIGHTS = 2**28
-_MOST_FRAME_CELLS = MAX_TORUS_CELLS // 5
-_MOST_SHARES = 2**26
+_MOST_WEIGHTS = 2**28  # 1 GiB
+_MOST_FRAME_CELLS = MAX_TORUS_CELLS // 5  # a frame's torus is up to four times its size, rounded up
+_MOST_SHARES = 2**26  # 512 MiB, for look-alikes and true values together
 _MOST_BOXES = 2**16
 
 
@@ -173,7 +173,7 @@ def area_average(
         "confidence": confidence,
         "replicates": count,
     }
-    options |= {"seed": seed, "stride": stride, "time": in_time.words}
+    options |= {"seed": seed, "stride": stride, "time": in_time.description}
     return AreaAverage(
         average,
         fractions,
@@ -264,17 +264,17 @@ def _regions(
 
 
 @dataclass(frozen=True)
-class _InTime:
+class _TimeDependence:
     persistence: float
     error: float
-    words: str
+    description: str
 
 
 def _time_dependence(
     totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, warnings: WarningLog
-) -> _InTime:
+) -> _TimeDependence:
     if np.diff(regions.starts).max() == 1:
-        return _InTime(given or 0.0, 0.0, "no average spans two samples")
+        return _TimeDependence(given or 0.0, 0.0, "no average spans two samples")
     if fit.thresholds.ndim == 2:
         warnings.add(
             "The fit has thresholds for each sample, so its covariance leaves out the changes "
@@ -282,13 +282,13 @@ def _time_dependence(
             "thresholds for these."
         )
     if given is not None:
-        return _InTime(given, 0.0, f"consecutive samples correlate {given:g}, as given")
+        return _TimeDependence(given, 0.0, f"consecutive samples correlate {given:g}, as given")
     if (estimate := estimate_persistence(totals)) is None:
         warnings.add(
             "There are too few different frames to estimate their dependence in time, so they are "
             "taken as independent. If they are not, set --persistence (persistence=)."
         )
-        return _InTime(0.0, 0.0, "samples are taken as independent")
+        return _TimeDependence(0.0, 0.0, "samples are taken as independent")
     persistence, error = estimate
     if len(totals) * (1 - persistence) / (1 + persistence) < 3:
         warnings.add(
@@ -296,15 +296,17 @@ def _time_dependence(
             "are worth fewer than three independent ones, and the error of a mean over time is "
             "itself rough. Use a longer period, or set --persistence (persistence=)."
         )
-    words = f"consecutive samples correlate {persistence:.3g}, estimated from the frames' wetness"
-    return _InTime(persistence, error, words)
+    description = (
+        f"consecutive samples correlate {persistence:.3g}, estimated from the frames' wetness"
+    )
+    return _TimeDependence(persistence, error, description)
 
 
 @dataclass(frozen=True)
 class _Plan:
     regions: Regions
     fit: ClippedFit
-    in_time: _InTime
+    in_time: _TimeDependence
     count: int
     seed: int
 
@@ -325,7 +327,7 @@ def _one_draw(draw: int, plan: _Plan) -> tuple[np.ndarray, Misfit]:
     strata = np.tile(strata / strata.std(), (len(parameters.names) + 1, 1))
     scores = generator(plan.seed, 0).permuted(strata, axis=1)[:, draw]
     variances, axes = np.linalg.eigh(np.nan_to_num(fit.search_covariance))
-    vector = parameters.vector(fit.covariance) + axes @ (np.sqrt(variances.clip(0)) * scores[1:])
+    vector = parameters.vector() + axes @ (np.sqrt(variances.clip(0)) * scores[1:])
     covariance = parameters.covariance(np.clip(vector, *parameters.bounds))
     persistence = float(np.clip(plan.in_time.persistence + plan.in_time.error * scores[0], 0, 1))
     rngs = [generator(plan.seed, 1, i) for i in range(draw, plan.count, _PARAMETER_DRAWS)]

@@ -8,7 +8,7 @@ from scipy import fft
 from gmrfdask.fields._circulant import multiplicity
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._stationary import Shape, on_plane, wrap
-from gmrfdask.geostat._search import Criterion
+from gmrfdask.fields.fitting._scoring import Criterion
 from gmrfdask.geostat._tiles import TileSums
 
 
@@ -19,7 +19,7 @@ class Whittle(Criterion):
     many. Ordinates of no frames are left out.
     """
 
-    ripple = 1.1
+    ripple = 1.1  # a coarser scan missed the best maximum of spherical likelihoods on small tori
     energy: float  # the squared weights of all cells, by which summed periodograms are divided
 
     def __init__(self, shape: Shape, periodogram: np.ndarray, frames: np.ndarray) -> None:

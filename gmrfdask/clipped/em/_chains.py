@@ -8,12 +8,12 @@ from scipy import special
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.clipped._pairwise import PairwiseFit
-from gmrfdask.clipped._parameters import Parameters
 from gmrfdask.clipped._statistics import ClassStatistics
 from gmrfdask.clipped.em._steps import Chain, Scheme, advance, burn_in, split_rhat
 from gmrfdask.clipped.em._torus import Torus, choose_torus, tapered_torus
 from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import compute, map_tasks
+from gmrfdask.fields.fitting._parameters import Parameters
 
 LARGEST_TILE = 1024
 _WHOLE_FRAME_SIDE, _DEFAULT_TILE = 128, 64
@@ -21,7 +21,7 @@ _DEFAULT_CELLS, _BATCH_CELLS = 2**17, 2**15
 # Over all chains and copies. The hidden fields of these cells are held at once.
 _MOST_CELLS = 2**25
 _FIRST_STEPS, _MOST_STEPS = 200, 1600
-_GOOD_RHAT = 1.1
+_GOOD_RHAT = 1.1  # the customary bound for split R-hat
 _TOLERABLE_ERROR = 0.03
 
 

@@ -31,7 +31,7 @@ from gmrfdask.gapfill.stencil._system import (
     solve_seams,
 )
 
-_TILE_SIDES = 512, 256
+_TILE_SIDES = 512, 256  # for stencils up to radius 3, and beyond
 
 
 def tile_side(stencil: np.ndarray) -> int:
