@@ -17,8 +17,10 @@ from gmrfdask.io._location import Location, reading
 from gmrfdask.io._open import Opened, open_archive
 from gmrfdask.io._survey import Survey, survey
 from gmrfdask.io.formats._decoding import is_customary_mark
+from gmrfdask.io.remote._secrets import redact
 from gmrfdask.lattice._extremes import Extremes, sentinel_messages, suspect_sentinels
 from gmrfdask.lattice._georeference import crs_of
+from gmrfdask.lattice.geography._sizes import cell_size
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.results._figures import literal, panels
 
@@ -60,6 +62,8 @@ class Inspection(Result):
         Values that look like undeclared codes for missing data.
     conventions : tuple of str
         The producers' conventions that were applied, each with what it means.
+    cell : str or None
+        The median cell's height and width on the ground.
     """
 
     files: int
@@ -89,6 +93,7 @@ class Inspection(Result):
     _mean_map: xr.DataArray
     _by_sample: xr.Dataset
     conventions: tuple[str, ...] = ()
+    cell: str | None = None
 
     def plot(self) -> Figure:
         """Draw the mean over the samples, and each sample's share of missing and zero cells.
@@ -136,6 +141,7 @@ class Inspection(Result):
             "convention": "; ".join(self.conventions) or "none",
             "chunks": f"{stored}, read in blocks of {_times(self.chunks)}",
             "CRS": self.crs or "none",
+            "cell": self.cell or "of unknown size",
             "values": f"{self.minimum:.6g} to {self.maximum:.6g}, mean {self.mean:.6g}"
             if self.share_missing < 1
             else "none",
@@ -196,7 +202,7 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
     own = (first.axes.sample, first.axes.y, first.axes.x)
     rules = [f"{len(decodings)} different ones, of which the first"] * (len(decodings) > 1)
     options.pop("storage_options", None)  # they may hold credentials
-    recorded = {name: str(value) for name, value in options.items() if value is not None}
+    recorded = {name: redact(str(value)) for name, value in options.items() if value is not None}
     return Inspection(
         files=len(opened.members),
         first_file=str(first.location),
@@ -223,6 +229,7 @@ def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspe
         dry_samples=int(((dry == finite) & (finite > 0)).sum()) if complete else None,
         sentinels=sentinels,
         conventions=tuple(dict.fromkeys(c for m in opened.members for c in m.field.conventions)),
+        cell=None if (size := cell_size(x)) is None else str(size),
         _mean_map=_mean_map(x, seen),
         _by_sample=xr.Dataset(
             {

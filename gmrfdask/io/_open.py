@@ -5,6 +5,7 @@ import os
 import posixpath
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -34,8 +35,11 @@ from gmrfdask.io.formats._conventions import apply_conventions, undecoded_warnin
 from gmrfdask.io.formats._decoding import from_attributes, with_options
 from gmrfdask.io.formats._detect import Request
 from gmrfdask.io.formats._field import Field, plain_dims
+from gmrfdask.io.masks._places import Place
+from gmrfdask.io.masks._quality import noting_flags, open_rules, with_rules
 from gmrfdask.io.packed._contents import outermost
 from gmrfdask.lattice._georeference import grid_mapping_name
+from gmrfdask.lattice.geography._cuts import Stretch
 
 Path = str | os.PathLike[str]
 
@@ -65,6 +69,9 @@ def open_lattice(
     raw_shape: Sequence[int] | None = None,
     raw_dtype: DTypeLike | None = None,
     conventions: bool = True,
+    polygon: Any = None,
+    keep_where: str | Sequence[str] | None = None,
+    drop_where: str | Sequence[str] | None = None,
 ) -> xr.DataArray:
     """Open gridded files as one lazy lattice.
 
@@ -96,6 +103,7 @@ def open_lattice(
     sel : mapping, optional
         For each coordinate to cut, a label, a list of them, or a slice that includes both ends,
         in either order: ``{"time": slice("2015-07", "2015-08"), "lat": slice(50, 55)}``.
+        Longitudes wrap. On a grid with other axes, "lat" and "lon" keep the cells in that box.
     storage_options : mapping, optional
         Passed to fsspec for URLs: an endpoint, credentials.
     raw_shape : (rows, columns), optional
@@ -105,6 +113,11 @@ def open_lattice(
     conventions : bool
         Apply what is known of producers whose files do not declare their codes, packing or
         layers, such as MRMS, FMI, Sentinel-2 and LSA SAF. ``inspect_lattice`` says which.
+    polygon : path or shapely geometry, optional
+        Keep the cells that these polygons touch; see ``region_means`` for their forms.
+    keep_where, drop_where : str or list of str, optional
+        Rules by which cells become missing: another variable, band or file, a comparison, and
+        numbers, ranges or CF flag names, as in "DQF=0,1", "flags=land,cloud" or "qi.tif>=0.8".
 
     Returns
     -------
@@ -132,6 +145,9 @@ def open_lattice(
         raw_shape=raw_shape,
         raw_dtype=raw_dtype,
         conventions=conventions,
+        polygon=polygon,
+        keep_where=keep_where,
+        drop_where=drop_where,
     )
     for warning in opened.warnings:
         warn(warning)
@@ -154,6 +170,9 @@ def open_archive(
     raw_shape: Any = None,
     raw_dtype: Any = None,
     conventions: bool = True,
+    polygon: Any = None,
+    keep_where: Any = None,
+    drop_where: Any = None,
 ) -> Opened:
     """Do the work of ``open_lattice``, keeping what ``inspect_lattice`` reports."""
     dims, marks, cuts = _dims(dims), _marks(nodata), _cuts(sel, band)
@@ -167,7 +186,8 @@ def open_archive(
     )
 
     members: list[Member] = []
-    for file, found in describe_files(expand(source, storage_options), request, is_list(source)):
+    locations = expand(source, storage_options)
+    for file, found in describe_files(locations, request, is_list(source)):
         check_stored(outermost(file), found.stored)
         own_cuts = _in_own_names(cuts, found)
         if conventions:
@@ -182,15 +202,27 @@ def open_archive(
     cuts = _in_own_names(cuts, members[0].field)
     notes = list(dict.fromkeys(note for member in members for note in member.field.notes))
     warnings = next((member.field.warnings for member in members if member.field.warnings), [])
-    samples, rows, columns = _selection(members, join_samples(members, notes), cuts, warnings)
+    samples, place = _selection(members, join_samples(members, notes), cuts, warnings)
     _require_one_level(members[0], samples, cuts)
-    check_cells(len(samples.index), rows.stop - rows.start, columns.stop - columns.start)
     warnings += repeated_times(members, samples)
-    array = _labelled(members, samples, rows, columns)
+
+    def open_flags(other: str | None, **options: Any) -> xr.DataArray:
+        own = {} if other else {"dims": dims, "group": group, "conventions": conventions}
+        files = other or (locations if is_list(source) else source)
+        return open_archive(files, storage_options=storage_options, **own, **options).array
+
+    along = {name: wanted for name, wanted in cuts.items() if name not in place.names}
+    rules = open_rules(keep_where, drop_where, open_flags, along)
+    frame = members[0].sizes[members[0].axes.y], members[0].sizes[members[0].axes.x]
+    read = with_rules(partial(_labelled, members, samples), rules, frame, warnings)
+    array = place.cut(read, polygon, storage_options, warnings)
+    notes = noting_flags(notes, rules, locations, [outermost(m.location) for m in members])
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
         array = _name_plain_axes(array, dims, warnings)
     used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
-    array.encoding["sources"] = tuple(dict.fromkeys(str(outermost(m.location)) for m in used))
+    sources = [str(outermost(member.location)) for member in used]
+    sources += [name for rule in rules for name in rule.variable.encoding["sources"]]
+    array.encoding["sources"] = tuple(dict.fromkeys(sources))
     return Opened(array, used, notes, warnings)
 
 
@@ -276,10 +308,10 @@ def _share_grid(member: Member, first: Member) -> None:
 
 def _selection(
     members: list[Member], samples: Samples, cuts: dict[str, Any], warnings: list[str]
-) -> tuple[Samples, slice, slice]:
+) -> tuple[Samples, Place]:
     first = members[0]
     coords, (y, x) = first.coords(), (first.axes.y, first.axes.x)
-    spans = {dim: slice(0, first.sizes[dim]) for dim in (y, x)}
+    place = Place(slice(0, first.sizes[y]), [Stretch(slice(0, first.sizes[x]))])
     if samples.dim in cuts and samples.dim not in samples.coords:  # positions, before other cuts
         samples = samples.take(
             select(samples.dim, np.arange(len(samples.index)), cuts[samples.dim])
@@ -289,25 +321,31 @@ def _selection(
         # "lat" serves for "latitude", and for a raster's y if that is in degrees.
         alike = [dim for dim in (y, x) if _stands_for(given, dim, coords)]
         name = given if given in (*samples.coords, *first.sizes) or not alike else alike[0]
-        if name in spans:
+        if name in (y, x):
+            place.names.add(given)
             labels = coords[name].values if name in coords else np.arange(first.sizes[name])
+            longitudes = name == x and _in_degrees(name, coords)
+            if longitudes and place.takes_longitudes(labels, wanted, warnings):
+                continue
             kept = select(name, labels, wanted)
             if (np.diff(kept) != 1).any():
                 raise InputError(
                     f"The selection along {name} is not one stretch of neighbouring cells, so it "
                     "is no lattice. Give one range."
                 )
-            spans[name] = slice(int(kept[0]), int(kept[-1]) + 1)
-            if _in_degrees(name, coords) and name == x:
-                warnings += _other_longitudes(labels, wanted)
+            span = slice(int(kept[0]), int(kept[-1]) + 1)
+            if name == y:
+                place.rows = span
+            else:
+                place.stretches = [Stretch(span)]
         elif name in samples.coords:
             samples = samples.take(select(name, samples.coords[name].values, wanted))
         elif name in coords and coords[name].size == 1:
             select(name, coords[name].values.reshape(1), wanted)
-        elif name not in first.fixed:
+        elif name not in first.fixed and not place.takes_box(name, wanted):
             known = ", ".join(dict.fromkeys([samples.dim, *samples.coords, *first.fixed, y, x]))
             raise InputError(f"There is no axis {name!r} to select along; choose from {known}.")
-    return samples, spans[y], spans[x]
+    return samples, place
 
 
 def _in_degrees(dim: str, coords: dict[str, xr.Variable]) -> bool:
@@ -322,19 +360,8 @@ def _stands_for(given: str, dim: str, coords: dict[str, xr.Variable]) -> bool:
     return geographic and same and _in_degrees(dim, coords) and not rotated
 
 
-def _other_longitudes(labels: np.ndarray, wanted: Any) -> list[str]:
-    ends = [wanted.start, wanted.stop] if isinstance(wanted, slice) else []
-    low, high = labels.min(), labels.max()
-    for end in (float(end) for end in ends if end is not None):
-        if not low <= end <= high and low < low + (end - low) % 360 < high:
-            return [
-                f"The longitudes run from {low:g} to {high:g} and selections do not wrap, so the "
-                f"part towards {end:g} was left out. Select within that range."
-            ]
-    return []
-
-
 def _labelled(members: list[Member], samples: Samples, rows: slice, columns: slice) -> xr.DataArray:
+    check_cells(len(samples.index), rows.stop - rows.start, columns.stop - columns.start)
     first = members[0]
     y, x, stored = first.axes.y, first.axes.x, first.field.stored
     coords = {

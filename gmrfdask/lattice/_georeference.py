@@ -57,6 +57,11 @@ def crs_units_per_axis_unit(crs: Any, axis: xr.Variable | xr.DataArray) -> float
     return 1.0 if math.isclose(ratio, 1) else ratio
 
 
+def metres_per_axis_unit(axis: xr.DataArray) -> float | None:
+    """Return the length of an axis's unit, if it is a length."""
+    return _size(axis, _METRES)
+
+
 def are_latitude_and_longitude(y: xr.DataArray, x: xr.DataArray) -> bool:
     """Say whether two axes give their cells' true latitude and longitude, in degrees."""
 

@@ -57,6 +57,9 @@ class Source:
     raw_shape: tuple[int, ...] | None
     raw_dtype: str | None
     conventions: bool | None
+    polygon: str | None
+    keep_where: tuple[str, ...]
+    drop_where: tuple[str, ...]
 
     @property
     def files(self) -> str | tuple[str, ...]:
@@ -122,6 +125,17 @@ def lattice_input(command: Command) -> Command:
             multiple=True,
             callback=_cuts,
             help="Cut by time or region, ends included; repeatable.",
+        ),
+        click.option("--polygon", metavar="FILE", help="Keep the cells that its polygons touch."),
+        click.option(
+            "--keep-where",
+            metavar="RULE",
+            multiple=True,
+            help="Keep only cells where a variable or file has these values or flags, as DQF=0,1 "
+            "or 'QIND>=0.8'; repeatable.",
+        ),
+        click.option(
+            "--drop-where", metavar="RULE", multiple=True, help="Drop such cells; repeatable."
         ),
         click.option(
             "--raw-shape",

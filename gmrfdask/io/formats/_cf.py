@@ -16,6 +16,7 @@ from gmrfdask.io._location import Location
 from gmrfdask.io.formats._decoding import STORAGE_ATTRS, from_attributes
 from gmrfdask.io.formats._field import Field, Stored, choose_variable
 from gmrfdask.io.formats._times import decode_times, has_time_units, times_from_text
+from gmrfdask.io.masks._flags import flags_note, may_be_flags
 from gmrfdask.lattice._georeference import crs_coordinate, is_grid_mapping
 
 _COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon", "xlat", "xlong"}
@@ -68,9 +69,14 @@ def cf_field(file: Container, var: str | None, group: str | None) -> Field:
             found.maps += (other,)
     if not any(map(is_time, found.coords.values())):
         found.coords |= _unlisted_time(file, stored, notes)
-    for name in str(stored.attrs.get("ancillary_variables", "")).split():
-        if (other := _find(file, stored, name)) is not None and _is_flags(other):
-            notes.append(f"{name} holds quality flags for this variable; they were not applied.")
+    linked = str(stored.attrs.get("ancillary_variables", "")).split()
+    for name in dict.fromkeys(
+        [*linked, *filter(may_be_flags, map(posixpath.basename, file.names))]
+    ):
+        other = _find(file, stored, name)
+        if other is not None and other.name != stored.name and _is_grid(other):
+            telling = _is_flags(other) or may_be_flags(name)
+            notes += [flags_note(name, other.attrs)] * telling
     found.coords |= _grid_mapping(file, stored, listed)
     return found
 

@@ -20,6 +20,7 @@ from gmrfdask._errors import InputError
 from gmrfdask.io._location import Location, require_length
 from gmrfdask.io.formats._decoding import Decoding
 from gmrfdask.io.formats._field import Field, Region, Stored, choose_variable
+from gmrfdask.io.masks._flags import flag_attributes
 from gmrfdask.io.remote._gdal import GdalFiles
 from gmrfdask.lattice._georeference import crs_coordinate, regular_axes
 
@@ -109,6 +110,7 @@ def _describe(raster: Any, location: Location, var: str | None, absent: set[str]
     )
     units, labels = set(own(raster.units)), own(raster.descriptions)
     attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
+    attrs |= flag_attributes(raster.tags() | raster.tags(bands[0] + 1))
     coords = {"band": xr.Variable("band", np.arange(1, len(bands) + 1))} | _georeference(raster)
     if (dates := _dates(labels)) is not None:
         coords["time"] = xr.Variable("band", dates)

@@ -17,6 +17,7 @@ from gmrfdask.io.formats._cf import plain_attributes
 from gmrfdask.io.formats._decoding import Decoding, numbers
 from gmrfdask.io.formats._field import Field, choose_variable
 from gmrfdask.io.formats._hdf5 import describe_dataset
+from gmrfdask.io.masks._flags import flags_note, may_be_flags
 from gmrfdask.lattice._georeference import crs_coordinate, regular_axes
 
 _REFLECTIVITIES = ("DBZH", "DBZV", "DBZ", "TH", "TV")
@@ -73,7 +74,9 @@ def odim_field(file: h5py.File, location: Location, var: str | None, group: str 
         r"(\d{4})(\d\d)(\d\d) (\d\d)(\d\d)(\d\d)?", f"{top.get('date')} {top.get('time')}"
     ):
         coords["time"] = _time("{}-{}-{}T{}:{}:{}".format(*when.groups("00")))
-    return Field("ODIM HDF5", stored, (decoding,), coords, warnings=warnings)
+    indices = {str(each.get("quantity")) for each in layers.values()} - {quantity}
+    notes = [flags_note(name, {}) for name in sorted(indices) if may_be_flags(name)]
+    return Field("ODIM HDF5", stored, (decoding,), coords, notes=notes, warnings=warnings)
 
 
 def knmi_field(file: h5py.File, location: Location, var: str | None, group: str | None) -> Field:

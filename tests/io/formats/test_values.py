@@ -185,12 +185,6 @@ def test_bad_options_are_explained(store, options, message):
         gd.open_lattice(store, **options)
 
 
-def test_a_cut_across_the_edge_of_the_longitudes_warns(tmp_path):
-    path = saved(rain().assign_coords(lon=np.arange(0, 360, 45)), tmp_path / "a.nc")
-    with pytest.warns(gd.GmrfWarning, match="do not wrap"):
-        assert gd.open_lattice(path, sel={"lon": slice(-50, 50)}).shape == (4, 6, 2)
-
-
 def test_model_calendars_and_undecodable_times(tmp_path):
     x = rain()
     attrs = {"units": "days since 2000-02-28", "calendar": "360_day"}

@@ -1,0 +1,1 @@
+"""Choosing cells: by place, by polygons, and by quality flags."""

@@ -1,0 +1,1 @@
+"""Where the cells lie on the Earth: their sizes and areas, cuts, and weights of regions."""
