@@ -84,9 +84,13 @@ def _jobs(files: Sequence[File], nearby: Sequence[File], request: Request) -> li
     request = replace(request, alone=request.alone and len(files) == 1)
     jobs: list[_Job] = []
     claimed: set[File] = set(controls)
+    by_name: dict[str, list[File]] = {}
+    for file in nearby if controls else ():
+        by_name.setdefault(uncompressed_name(file.name), []).append(file)
     for file in controls:
         control = _read_control(file)
-        for number, (data, steps) in enumerate(_data_files(file, control, nearby)):
+        candidates = nearby if control.templated else _namesakes(file, control, by_name)
+        for number, (data, steps) in enumerate(_data_files(file, control, candidates)):
             jobs.append(partial(_data_field, data, control, steps, request.var, number == 0))
             claimed.add(data)
     if controls and not jobs:
@@ -184,6 +188,14 @@ def _controls_beside(locations: Sequence[Location], request: Request) -> list[Lo
 
 def _plain_path(file: File) -> str:
     return uncompressed_name(file.path if isinstance(file, Location) else file.member)
+
+
+def _namesakes(file: File, control: Control, by_name: dict[str, list[File]]) -> list[File]:
+    """Return the files named as a control file's data. Each run's folder may have its own."""
+    named = by_name.get(posixpath.basename(control.dset), [])
+    meant = posixpath.normpath(posixpath.join(posixpath.dirname(_plain_path(file)), control.dset))
+    exact = [each for each in named if posixpath.normpath(_plain_path(each)) == meant]
+    return exact or named
 
 
 def _data_files(file: File, control: Control, nearby: Sequence[File]) -> list[tuple[File, range]]:

@@ -77,7 +77,7 @@ def lazy_array(
         for (i, down), (j, across) in product(enumerate(tall), enumerate(wide)):
             graph[name, k, i, j] = (partial(_read_block, runs, down, across, dtype),)
     array = da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))
-    return _cut_giants(array)
+    return _split_large_chunks(array)
 
 
 def _file(member: Member) -> _File:
@@ -109,6 +109,7 @@ def storage_unit(member: Member) -> tuple[int, int, int]:
     # Contiguous storage can be cut anywhere, but should be read in long stretches.
     side = max(1, math.isqrt(block_cells()) // 2)
     if stored.dims[-1] == axes.sample and member.samples > 1:
+        # 64 samples fill a block, with a sixteenth of the cells in each frame.
         return 64, max(1, side // 4), max(1, side // 4)
     return 1, side, side
 
@@ -135,9 +136,9 @@ def _block_sizes(
     return tuple(np.diff(np.unique(np.concatenate([ends, *extra]))).tolist()), tall, wide
 
 
-def _cut_giants(array: da.Array) -> da.Array:
-    """Slice giant chunks into blocks. Each is decoded once, as reading its parts would not be."""
-    if math.prod(array.chunksize) <= 2 * block_cells():
+def _split_large_chunks(array: da.Array) -> da.Array:
+    """Slice very large chunks into blocks. Each is decoded once, as its parts would not be."""
+    if math.prod(array.chunksize) <= 2 * block_cells():  # not worth a copy and more tasks
         return array
     limits = list(map(int, array.chunksize))
     while math.prod(limits) > block_cells():

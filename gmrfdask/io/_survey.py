@@ -17,9 +17,9 @@ from gmrfdask.lattice._extremes import (
     merge_extremes,
 )
 
-_QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells
-_BLOCKS_AT_ONCE = 128
-_MAP_SIDE = 200
+_QUICK_BLOCKS = 64  # a quick survey reads this many full blocks' worth of cells, in a few seconds
+_BLOCKS_AT_ONCE = 128  # each returns a map of up to 1.3 MB
+_MAP_SIDE = 200  # cells: enough to show the coverage in one panel of a figure
 
 
 @dataclass

@@ -69,7 +69,7 @@ def _measure(
                 outline += weight * across.size
                 outline_total += weight * float(across.sum())
     if cells > _LEAST_SHARE / 2 * values.size:  # it may be reported, so count it
-        cells = np.count_nonzero(values == value)
+        cells = int(np.count_nonzero(values == value))
     return Plateau(value, cells, others, total, nearest, outline, outline_total, variety)
 
 

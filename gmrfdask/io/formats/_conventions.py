@@ -71,9 +71,8 @@ def _fmi_pgm(name: str, found: Field) -> str | None:
         definition = "+proj=stere +R=6371288 +lon_0={} +lat_0={} +lat_ts={}".format(
             *(float(tags[key]) for key in keys[:3])
         )
-        (left, bottom), (right, top) = (
-            pyproj.Proj(definition)(*map(float, tags[key].split())) for key in keys[3:]
-        )
+        lons, lats = np.array([tags[key].split() for key in keys[3:]], float).T
+        (left, right), (bottom, top) = pyproj.Proj(definition)(lons, lats)
         shape = found.stored.shape
         step = (bottom - top) / shape[-2], (right - left) / shape[-1]
         found.coords |= crs_coordinate(definition) | regular_axes(shape, (top, left), step, "m")
@@ -106,7 +105,7 @@ def _lsa_saf(name: str, found: Field) -> str | None:
     keys = [key for key in ("MISS_VALUE", "MISSING_VALUE") if key in attrs]
     if not (scale and scale[0] and keys) or found.decodings[0].packed:
         return None
-    _add_missing(found, *(mark for key in keys for mark in numbers(attrs.pop(key))))
+    _add_missing(found, *(code for key in keys for code in numbers(attrs.pop(key))))
     _set_packing(found, 1 / scale[0], (numbers(attrs.pop("OFFSET", None)) or [0])[0])
     del attrs["SCALING_FACTOR"]  # or it would be applied again to whatever is written
     if "UNITS" in attrs:
@@ -165,18 +164,18 @@ def _other_missing_names(name: str, found: Field) -> str | None:
     keys = [key for key in attrs if _OTHER_MISSING_NAMES.fullmatch(key)]
     keys = [key for key in keys if key not in ("_FillValue", "missing_value", "nodata")]
     # A code of 0 is too often a writer's default to be trusted with the dry cells.
-    marks = {
-        key: mark
+    codes = {
+        key: code
         for key in keys
-        for mark in numbers(attrs[key])
-        if mark and not math.isnan(mark) and mark not in known
+        for code in numbers(attrs[key])
+        if code and not math.isnan(code) and code not in known
     }
-    if not marks:
+    if not codes:
         return None
-    _add_missing(found, *marks.values())
-    for key in marks:
+    _add_missing(found, *codes.values())
+    for key in codes:
         del attrs[key]
-    return f"{' and '.join(marks)} marks missing cells"
+    return f"{' and '.join(codes)} marks missing cells"
 
 
 CONVENTIONS: tuple[tuple[str, Callable[[str, Field], str | None]], ...] = (
@@ -237,9 +236,9 @@ def _is_divisor(scale: float) -> bool:
     return scale in (10, 100, 1000, 10000)
 
 
-def _add_missing(found: Field, *marks: float) -> None:
+def _add_missing(found: Field, *codes: float) -> None:
     found.decodings = tuple(
-        replace(each, missing=tuple(dict.fromkeys((*each.missing, *marks))))
+        replace(each, missing=tuple(dict.fromkeys((*each.missing, *codes))))
         for each in found.decodings
     )
 

@@ -1,4 +1,4 @@
-"""From stored numbers to physical values: missing marks, valid range, scale and offset."""
+"""From stored numbers to physical values: missing codes, valid range, scale and offset."""
 
 import math
 import re
@@ -13,7 +13,7 @@ STORAGE_ATTRS = frozenset(
     {"_FillValue", "missing_value", "nodata", "scale_factor", "add_offset", "_Unsigned"}
     | {"valid_range", "valid_min", "valid_max", "actual_range", "_ChunkSizes"}
 )
-_HUGE = 1e15  # marks this large are often written with fewer digits than they are stored with
+_HUGE = 1e15  # codes this large are often written with fewer digits than they are stored with
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Decoding:
     scale: float = 1.0
     offset: float = 0.0
     unsigned: bool = False
-    undetect: tuple[float, float] | None = None  # a radar's mark for no echo, and its value
+    undetect: tuple[float, float] | None = None  # a radar's code for no echo, and its value
 
     @property
     def packed(self) -> bool:
@@ -50,7 +50,7 @@ class Decoding:
             # NumPy warns of a signalling NaN, such as R's NA, at every sum. Arithmetic quiets it.
             with np.errstate(invalid="ignore"):
                 stored = np.multiply(stored, 1, out=stored if stored.flags.writeable else None)
-        tests = [_equal(stored, mark) for mark in self.missing]
+        tests = [_equal(stored, code) for code in self.missing]
         if self.valid[0] > -math.inf:
             tests.append(stored < _comparable(self.valid[0], stored.dtype))
         if self.valid[1] < math.inf:
@@ -59,7 +59,7 @@ class Decoding:
             tests.append(np.asarray(gaps))
         dry = None if self.undetect is None else _equal(stored, self.undetect[0])
         values = stored.astype(dtype, copy=False).view(dtype)  # the view drops a spelt-out "<"
-        with np.errstate(over="ignore"):  # a huge mark may overflow before it is blanked
+        with np.errstate(over="ignore"):  # a huge code may overflow before it is blanked
             if self.scale != 1:
                 values *= self.scale
             if self.offset != 0:
@@ -76,8 +76,8 @@ class Decoding:
         if self.packed:
             words.append(f"value = {self.scale:g} x stored + {self.offset:g}")
         if self.missing:
-            marks = dict.fromkeys(f"{mark:.8g}" for mark in self.missing)
-            words.append(f"stored {', '.join(marks)} is missing")
+            codes = dict.fromkeys(f"{code:.8g}" for code in self.missing)
+            words.append(f"stored {', '.join(codes)} is missing")
         if self.valid != (-math.inf, math.inf):
             words.append("stored outside {:g} to {:g} is missing".format(*self.valid))
         if self.undetect is not None:
@@ -93,10 +93,10 @@ def from_attributes(attrs: Mapping[str, Any], dtype: np.dtype, notes: list[str])
         values = numbers(attrs.get(name))
         return [v + 256**dtype.itemsize if unsigned and v < 0 else v for v in values]
 
-    missing = [mark for name in ("_FillValue", "missing_value", "nodata") for mark in stored(name)]
+    missing = [code for name in ("_FillValue", "missing_value", "nodata") for code in stored(name)]
     scale, offset = numbers(attrs.get("scale_factor")), numbers(attrs.get("add_offset"))
     decoding = Decoding(
-        tuple(dict.fromkeys(mark for mark in missing if not math.isnan(mark))),
+        tuple(dict.fromkeys(code for code in missing if not math.isnan(code))),
         scale=scale[0] if scale else 1.0,
         offset=offset[0] if offset else 0.0,
         unsigned=unsigned,
@@ -129,28 +129,29 @@ def with_options(
     scale: float | None,
     offset: float | None,
 ) -> Decoding:
-    """Return a file's decoding with the user's marks added and the user's packing put in."""
+    """Return a file's decoding with the user's codes added and the user's packing put in."""
     decoding = replace(
         decoding,
         scale=decoding.scale if scale is None else scale,
         offset=decoding.offset if offset is None else offset,
     )
     dtype = np.dtype(f"u{dtype.itemsize}") if decoding.unsigned else dtype
-    marks = list(decoding.missing)
-    for mark in nodata:
+    codes = list(decoding.missing)
+    for code in nodata:
         # Whoever gives the packing knows the stored numbers; anyone else sees only the values.
-        knows_stored = (scale is not None or offset is not None) and _fits(mark, dtype)
-        if knows_stored or not decoding.packed or is_customary_mark(mark, dtype):
-            marks.append(mark)
+        knows_stored = (scale is not None or offset is not None) and _fits(code, dtype)
+        if knows_stored or not decoding.packed or is_customary_mark(code, dtype):
+            codes.append(code)
         if decoding.packed and not knows_stored:
-            stored = (mark - decoding.offset) / decoding.scale
+            stored = (code - decoding.offset) / decoding.scale
             if dtype.kind == "f":
-                marks.append(stored)
-            elif abs(stored - round(stored)) < min(0.5, 0.01 + 1e-5 * abs(mark / decoding.scale)):
-                marks.append(round(stored))
-        if decoding.undetect is not None and decoding.undetect[1] == mark:
-            marks.append(decoding.undetect[0])
-    return replace(decoding, missing=tuple(dict.fromkeys(marks)))
+                codes.append(stored)
+            # The user copies a value as it was printed, to about six digits.
+            elif abs(stored - round(stored)) < min(0.5, 0.01 + 1e-5 * abs(code / decoding.scale)):
+                codes.append(round(stored))
+        if decoding.undetect is not None and decoding.undetect[1] == code:
+            codes.append(decoding.undetect[0])
+    return replace(decoding, missing=tuple(dict.fromkeys(codes)))
 
 
 def is_customary_mark(value: float, dtype: np.dtype) -> bool:
@@ -178,10 +179,10 @@ def numbers(attribute: Any) -> list[float]:
     return found
 
 
-def _fits(mark: float, dtype: np.dtype) -> bool:
+def _fits(code: float, dtype: np.dtype) -> bool:
     if dtype.kind not in "iu":
         return True
-    return mark == round(mark) and np.iinfo(dtype).min <= mark <= np.iinfo(dtype).max
+    return code == round(code) and np.iinfo(dtype).min <= code <= np.iinfo(dtype).max
 
 
 def _comparable(number: float, dtype: np.dtype) -> Any:
@@ -192,8 +193,8 @@ def _comparable(number: float, dtype: np.dtype) -> Any:
         return dtype.type(number)
 
 
-def _equal(stored: np.ndarray, mark: float) -> np.ndarray:
-    if stored.dtype.kind == "f" and _HUGE <= abs(mark) < math.inf:
-        low, high = sorted(_comparable(mark * f, stored.dtype) for f in (1 - 1e-5, 1 + 1e-5))
+def _equal(stored: np.ndarray, code: float) -> np.ndarray:
+    if stored.dtype.kind == "f" and _HUGE <= abs(code) < math.inf:
+        low, high = sorted(_comparable(code * f, stored.dtype) for f in (1 - 1e-5, 1 + 1e-5))
         return (stored >= low) & (stored <= high)
-    return stored == _comparable(mark, stored.dtype)
+    return stored == _comparable(code, stored.dtype)

@@ -12,7 +12,7 @@ from gmrfdask.io.formats._field import Field
 
 START_BYTES = 4104  # HDF5's signature may follow a block of up to 4096 bytes that is the user's
 _HDF5_MAGIC, _HDF4_MAGIC = b"\x89HDF\r\n\x1a\n", b"\x0e\x03\x13\x01"
-_GRIB = re.compile(rb".{0,400}?GRIB...[\x01\x02]", re.DOTALL)  # after a bulletin's heading
+_GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # a bulletin's heading may come first
 _RADOLAN = re.compile(rb"[A-Z%][A-Z0-9]\d{15}BY")
 
 
@@ -63,7 +63,7 @@ def describe(location: Location, start: bytes, request: Request) -> Field:
         return _reader("flat").netcdf3_field(location, var, group)
     if start.startswith(_HDF4_MAGIC):
         return _reader("hdf4").hdf4_field(location, var, group)
-    if _GRIB.match(start):
+    if _GRIB.search(start):
         return _grib_field(location, request)
     if group is not None:
         raise InputError(f"{location} has no groups; leave group out.")

@@ -18,7 +18,8 @@ from gmrfdask.io.formats._field import Field, Region, Stored, choose_variable
 from gmrfdask.io.text._delimited import TextTable, open_text
 from gmrfdask.io.text._numbers import MISSING, is_number, parse_number
 
-MOST_CELLS = 100_000_000  # text has no index, so a file is parsed whole
+MOST_CELLS = 100_000_000  # text has no index, so a file is parsed whole: 800 MB of numbers
+_PROBED_CELLS = 20_000  # enough to tell words from numbers, and read in milliseconds
 _DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y")
 
 
@@ -100,7 +101,7 @@ def _axis_columns(table: TextTable, dims: tuple[str, ...] | None, var: str | Non
 
 def _matrix(table: TextTable, var: str | None) -> Field:
     header, location = table.header, table.location
-    first = next(table.batches(20_000)).cells[:, 0]
+    first = next(table.batches(_PROBED_CELLS)).cells[:, 0]
     words = [cell for cell in first if cell.lower() not in MISSING and not is_number(cell)]
     labelled = 2 * len(words) > len(first) or bool(header and _is_corner(header))
     names = list(header[labelled:]) if header else []
@@ -164,7 +165,7 @@ def _looks_long(values: np.ndarray) -> bool:
 
 def _long(table: TextTable, axes: list[int], var: str | None) -> Field:
     header = table.header or ()
-    numbers, is_text = next(table.batches(20_000)).parse()
+    numbers, is_text = next(table.batches(_PROBED_CELLS)).parse()
     numeric = is_text.sum(axis=0) <= np.isfinite(numbers).sum(axis=0)
     choices = {name: "" for i, name in enumerate(header) if name and numeric[i] and i not in axes}
     if not choices:
@@ -227,6 +228,8 @@ def _place(
     index = np.concatenate([[0], np.cumsum(steps)])
     step = (distinct[-1] - distinct[0]) / index[-1]
     off = np.abs(distinct - distinct[0] - step * index) / step
+    # Rounded coordinates stray by less than a tenth of a step. Scattered points fit any step
+    # that is small enough, but then leave nearly all of its rows empty.
     if off.max() > 0.1 or index[-1] > 20 * len(distinct):
         odd = distinct[np.argmax(off) if off.max() > 0.1 else np.argmax(gaps) + 1]
         raise InputError(

@@ -218,3 +218,12 @@ def test_bare_numbers_of_a_given_shape_and_type(tmp_path):
     with pytest.warns(gd.GmrfWarning, match="raw_dtype='>f4'"):
         gd.open_lattice(path, raw_shape=(6, 8))
     assert gd.open_lattice(path, raw_shape=(6, 8), raw_dtype=">f4").encoding["warnings"] == ()
+
+
+def test_each_control_file_of_an_archive_has_its_own_data(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for day in 1, 2:
+            text = f"dset ^rain.dat\n{_GRID}tdef 1 linear {day}jan2020 1dy\nvars 1\nr 0 99\nendvars"
+            archive.writestr(f"{day}/rain.ctl", text)
+            archive.writestr(f"{day}/rain.dat", frame(day).astype("f4").tobytes())
+    same(gd.open_lattice(tmp_path / "a.zip"), [frame(1), frame(2)])

@@ -47,14 +47,18 @@ class _Entry(NamedTuple):
 
 def grib_field(location: Location, var: str | None, group: str | None) -> Field:
     variables: dict[_Variable, list[_Entry]] = {}
+    first_headers: dict[_Variable, bytes] = {}
     with location.open() as file:
         for place, header in headers(file):
             with decoded(header, partial=True) as message:
                 variable = _variable(message)
                 variables.setdefault(variable, []).append(_entry(message, place, variable))
+            first_headers.setdefault(variable, header)
         variable = _choose(location, variables, var, group)
         entries = variables[variable]
-        (sizes, coords), attrs, tags = _first_field(file, entries[0].place, location, variable)
+        sizes, coords = _grid(file, entries[0].place, location, variable)
+    with decoded(first_headers[variable], partial=True) as message:
+        attrs, tags = _attributes(message, variable), _tags(message)
     places, dims, labels = _arrange(location, entries)
     digest = hashlib.sha256(places.tobytes()).hexdigest()
     stored = Stored(
@@ -196,23 +200,24 @@ def _choose(
     return paths[choose_variable(location, choices, var)]
 
 
-def _first_field(
-    file: IO[bytes], place: Place, location: Location, variable: _Variable
-) -> tuple[Grid, dict[str, Any], dict[str, Any]]:
-    with decoded(whole_field(file, place)) as message:
-        if (grid := _last_grid.get(variable.grid)) is None:
+def _grid(file: IO[bytes], place: Place, location: Location, variable: _Variable) -> Grid:
+    if (grid := _last_grid.get(variable.grid)) is None:
+        with decoded(whole_field(file, place)) as message:  # edition 1 tells its type only then
             grid = grid_of(message, f"{location}: {variable.name!r}")
-            _last_grid.clear()
-            _last_grid[variable.grid] = grid
-        tags = _tags(message)
-        attrs = {
-            "units": tags["units"],
-            "long_name": _mrms_row(message).get("name") or message.get("name", _UNKNOWN),
-            "standard_name": message.get("cfName", _UNKNOWN),
-            "GRIB_typeOfLevel": variable.level_type,
-            "GRIB_stepType": variable.step_type,
-        }
-    return grid, {name: text for name, text in attrs.items() if text != _UNKNOWN}, tags
+        _last_grid.clear()
+        _last_grid[variable.grid] = grid
+    return grid
+
+
+def _attributes(message: Any, variable: _Variable) -> dict[str, str]:
+    attrs = {
+        "units": _tags(message)["units"],
+        "long_name": _mrms_row(message).get("name") or message.get("name", _UNKNOWN),
+        "standard_name": message.get("cfName", _UNKNOWN),
+        "GRIB_typeOfLevel": variable.level_type,
+        "GRIB_stepType": variable.step_type,
+    }
+    return {name: text for name, text in attrs.items() if text != _UNKNOWN}
 
 
 def _tags(message: Any) -> dict[str, Any]:
