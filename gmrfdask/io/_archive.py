@@ -142,7 +142,8 @@ def _same_grid(one: Member, other: Member) -> bool:
         elif not np.array_equal(a.values, b.values):
             if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf" or a.size == 1:
                 return False
-            # One file may hold as float32 what another holds as float64.
+            # One file may hold as float32 what another holds as float64: a fiftieth of a step
+            # allows for that in a global grid of 0.001 degrees.
             step = np.abs(np.diff(a.values.astype(float))).min()
             if not np.abs(a.values.astype(float) - b.values).max() <= 0.02 * step:
                 return False

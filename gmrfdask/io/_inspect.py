@@ -16,7 +16,7 @@ from gmrfdask.io._axes import label_text
 from gmrfdask.io._location import Location, reading
 from gmrfdask.io._open import Opened, open_archive
 from gmrfdask.io._survey import Survey, survey
-from gmrfdask.io.formats._decoding import is_customary_mark
+from gmrfdask.io.formats._decoding import is_usual_code
 from gmrfdask.io.remote._secrets import redact
 from gmrfdask.lattice._extremes import Extremes, sentinel_messages, suspect_sentinels
 from gmrfdask.lattice._georeference import crs_of
@@ -257,7 +257,7 @@ def _sentinels(
     """Name suspects as ``nodata`` takes them: unpacking turns 65535 into a harmless 655.35."""
     stored = suspect_sentinels(seen.stored_extremes, cells)
     extremes: Extremes = seen.extremes
-    if stored and all(is_customary_mark(value, dtype) for value in stored):
+    if stored and all(is_usual_code(value, dtype) for value in stored):
         extremes = seen.stored_extremes
     warnings.add(*sentinel_messages(extremes, cells))
     return tuple(suspect_sentinels(extremes, cells))
@@ -266,8 +266,10 @@ def _sentinels(
 def _unwritten_chunks(opened: Opened) -> list[str]:
     """Another program's Zarr store cannot say that it is incomplete, so look for signs of it."""
     for member in opened.members:
-        in_place = isinstance(member.location, Location) and member.field.format.startswith("Zarr")
-        if in_place and 0 not in member.field.decodings[0].missing:
+        zeros = (
+            member.field.format.startswith("Zarr") and 0 not in member.field.decodings[0].missing
+        )
+        if zeros and isinstance(member.location, Location):
             from gmrfdask.io.formats._zarr import chunks_read_as_zero
 
             with reading(member.location):
@@ -292,6 +294,7 @@ def _axes(x: xr.DataArray) -> pd.DataFrame:
                 dated = labels.dtype.kind == "M"
                 steps = np.diff(labels) / np.timedelta64(1, "s") if dated else np.diff(1.0 * labels)
                 usual = float(np.median(steps))
+                # Rounded coordinates and Gaussian latitudes are even to within a twentieth.
                 even = bool(np.abs(steps - usual).max() <= 0.05 * abs(usual))
                 units = str(x[dim].attrs.get("units", "")).partition("_")[0]
                 step = _duration(usual) if dated else f"{usual:.5g} {units}".strip()

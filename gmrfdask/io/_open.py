@@ -24,10 +24,11 @@ from gmrfdask.io._archive import (
     join_samples,
     repeated_times,
 )
-from gmrfdask.io._axes import Axes, is_time, label_text, role, role_of_name, select
+from gmrfdask.io._axes import Axes
 from gmrfdask.io._describe import describe_files
 from gmrfdask.io._lazy import lazy_array
 from gmrfdask.io._limits import check_cells, check_stored
+from gmrfdask.io._selection import apply_selection, in_own_names, require_one_level
 from gmrfdask.io._sources import expand, is_list
 from gmrfdask.io.formats._binary import raw_layout
 from gmrfdask.io.formats._cf import lasting_attributes
@@ -35,11 +36,9 @@ from gmrfdask.io.formats._conventions import apply_conventions, undecoded_warnin
 from gmrfdask.io.formats._decoding import from_attributes, with_options
 from gmrfdask.io.formats._detect import Request
 from gmrfdask.io.formats._field import Field, plain_dims
-from gmrfdask.io.masks._places import Place
 from gmrfdask.io.masks._quality import noting_flags, open_rules, with_rules
 from gmrfdask.io.packed._contents import outermost
 from gmrfdask.lattice._georeference import grid_mapping_name
-from gmrfdask.lattice.geography._cuts import Stretch
 
 Path = str | os.PathLike[str]
 
@@ -175,12 +174,12 @@ def open_archive(
     drop_where: Any = None,
 ) -> Opened:
     """Do the work of ``open_lattice``, keeping what ``inspect_lattice`` reports."""
-    dims, marks, cuts = _dims(dims), _marks(nodata), _cuts(sel, band)
+    dims, codes, sel = _dims(dims), _codes(nodata), _checked_sel(sel, band)
     if scale_factor is not None and number("scale_factor", scale_factor) == 0:
         raise InputError("scale_factor is 0, which would erase the data; give another number.")
     add_offset = None if add_offset is None else number("add_offset", add_offset)
 
-    by_band = bool({"band", "band_name"} & set(cuts)) or var == "band_data"
+    by_band = bool({"band", "band_name"} & set(sel)) or var == "band_data"
     request = Request(
         var, group, dims, raw_layout(raw_shape, raw_dtype), by_band, bool(conventions)
     )
@@ -189,21 +188,21 @@ def open_archive(
     locations = expand(source, storage_options)
     for file, found in describe_files(locations, request, is_list(source)):
         check_stored(outermost(file), found.stored)
-        own_cuts = _in_own_names(cuts, found)
+        own_sel = in_own_names(sel, found)
         if conventions:
-            apply_conventions(file.name, found, own_cuts)
-        _apply_options(found, marks, scale_factor, add_offset)
+            apply_conventions(file.name, found, own_sel)
+        _apply_options(found, codes, scale_factor, add_offset)
         if scale_factor is None and add_offset is None:
             found.warnings += undecoded_warnings(file, found)
         found.tags = {}
-        members.append(as_member(file, found, dims, own_cuts))
+        members.append(as_member(file, found, dims, own_sel))
         _share_grid(members[-1], members[0])
     check_agreement(members)
-    cuts = _in_own_names(cuts, members[0].field)
+    sel = in_own_names(sel, members[0].field)
     notes = list(dict.fromkeys(note for member in members for note in member.field.notes))
     warnings = next((member.field.warnings for member in members if member.field.warnings), [])
-    samples, place = _selection(members, join_samples(members, notes), cuts, warnings)
-    _require_one_level(members[0], samples, cuts)
+    samples, place = apply_selection(members, join_samples(members, notes), sel, warnings)
+    require_one_level(members[0], samples, sel)
     warnings += repeated_times(members, samples)
 
     def open_flags(other: str | None, **options: Any) -> xr.DataArray:
@@ -211,7 +210,7 @@ def open_archive(
         files = other or (locations if is_list(source) else source)
         return open_archive(files, storage_options=storage_options, **own, **options).array
 
-    along = {name: wanted for name, wanted in cuts.items() if name not in place.names}
+    along = {name: wanted for name, wanted in sel.items() if name not in place.names}
     rules = open_rules(keep_where, drop_where, open_flags, along)
     frame = members[0].sizes[members[0].axes.y], members[0].sizes[members[0].axes.x]
     read = with_rules(partial(_labelled, members, samples), rules, frame, warnings)
@@ -235,57 +234,30 @@ def _dims(dims: Any) -> tuple[Any, ...] | None:
     return tuple(names)
 
 
-def _marks(nodata: Any) -> list[float]:
-    marks = [] if nodata is None else np.ravel(nodata).tolist()
-    if not all(isinstance(mark, Real) for mark in marks):
+def _codes(nodata: Any) -> list[float]:
+    codes = [] if nodata is None else np.ravel(nodata).tolist()
+    if not all(isinstance(code, Real) for code in codes):
         raise InputError(f"nodata is {nodata!r}; give a number or a list of numbers.")
-    return [mark for mark in marks if not math.isnan(mark)]
+    return [code for code in codes if not math.isnan(code)]
 
 
-def _cuts(sel: Any, band: int | str | None) -> dict[str, Any]:
+def _checked_sel(sel: Any, band: int | str | None) -> dict[str, Any]:
     if not isinstance(sel, Mapping | None):
         raise InputError(f"sel is {sel!r}; give a mapping such as {{'lat': slice(50, 55)}}.")
-    cuts = dict(sel or {})
+    sel = dict(sel or {})
     if band is not None:
-        cuts["band_name" if isinstance(band, str) and not band.isdigit() else "band"] = band
-    return cuts
-
-
-def _in_own_names(cuts: dict[str, Any], found: Field) -> dict[str, Any]:
-    """Let "time", "level", "member", "y" and "x" stand for whatever a file calls them."""
-    if not cuts:
-        return cuts
-    dates = [name for name, coord in found.coords.items() if is_time(coord)]
-    dates = ["time"] if "time" in dates else dates
-    usual = {
-        "time": dates,
-        "valid_time": dates,
-        "level": found.levels[:1],
-        "member": [name for name in found.coords if name == "number"],
-    } | {axis: [dim] for axis, dim in zip("yx", found.lattice_dims or (), strict=False)}
-    own = {*found.coords, *found.stored.dims}
-    meant = {name: names[0] for name, names in usual.items() if len(names) == 1 and name not in own}
-    return {meant.get(name, name): wanted for name, wanted in cuts.items()}
-
-
-def _require_one_level(first: Member, samples: Samples, cuts: dict[str, Any]) -> None:
-    for name in set(first.field.levels) & set(samples.coords) - set(cuts):
-        if len(labels := np.unique(samples.coords[name].values)) > 1:
-            raise InputError(
-                f"{first.location}: {first.field.stored.name!r} has {len(labels)} entries along "
-                f"{name}, from {label_text(labels[0])} to {label_text(labels[-1])}. Pick one with "
-                f"sel= (--sel {name}={label_text(labels[0])}), or a range to take them for samples."
-            )
+        sel["band_name" if isinstance(band, str) and not band.isdigit() else "band"] = band
+    return sel
 
 
 def _apply_options(
-    found: Field, marks: list[float], scale: float | None, offset: float | None
+    found: Field, codes: list[float], scale: float | None, offset: float | None
 ) -> None:
     own = found.decodings[0]
-    if found.warning_about_zero and 0 not in marks:
+    if found.warning_about_zero and 0 not in codes:
         found.warnings.append(found.warning_about_zero)
     found.decodings = tuple(
-        with_options(decoding, found.stored.dtype, marks, scale, offset)
+        with_options(decoding, found.stored.dtype, codes, scale, offset)
         for decoding in found.decodings
     )
     if own.packed and (own.scale, own.offset) != (
@@ -306,60 +278,6 @@ def _share_grid(member: Member, first: Member) -> None:
             own[dim] = shared[dim]
 
 
-def _selection(
-    members: list[Member], samples: Samples, cuts: dict[str, Any], warnings: list[str]
-) -> tuple[Samples, Place]:
-    first = members[0]
-    coords, (y, x) = first.coords(), (first.axes.y, first.axes.x)
-    place = Place(slice(0, first.sizes[y]), [Stretch(slice(0, first.sizes[x]))])
-    if samples.dim in cuts and samples.dim not in samples.coords:  # positions, before other cuts
-        samples = samples.take(
-            select(samples.dim, np.arange(len(samples.index)), cuts[samples.dim])
-        )
-        cuts = {name: wanted for name, wanted in cuts.items() if name != samples.dim}
-    for given, wanted in cuts.items():
-        # "lat" serves for "latitude", and for a raster's y if that is in degrees.
-        alike = [dim for dim in (y, x) if _stands_for(given, dim, coords)]
-        name = given if given in (*samples.coords, *first.sizes) or not alike else alike[0]
-        if name in (y, x):
-            place.names.add(given)
-            labels = coords[name].values if name in coords else np.arange(first.sizes[name])
-            longitudes = name == x and _in_degrees(name, coords)
-            if longitudes and place.takes_longitudes(labels, wanted, warnings):
-                continue
-            kept = select(name, labels, wanted)
-            if (np.diff(kept) != 1).any():
-                raise InputError(
-                    f"The selection along {name} is not one stretch of neighbouring cells, so it "
-                    "is no lattice. Give one range."
-                )
-            span = slice(int(kept[0]), int(kept[-1]) + 1)
-            if name == y:
-                place.rows = span
-            else:
-                place.stretches = [Stretch(span)]
-        elif name in samples.coords:
-            samples = samples.take(select(name, samples.coords[name].values, wanted))
-        elif name in coords and coords[name].size == 1:
-            select(name, coords[name].values.reshape(1), wanted)
-        elif name not in first.fixed and not place.takes_box(name, wanted):
-            known = ", ".join(dict.fromkeys([samples.dim, *samples.coords, *first.fixed, y, x]))
-            raise InputError(f"There is no axis {name!r} to select along; choose from {known}.")
-    return samples, place
-
-
-def _in_degrees(dim: str, coords: dict[str, xr.Variable]) -> bool:
-    units = str(coords[dim].attrs.get("units")) if dim in coords else ""
-    return dim in coords and (units.startswith("degree") or dim.lower().startswith(("lat", "lon")))
-
-
-def _stands_for(given: str, dim: str, coords: dict[str, xr.Variable]) -> bool:
-    geographic = str(given).lower().startswith(("lat", "lon")) and given not in coords
-    rotated = dim in coords and str(coords[dim].attrs.get("standard_name")).startswith("grid_")
-    same = role_of_name(given) == role(dim, coords)
-    return geographic and same and _in_degrees(dim, coords) and not rotated
-
-
 def _labelled(members: list[Member], samples: Samples, rows: slice, columns: slice) -> xr.DataArray:
     check_cells(len(samples.index), rows.stop - rows.start, columns.stop - columns.start)
     first = members[0]
@@ -378,7 +296,7 @@ def _labelled(members: list[Member], samples: Samples, rows: slice, columns: sli
             values = lazy_array(
                 [replace(first, field=found, axes=Axes(None, y, x))], only, rows, columns
             )[0]
-            small = values.size <= block_cells() // 4
+            small = values.size <= block_cells() // 4  # a few MB, which results can carry
             values = values.compute(scheduler="sync") if small else values
             coords[posixpath.basename(other.name)] = xr.Variable(
                 (y, x), values, lasting_attributes(other.attrs)
@@ -397,6 +315,7 @@ def _labelled(members: list[Member], samples: Samples, rows: slice, columns: sli
 
 def _name_plain_axes(array: xr.DataArray, dims: Any, warnings: list[str]) -> xr.DataArray:
     """Call the axes of a bare array sample, y and x, whichever positions they were given by."""
+    # Pictures are stored with their one to four channels last.
     if dims is None and array.shape[2] <= 4 < array.shape[0] // 4:
         warnings.append(
             f"The array has shape {array.shape} and no axis names, so its frames were taken to be "

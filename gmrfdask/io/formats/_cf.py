@@ -125,8 +125,12 @@ def _choose(file: Container, var: str | None, group: str) -> str:
     grids = [array for array in arrays if _is_grid(array)]
     if var is None:
         links = ("coordinates", "bounds", "climatology", "ancillary_variables")
-        helpers = {w for a in arrays for link in links for w in str(a.attrs.get(link, "")).split()}
-        fields = [grid for grid in grids if not _is_helper(posixpath.basename(grid.name), helpers)]
+        auxiliary = {
+            w for a in arrays for link in links for w in str(a.attrs.get(link, "")).split()
+        }
+        fields = [
+            grid for grid in grids if not _is_auxiliary(posixpath.basename(grid.name), auxiliary)
+        ]
         grids = [grid for grid in fields if not _is_flags(grid)] or fields or grids
     choices = {
         grid.name: f"({', '.join(f'{d} {n}' for d, n in zip(grid.dims, grid.shape, strict=True))})"
@@ -145,9 +149,11 @@ def _is_flags(array: Stored) -> bool:
     )
 
 
-def _is_helper(name: str, helpers: set[str]) -> bool:
+def _is_auxiliary(name: str, auxiliary: set[str]) -> bool:
     return (
-        name in helpers or name.lower() in _COORDINATE_NAMES or name.endswith(("_bnds", "_bounds"))
+        name in auxiliary
+        or name.lower() in _COORDINATE_NAMES
+        or name.endswith(("_bnds", "_bounds"))
     )
 
 

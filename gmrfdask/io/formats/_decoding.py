@@ -140,7 +140,7 @@ def with_options(
     for code in nodata:
         # Whoever gives the packing knows the stored numbers; anyone else sees only the values.
         knows_stored = (scale is not None or offset is not None) and _fits(code, dtype)
-        if knows_stored or not decoding.packed or is_customary_mark(code, dtype):
+        if knows_stored or not decoding.packed or is_usual_code(code, dtype):
             codes.append(code)
         if decoding.packed and not knows_stored:
             stored = (code - decoding.offset) / decoding.scale
@@ -154,7 +154,7 @@ def with_options(
     return replace(decoding, missing=tuple(dict.fromkeys(codes)))
 
 
-def is_customary_mark(value: float, dtype: np.dtype) -> bool:
+def is_usual_code(value: float, dtype: np.dtype) -> bool:
     """Say whether a stored number is one that people use to mark missing cells."""
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)

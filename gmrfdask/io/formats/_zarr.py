@@ -18,7 +18,7 @@ from gmrfdask._errors import InputError
 from gmrfdask.engine._workspace import workspace
 from gmrfdask.io._location import ICECHUNK_MARKS, ZARR_MARKS, Location
 from gmrfdask.io.formats._cf import Container, cf_field
-from gmrfdask.io.formats._decoding import is_customary_mark
+from gmrfdask.io.formats._decoding import is_usual_code
 from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims
 from gmrfdask.io.remote._retries import RequestError
 from gmrfdask.io.stores._base import Store
@@ -131,7 +131,7 @@ def _interpret_fill(found: Field, array: Any, location: Location) -> None:
                 f"{location} has fill_value=0, which xarray would read as missing. Its zeros were "
                 "kept as zeros; give nodata=0 (--nodata 0) if they do mark missing cells."
             )
-    elif version == 2 or is_customary_mark(fill.item(), array.dtype):
+    elif version == 2 or is_usual_code(fill.item(), array.dtype):
         mark = fill.item() % 256**array.dtype.itemsize if decoding.unsigned else fill.item()
         found.decodings = (
             replace(decoding, missing=tuple({mark: 0} | dict.fromkeys(decoding.missing))),
