@@ -127,8 +127,8 @@ class _Scoring(Objective):
 
     def refit(self, vector: np.ndarray, rival: float) -> Minimum:
         vector = self._rescaled(vector)
-        # The scales of a rippled family lie too close together to afford steps at each.
-        if isinstance(self.parameters.template, RIPPLED):
+        # A rippled family has too many scales to afford more responses at each.
+        if isinstance(self.parameters.template, RIPPLED) and "angle" in self.parameters.names:
             return super().refit(vector, rival)
         return self.descend(vector, rival)
 

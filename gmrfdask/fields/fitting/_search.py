@@ -71,12 +71,14 @@ def minimise(objective: Objective) -> Minimum:
         )
     tried = _RIPPLED_STARTS if rippled else 1
     best = min((objective.descend(guesses[k]) for k in starts[:tried]), key=_BY_LOSS)
+    # With nothing else to fit but the variance, the scan was a profile already.
+    scales = (
+        [*objective.log_scales, math.inf] if {*parameters.names} - {"scale", "variance"} else []
+    )
     for _ in range(_MOST_RESTARTS if scanned else 0):
-        profile = _profile(objective, best, _ripples(best.vector[0]) if rippled else [])
+        profile = _profile(objective, best, scales + (_ripples(best.vector[0]) if rippled else []))
         rivals = [profile[k] for k in _valleys(map(_BY_LOSS, profile)) if profile[k] is not best]
-        found = min(
-            (objective.descend(r.vector) for r in rivals[:tried]), key=_BY_LOSS, default=best
-        )
+        found = objective.descend(rivals[0].vector) if rivals else best
         if not found.loss < best.loss - objective.tolerance:
             break
         best = found
@@ -90,10 +92,9 @@ def _valleys(losses: Iterable[float]) -> list[int]:
     return sorted(places.tolist(), key=lambda k: padded[k + 1])
 
 
-def _profile(objective: Objective, best: Minimum, more: list[float]) -> list[Minimum]:
+def _profile(objective: Objective, best: Minimum, log_scales: list[float]) -> list[Minimum]:
     """Refit at each scale, outwards from the best, so that each fit starts from its neighbour."""
-    least, most = objective.parameters.bounds[:, 0]
-    scales = np.unique(np.clip([*objective.log_scales, *more, most], least, most))
+    scales = np.unique(np.clip(log_scales, *objective.parameters.bounds[:, 0]))
     shorter, longer = [best], [best]
     for side, ahead in (
         (shorter, scales[scales < best.vector[0]][::-1]),
