@@ -19,9 +19,9 @@ from gmrfdask.fields._stationary import (
     as_model,
     as_shape,
     covariance_matrix,
+    model_key,
     on_plane,
     on_torus,
-    remembered,
 )
 
 _DENSE_SIDE = 51  # a dense system of 2,601 equations
@@ -63,7 +63,7 @@ def prediction_loss(
             f"The stencil of shape {weights.shape[-2:]} does not fit in shape {shape}; use a "
             "larger shape."
         )
-    covariance, floor, warning = _truth(remembered(truth), weights.shape[-2:], shape, boundary)
+    covariance, floor, warning = _truth(model_key(truth), weights.shape[-2:], shape, boundary)
     if warning:
         warn(warning)
     residual = -weights

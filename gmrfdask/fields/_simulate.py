@@ -15,17 +15,16 @@ from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import generate
 from gmrfdask.fields._convolution import Convolution
 from gmrfdask.fields._embedding import Embedding
-from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._families import REPORTED, Covariance
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._sampler import Cholesky, Sampler, choose_sampler
 from gmrfdask.fields._stationary import (
-    REPORTED,
     Model,
-    Remembered,
+    ModelKey,
     Shape,
     as_model,
     as_shape,
-    remembered,
+    model_key,
 )
 from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.lattice._transforms import find_transform
@@ -114,11 +113,11 @@ def simulate(
 
 def sampler_for(model: Model, shape: Shape, boundary: str) -> Sampler:
     """Return ``choose_sampler``'s answer, which is kept for the next call."""
-    return _kept_sampler(remembered(model), shape, boundary)
+    return _kept_sampler(model_key(model), shape, boundary)
 
 
 @lru_cache(maxsize=2)
-def _kept_sampler(key: Remembered, shape: Shape, boundary: str) -> Sampler:
+def _kept_sampler(key: ModelKey, shape: Shape, boundary: str) -> Sampler:
     with one_blas_thread():
         return choose_sampler(key.model, shape, boundary)
 
@@ -194,7 +193,7 @@ def _lazy_fields(
     model: Model, shape: Shape, boundary: str, samples: int, seed: int, batch: int | None
 ) -> da.Array:
     """Return zero-mean fields in the sampler's own pieces, so that no chunking alters a digit."""
-    key, sampler = remembered(model), sampler_for(model, shape, boundary)
+    key, sampler = model_key(model), sampler_for(model, shape, boundary)
     piece = sampler.tile if isinstance(sampler, Convolution) else shape
     work = math.prod(sampler.circulant.shape if isinstance(sampler, Embedding) else piece)
     batch = min(batch or _TASK_CELLS // work, _MOST_TASK_CELLS // math.prod(piece))

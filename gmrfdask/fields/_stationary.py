@@ -9,7 +9,6 @@ import numpy as np
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._circulant import BlockCirculant, opposite, torus_lags
-from gmrfdask.fields._families import REPORTED as REPORTED
 from gmrfdask.fields._families import Covariance, reach
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._implied import implied_on_plane, implied_on_torus, warn_of_truncation
@@ -35,19 +34,19 @@ class Plane:
 
 
 @dataclass(frozen=True)
-class Remembered:
+class ModelKey:
     """A model as a key of a cache: equal when the covariance is."""
 
     identity: Any
     model: Model = field(compare=False)
 
 
-def remembered(model: Model) -> Remembered:
+def model_key(model: Model) -> ModelKey:
     """Return the key under which work on this model's covariance may be cached."""
     if isinstance(model, Covariance):
-        return Remembered(model, model)
+        return ModelKey(model, model)
     weights = np.asarray(model.stencil)
-    return Remembered((weights.shape, weights.tobytes(), model.conditional_variance), model)
+    return ModelKey((weights.shape, weights.tobytes(), model.conditional_variance), model)
 
 
 def as_model(model: Any, name: str = "model") -> Model:

@@ -222,7 +222,7 @@ def _enforce(
                 trade[j] -= triangle[j, later] * trade[later]
             trade[j] /= triangle[j, j]
             if trade[j] > 0 and (leaving < 0 or active[j, 3] < step * trade[j]):
-                leaving, step = j, active[j, 3] / trade[j]
+                leaving, step = np.int64(j), active[j, 3] / trade[j]
         if room > negligible:
             if leaving < 0 or -gap <= step * room:
                 leaving, step = np.int64(-1), -gap / room
