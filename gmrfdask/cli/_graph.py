@@ -24,7 +24,7 @@ from gmrfdask.cli.options._common import (
 @click.command()
 @click.option(
     "--criterion",
-    type=click.Choice(["mirror", "gcv", "cp", "ebic", "fdr"]),
+    type=click.Choice(["mirror", "gcv", "cp", "ebic", "fdr", "stars"]),
     help="How many neighbours each variable gets.  [default: mirror]",
 )
 @click.option(
@@ -40,8 +40,32 @@ from gmrfdask.cli.options._common import (
 @transform_option("rank")
 @click.option(
     "--missing",
-    type=click.Choice(["drop", "mean"]),
-    help="Drop samples with gaps, or fill in means.  [default: drop]",
+    type=click.Choice(["impute", "drop", "mean"]),
+    help="Draw values for gaps, drop their samples, or fill in means.  [default: impute]",
+)
+@click.option(
+    "--plain", is_flag=True, help="The paper's method: no corrections, and --missing drop."
+)
+@click.option(
+    "--covariate",
+    "covariates",
+    metavar="NAME",
+    multiple=True,
+    help="A column to regress out; repeatable.",
+)
+@click.option(
+    "--batch",
+    "batches",
+    metavar="NAME",
+    multiple=True,
+    help="A column of groups whose means to take out; repeatable.",
+)
+@click.option("--factors", type=int, help="Principal components to take out.  [default: 0]")
+@click.option(
+    "--subsamples", type=int, help="Give each edge its stability over so many.  [for stars: 20]"
+)
+@click.option(
+    "--instability", type=float, help="For stars: how far subsamples may differ.  [default: 0.05]"
 )
 @click.option("--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable.")
 @click.option("--transpose", is_flag=True, help="The file has a row for each variable.")
@@ -62,8 +86,8 @@ def command(
 ) -> None:
     """Find which variables depend on each other, given all the rest.
 
-    SOURCE is a table with a row for each sample (CSV, TSV, Zarr, NetCDF, .npy), or a stack of
-    lattices whose pixels are the variables.
+    SOURCE is a table with a row for each sample (CSV, TSV, xlsx, Parquet, Feather, h5ad, Matrix
+    Market, Zarr, NetCDF, .npy), or a stack of lattices whose pixels are the variables.
     """
     from gmrfdask.graphs._export import check_format
     from gmrfdask.io.write._matrix import write_matrix

@@ -13,27 +13,38 @@ from scipy import special
 from gmrfdask.criteria._mallows import cp, gcv
 from gmrfdask.graphs._lasso import EXACT_FIT, Paths
 
-CRITERIA = ("mirror", "gcv", "cp", "ebic", "fdr")
+CRITERIA = ("mirror", "gcv", "cp", "ebic", "fdr", "stars")
 
-# A path stops once it is this many variables past the best size so far.
+# A path stops once it is this many variables past the best size so far: a lasso can take a few
+# useless variables before a useful one, but seldom more.
 _PATIENCE = 5
-# With fewer simulated scores above a threshold, counting them says too little.
+# With fewer simulated scores above a threshold, their count is off by a third or more.
 _FEW = 10
 
 
-class Arcs(NamedTuple):
+class Selections(NamedTuple):
     """Each ``node`` has chosen a ``neighbour``; a ``score`` is on the scale of a chi-square."""
 
     node: np.ndarray
     neighbour: np.ndarray
     score: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Arcs":
-        return Arcs(*(column[which] for column in self))
+    def take(self, which: np.ndarray) -> "Selections":
+        return Selections(*(column[which] for column in self))
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the higher number of each arc's two nodes."""
+        """The lower and the higher number of each selection's two nodes."""
         return np.minimum(self.node, self.neighbour), np.maximum(self.node, self.neighbour)
+
+    def edges(self, nodes: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge as ``lower * nodes + higher``, and the highest penalty that would keep it."""
+        low, high = self.ends()
+        keys = low * nodes + high
+        order = np.lexsort((self.score, keys))
+        keys, scores = keys[order], self.score[order]
+        is_first_of_two = np.append(keys[:-1] == keys[1:], False)[: len(keys)]
+        wanted = is_first_of_two if rule == "and" else ~is_first_of_two
+        return keys[wanted], scores[wanted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +92,7 @@ class Criterion:
         if self.name == "fdr":
             return self.threshold * sizes - deviance(rss, freedom)
         if self.name == "ebic":
-            return (freedom + 1) * np.log(rss) + self._ebic_price(candidates)[:, None] * sizes
+            return (freedom + 1) * np.log(rss) + self._ebic_penalty(candidates)[:, None] * sizes
         if self.name == "gcv":
             return gcv(rss, self._degrees[sizes], freedom)
         variance = pilot_variance(rss, candidates, freedom)
@@ -97,13 +108,13 @@ class Criterion:
         best = np.maximum(best, _pilot_size(rss, candidates, self.null.freedom))
         return reached >= best + np.maximum(_PATIENCE, best)
 
-    def price(self, sizes: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    def penalty(self, sizes: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """The score that one more variable needs, for nodes that have chosen these many."""
         freedom, degrees = self.null.freedom, self._degrees
         sizes = np.minimum(sizes, len(degrees) - 2)
         left, step = freedom - sizes, np.diff(degrees)[sizes]
         if self.name == "ebic":
-            return left * self._ebic_price(candidates) / (freedom + 1)
+            return left * self._ebic_penalty(candidates) / (freedom + 1)
         if self.name == "gcv":
             return 2 * left * np.log1p(step / np.maximum(freedom - degrees[sizes + 1], 1e-9))
         return left * np.log1p(2 * step / left)
@@ -121,7 +132,7 @@ class Criterion:
             onward = replace(self, null=replace(null, degrees=np.cumsum(np.r_[0, later])))
             scores = onward.scores(null.rss, np.full(null.replicates, null.candidates))
             taken[size] = max(scores.argmin(axis=1).sum(), _FEW) / null.replicates
-        return np.minimum(taken[sizes], null.passing(self.price(sizes, candidates)))
+        return np.minimum(taken[sizes], null.passing(self.penalty(sizes, candidates)))
 
     @cached_property
     def _degrees(self) -> np.ndarray:
@@ -130,7 +141,7 @@ class Criterion:
         # The last few candidates explain next to none of the noise, but are not free.
         return np.cumsum(np.r_[0, np.maximum(np.diff(self.null.degrees), 1)])
 
-    def _ebic_price(self, candidates: np.ndarray) -> np.ndarray:
+    def _ebic_penalty(self, candidates: np.ndarray) -> np.ndarray:
         return np.log(self.null.freedom + 1) + 2 * self.gamma * np.log(np.maximum(candidates, 1))
 
 
@@ -156,23 +167,25 @@ def pilot_variance(rss: np.ndarray, candidates: np.ndarray, freedom: int) -> np.
 def _pilot_size(rss: np.ndarray, candidates: np.ndarray, freedom: int) -> np.ndarray:
     # The best of c useless variables gains about 2 log c. A pilot that charged less would follow
     # the noise to the end of the path when samples are few, and find no variance left.
-    price = np.log(freedom + 1) + 2 * np.log(np.maximum(candidates, 1))
-    return (price[:, None] * np.arange(rss.shape[1]) - deviance(rss, freedom)).argmin(axis=1)
+    penalty = np.log(freedom + 1) + 2 * np.log(np.maximum(candidates, 1))
+    return (penalty[:, None] * np.arange(rss.shape[1]) - deviance(rss, freedom)).argmin(axis=1)
 
 
-def arcs_at(paths: Paths, sizes: np.ndarray, freedom: int) -> Arcs:
+def selections_at(paths: Paths, sizes: np.ndarray, freedom: int) -> Selections:
     """The members of each path's set of the given size, scored by what their removal would cost."""
     node, place = np.nonzero(np.arange(paths.members.shape[2]) < sizes[:, None])
     size = sizes[node]
-    ratio = paths.worth[node, size, place] / np.maximum(paths.rss[node, size], EXACT_FIT)
-    return Arcs(node, paths.members[node, size, place], (freedom + 1 - size) * np.log1p(ratio))
+    ratio = paths.drop_costs[node, size, place] / np.maximum(paths.rss[node, size], EXACT_FIT)
+    return Selections(
+        node, paths.members[node, size, place], (freedom + 1 - size) * np.log1p(ratio)
+    )
 
 
-def scored_arcs(paths: Paths, freedom: int) -> Arcs:
-    """Every variable that some price would choose, with the highest price at which it earns it.
+def scored_selections(paths: Paths, freedom: int, least: float = 0.0) -> Selections:
+    """Every variable that a penalty above ``least`` would choose, with the highest that it earns.
 
-    As the price falls, the chosen size moves along the upper hull of the deviance. A variable
-    earns a price if it is in the set then chosen, and its removal would cost at least as much.
+    As the penalty falls, the chosen size moves along the upper hull of the deviance. A variable
+    earns a penalty if it is in the set then chosen, and its removal would cost at least as much.
     """
     evidence = deviance(paths.rss, freedom)
     rows, sizes = np.arange(len(evidence)), np.arange(evidence.shape[1])
@@ -182,17 +195,19 @@ def scored_arcs(paths: Paths, freedom: int) -> Arcs:
         ahead = sizes - current[:, None]
         gains = evidence - evidence[rows, current][:, None]
         slopes = np.where(ahead > 0, gains / np.maximum(ahead, 1), -np.inf)
-        price, following = slopes.max(axis=1), slopes.argmax(axis=1)
-        arcs = arcs_at(paths, np.where(price > 0, following, 0), freedom)
-        found.append(arcs._replace(score=np.minimum(arcs.score, price[arcs.node])))
-        if not (price > 0).any():
+        penalty, following = slopes.max(axis=1), slopes.argmax(axis=1)
+        selections = selections_at(paths, np.where(penalty > least, following, 0), freedom)
+        found.append(
+            selections._replace(score=np.minimum(selections.score, penalty[selections.node]))
+        )
+        if not (penalty > least).any():
             break
-        current = np.where(price > 0, following, current)
-    arcs = join(found)
-    arcs = arcs.take(np.argsort(-arcs.score, kind="stable"))
-    keys = arcs.node * (paths.members.max() + 1) + arcs.neighbour
-    return arcs.take(np.unique(keys, return_index=True)[1])
+        current = np.where(penalty > least, following, current)
+    selections = join(found)
+    selections = selections.take(np.argsort(-selections.score, kind="stable"))
+    keys = selections.node * (paths.members.max() + 1) + selections.neighbour
+    return selections.take(np.unique(keys, return_index=True)[1])
 
 
-def join(parts: list[Arcs]) -> Arcs:
-    return Arcs(*map(np.concatenate, zip(*parts, strict=True)))
+def join(parts: list[Selections]) -> Selections:
+    return Selections(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,4 +1,4 @@
-"""The correlations among the variables, held in whichever form is small.
+"""The correlations among the variables, kept in whichever form is small.
 
 A design poses the regression of any variable on its candidates, and the same regression with pure
 noise in place of that variable.
@@ -16,11 +16,11 @@ from gmrfdask.engine._scratch import DiskMatrix
 from gmrfdask.graphs._lasso import Regressions
 from gmrfdask.graphs._matrices import Matrix, dot_rows
 
-# Correlations this close to 1 or -1 mark a copy.
+# Correlations this close to 1 or -1 mark a copy: sums of many products are no more exact.
 _COPY = 1 - 1e-11
 # Up to this many variables, all correlations (32 MiB) are kept in memory, for speed.
 CACHED_VARIABLES = 2048
-_TILE = 8
+_TILE = 8  # pixels on the side of a batch, which share most of their candidates
 
 
 class Noise(NamedTuple):
@@ -190,7 +190,7 @@ class BandDesign:
 
     @cached_property
     def _disc(self) -> np.ndarray:
-        return _disc(self.shape, self.within)
+        return disc(self.shape, self.within)
 
     @cached_property
     def _variable_of_cell(self) -> np.ndarray:
@@ -211,7 +211,7 @@ Design = DenseDesign | BandDesign
 
 def band_offsets(shape: tuple[int, int], within: float) -> np.ndarray:
     """How far apart, in the flattened frame, two pixels of one regression can be."""
-    return np.union1d(0, np.abs(_disc(shape, 2 * within) @ (shape[1], 1)))
+    return np.union1d(0, np.abs(disc(shape, 2 * within) @ (shape[1], 1)))
 
 
 def copies_in_root(rows: Matrix) -> np.ndarray:
@@ -249,7 +249,7 @@ def copies_in_band(band: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return originals
 
 
-def _disc(shape: tuple[int, int], radius: float) -> np.ndarray:
+def disc(shape: tuple[int, int], radius: float) -> np.ndarray:
     """The lags (dy, dx) other than 0 that are within the radius and fit in the frame."""
     tall, wide = (min(int(radius), side - 1) for side in shape)
     lags = np.mgrid[-tall : tall + 1, -wide : wide + 1].reshape(2, -1).T

@@ -53,7 +53,8 @@ def _inert(name: Any) -> Any:
 def _write_graphml(variables: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
     of_nodes = {"name": "string", "status": "string", "degree": "int", "y": "int", "x": "int"}
     of_nodes = {key: kind for key, kind in of_nodes.items() if key in variables}
-    of_edges = {"partial_correlation": "double", "correlation": "double"}
+    measures = "partial_correlation", "correlation", "stability"
+    of_edges = {key: "double" for key in measures if key in edges}
 
     def data(keys: dict[str, str], values: Any) -> str:
         cells = zip(keys, values, strict=True)

@@ -36,13 +36,13 @@ class Paths(NamedTuple):
     """For each response and size k, the best set of k variables that its path has visited.
 
     ``rss[response, k]`` is that set's least-squares residual sum of squares, or infinity if the
-    path stopped sooner. ``members[response, k, :k]`` is the set, and ``worth[response, k, :k]``
-    what each member's removal would add to the sum.
+    path stopped sooner. ``members[response, k, :k]`` is the set, and ``drop_costs`` in the same
+    places what each member's removal would add to the sum.
     """
 
     rss: np.ndarray
     members: np.ndarray
-    worth: np.ndarray
+    drop_costs: np.ndarray
 
 
 class Homotopy:
@@ -73,7 +73,7 @@ class Homotopy:
         self.paths = Paths(
             rss=np.full((count, max_size + 1), np.inf),
             members=np.zeros((count, max_size + 1, max_size), np.int64),
-            worth=np.zeros((count, max_size + 1, max_size)),
+            drop_costs=np.zeros((count, max_size + 1, max_size)),
         )
         self.paths.rss[:, 0] = 1.0
 
@@ -113,7 +113,7 @@ def trace(
 
 # The rows of a path's state, which has a column for each active variable.
 _COEFFICIENT, _SIGN, _RATE, _WITH_RESPONSE = range(4)
-_RUN = 64
+_RUN = 64  # long enough for vector instructions, and short enough to seldom hold a contender
 _Array = np.ndarray
 
 
@@ -122,7 +122,7 @@ def _advance(
     matrix: _Array, is_gram: bool, live: _Array, slopes: _Array, rows: _Array,
     correlations: _Array, penalties: _Array, sizes: _Array, actives: _Array, states: _Array,
     choleskys: _Array, directions: _Array, running: _Array,
-    rss: _Array, members: _Array, worth: _Array,
+    rss: _Array, members: _Array, drop_costs: _Array,
 ) -> None:  # fmt: skip
     for position in range(len(live)):
         b = live[position]
@@ -168,7 +168,7 @@ def _advance(
                 _extend(matrix, is_gram, active, state, cholesky, i)
         sizes[b] = size
 
-        _refit(active, state, cholesky, size, rss[b], members[b], worth[b])
+        _refit(active, state, cholesky, size, rss[b], members[b], drop_costs[b])
         if size == len(active) or rss[b, size] <= EXACT_FIT:
             running[b] = False
             continue
@@ -257,7 +257,7 @@ def _solve(cholesky: _Array, right: _Array, out: _Array, size: int) -> None:
 @kernel()
 def _refit(
     active: _Array, state: _Array, cholesky: _Array, size: int,
-    rss: _Array, members: _Array, worth: _Array,
+    rss: _Array, members: _Array, drop_costs: _Array,
 ) -> None:  # fmt: skip
     """Fit the active set by least squares, and keep it if it is the best of its size."""
     coefficients, column = np.empty(size), np.empty(size)
@@ -277,4 +277,4 @@ def _refit(
             column[row] = value / cholesky[row, row]
             inverse_diagonal += column[row] * column[row]
         members[size, i] = active[i]
-        worth[size, i] = coefficients[i] * coefficients[i] / inverse_diagonal
+        drop_costs[size, i] = coefficients[i] * coefficients[i] / inverse_diagonal

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from gmrfdask.graphs._layout import layout
 from gmrfdask.results._figures import literal, panels
 
-_MOST_EDGES = 20_000
-_MOST_NAMES = 40
+_MOST_EDGES = 20_000  # more are slow to draw, and only blacken the picture
+_MOST_NAMES = 40  # more overlap
 _SCORES = {"mirror": "mirror Cp", "gcv": "GCV", "cp": "naive Cp", "ebic": "extended BIC"}
 
 
@@ -29,7 +29,10 @@ def plot_graph(
     figure.set_size_inches(11, 9.5)
     _draw_network(variables, edges, adjacency, axes[0])
     _draw_sizes(edges, noise, axes[1])
-    _draw_criterion(variables, curves, criterion, axes[2])
+    if criterion == "stars":
+        _draw_instability(curves, axes[2])
+    else:
+        _draw_criterion(variables, curves, criterion, axes[2])
     _draw_degrees(curves, axes[3])
     return figure
 
@@ -98,8 +101,15 @@ def _draw_criterion(
             axes.plot(chosen, curve["score"][chosen], "o", color=colour)
     dotted = " (dotted: naive Cp)" if criterion == "mirror" else ""
     axes.set(title=f"The criterion along a path{dotted}", xlabel="neighbours")
-    axes.set_ylabel(_SCORES.get(criterion, "price less deviance"))
+    axes.set_ylabel(_SCORES.get(criterion, "penalty less deviance"))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+
+
+def _draw_instability(curves: xr.Dataset, axes: Axes) -> None:
+    axes.semilogx(curves["penalty"], curves["instability"])
+    axes.axvline(float(curves["chosen_penalty"]), color="0.5", linestyle=":", label="chosen")
+    axes.set(title="Disagreement of subsamples", xlabel="penalty", ylabel="instability")
     axes.legend()
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gmrfdask.graphs._criteria import Arcs
+from gmrfdask.graphs._criteria import Selections
 from gmrfdask.graphs._designs import Design
 from gmrfdask.graphs._lasso import EXACT_FIT
 
-_AT_ONCE = 256
+_AT_ONCE = 256  # regressions in one solve: at most 80 MiB, with 200 neighbours each
 
 
 class Fits(NamedTuple):
@@ -20,9 +20,11 @@ class Fits(NamedTuple):
     correlations: np.ndarray
 
 
-def regress(design: Design, arcs: Arcs, responses: np.ndarray, owners: np.ndarray) -> Fits:
-    """Regress each response on the neighbours that its owner has chosen; arcs go by node."""
-    chosen = np.bincount(arcs.node, minlength=len(design.candidates))
+def regress(
+    design: Design, selections: Selections, responses: np.ndarray, owners: np.ndarray
+) -> Fits:
+    """Regress each response on the neighbours that its owner has chosen; selections go by node."""
+    chosen = np.bincount(selections.node, minlength=len(design.candidates))
     sources, sizes = (np.cumsum(chosen) - chosen)[owners], chosen[owners]
     targets = np.cumsum(sizes) - sizes
     coefficients, correlations = np.zeros((2, sizes.sum()))
@@ -30,7 +32,7 @@ def regress(design: Design, arcs: Arcs, responses: np.ndarray, owners: np.ndarra
     for size in np.unique(sizes[sizes > 0]):
         alike, terms = np.flatnonzero(sizes == size), np.arange(size)
         for rows in np.array_split(alike, len(alike) // _AT_ONCE + 1):
-            neighbours = arcs.neighbour[sources[rows, None] + terms]
+            neighbours = selections.neighbour[sources[rows, None] + terms]
             gram = design.among(np.column_stack([responses[rows], neighbours]))
             # The ridge matters only where "fdr" has joined sets that are collinear together.
             ridged = gram[:, 1:, 1:] + 1e-14 * size * np.eye(size)
@@ -41,28 +43,30 @@ def regress(design: Design, arcs: Arcs, responses: np.ndarray, owners: np.ndarra
     return Fits(np.maximum(left, EXACT_FIT), coefficients, correlations)
 
 
-def refit(design: Design, arcs: Arcs) -> Fits:
+def refit(design: Design, selections: Selections) -> Fits:
     """Regress every node on its own choice."""
     nodes = np.arange(len(design.candidates))
-    return regress(design, arcs, nodes, nodes)
+    return regress(design, selections, nodes, nodes)
 
 
-def pair_table(arcs: Arcs, fits: Fits) -> pd.DataFrame:
-    """Return a row for each pair chosen from either end; ``votes`` says from how many."""
+def pair_table(selections: Selections, fits: Fits) -> pd.DataFrame:
+    """Return a row for each pair chosen from either end; ``ends`` says from how many."""
     # A coefficient is the partial correlation times the ratio of the two residual deviations.
-    partial = fits.coefficients * np.sqrt(fits.left[arcs.neighbour] / fits.left[arcs.node])
-    first, second = arcs.ends()
-    _, one, pair, votes = np.unique(
+    partial = fits.coefficients * np.sqrt(
+        fits.left[selections.neighbour] / fits.left[selections.node]
+    )
+    first, second = selections.ends()
+    _, one, pair, ends = np.unique(
         first * len(fits.left) + second, return_index=True, return_inverse=True, return_counts=True
     )
-    product = np.ones(len(votes))
+    product = np.ones(len(ends))
     np.multiply.at(product, pair, np.abs(partial))
-    size = np.minimum(product ** (1 / votes), 1)
+    size = np.minimum(product ** (1 / ends), 1)
     columns = {
         "first": first[one],
         "second": second[one],
-        "votes": votes,
-        "partial_correlation": np.copysign(size, np.bincount(pair, partial, len(votes))),
+        "ends": ends,
+        "partial_correlation": np.copysign(size, np.bincount(pair, partial, len(ends))),
         "correlation": fits.correlations[one],
     }
     return pd.DataFrame(columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -28,11 +28,12 @@ class Graph(Result):
     edges : DataFrame
         A row for each edge, strongest first: the names ``source`` and ``target``, their
         ``partial_correlation`` (from the least-squares refits) and plain ``correlation``, and
-        their places in the matrices, ``source_index`` and ``target_index``.
+        their places in the matrices, ``source_index`` and ``target_index``. With ``subsamples``,
+        ``stability`` is the share of them in which the edge was found.
     variables : DataFrame
         A row for each variable, in the order of the matrices: ``name``; ``status`` ("used", or set
         aside as "constant", "copy" or "missing"); ``degree``; the share of its variance
-        ``explained`` by the neighbours it chose; ``mean`` and ``variance`` after the transform;
+        ``explained`` by the neighbours it chose; ``mean`` and ``variance`` on the `scale`;
         and for pixels, their row ``y`` and column ``x``.
     false_edges : float
         How many of the edges noise alone is expected to have made.
@@ -42,9 +43,14 @@ class Graph(Result):
         The columns that were taken for labels, not variables.
     curves : Dataset
         Along ``size``: the simulated ``degrees_of_freedom`` and their ``monte_carlo_error``, and
-        for up to two variables the criterion's ``score`` beside the ``naive_cp``.
+        for up to two variables the criterion's ``score`` beside the ``naive_cp``. For "stars",
+        also the ``instability`` along ``penalty``.
     noise_edges : DataFrame
         The size of ``partial_correlation`` that pure noise gives to the edge of each ``rank``.
+    corrections : dict
+        Each assumption that the table failed, and what was done about it.
+    fdr_edges : int or None
+        Under "mirror" and "gcv", about how many edges "fdr" would find at level 0.1.
     """
 
     edges: pd.DataFrame
@@ -54,6 +60,23 @@ class Graph(Result):
     label_columns: tuple[str, ...]
     curves: xr.Dataset
     noise_edges: pd.DataFrame
+    corrections: dict[str, str] = field(default_factory=dict)
+    fdr_edges: int | None = None
+
+    @property
+    def scale(self) -> str:
+        """What the correlations, the variances and the precision are of."""
+        transform, done = self.options["transform"], self.corrections
+        words = f"the {transform} of the data" if transform else "the data"
+        if transform == "rank" or "skew" in done:
+            words = "normal scores"
+        taken = [*self.options.get("covariates", ()), *self.options.get("batches", ())]
+        if factors := self.options.get("factors"):
+            taken.append(f"{factors} factor{'s' * (factors > 1)}")
+        taken += ["the season"] * ("season" in done)
+        words += f" less {', '.join(taken)}" if taken else ""
+        words = f"innovations of {words}" if "serial dependence" in done else words
+        return words + (", over each sample's spread" if "unequal spread" in done else "")
 
     @cached_property
     def adjacency(self) -> scipy.sparse.csr_array:
@@ -68,6 +91,8 @@ class Graph(Result):
         the number of samples) on the edges and the diagonal. A variable that is constant or mostly
         missing has no precision to estimate, and gets a 1 on the diagonal.
 
+        It is on the graph's `scale`, which the matrix has as an attribute too.
+
         Raises
         ------
         InputError
@@ -76,11 +101,13 @@ class Graph(Result):
         from gmrfdask.graphs.precision._assemble import fit_precision
 
         known = self.variables["status"].isin(["used", "copy"])
-        return fit_precision(
+        matrix = fit_precision(
             self._symmetric(self.edges["correlation"].to_numpy()),
             self.variables["variance"].where(known, 1.0).to_numpy(),
             self.variables["name"].to_numpy(),
         )
+        matrix.scale = self.scale
+        return matrix
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the graph for other programs.
@@ -123,7 +150,14 @@ class Graph(Result):
                 f"{count:,} edge{'s were' if count > 1 else ' was'} found {among}; noise alone "
                 f"is expected to have made {false or format(self.false_edges, '.1f')}."
             )
+        # A third more, and more than the few by which two counts differ by chance.
+        if (self.fdr_edges or 0) >= 4 / 3 * count + 10:
+            finding += (
+                f' The samples are few for this criterion: "fdr" would find about '
+                f"{self.fdr_edges:,} edges, a tenth of them false."
+            )
         setting = {
+            "stars": f", instability {options.get('instability')}",
             "fdr": f" at level {options['level']:g}",
             "ebic": f", gamma {options['gamma']:g}",
         }
@@ -141,12 +175,19 @@ class Graph(Result):
         }
         if options["within"]:
             facts["candidates"] = f"pixels within {options['within']:g} cells"
-        if options["transform"]:
-            facts["transform"] = options["transform"]
+        if options.get("plain") is False:
+            done = (f"{name} ({remedy})" for name, remedy in self.corrections.items())
+            facts["corrected for"] = ", ".join(done) or "nothing"
+        facts["scale"] = self.scale
+        if "stability" in self.edges:
+            stable = (self.edges["stability"] >= 0.8).sum()
+            facts["stability"] = (
+                f"{stable:,} edges are in 80% or more of {options['subsamples']:,} subsamples"
+            )
         if self.label_columns:
             facts["label columns"] = ", ".join(self.label_columns)
         aside = self.variables["status"].value_counts().drop("used")
         if len(aside):
             facts["set aside"] = ", ".join(f"{n:,} {kind}" for kind, n in aside.items())
-        strongest = self.edges[["source", "target", "partial_correlation", "correlation"]]
+        strongest = self.edges.drop(columns=["source_index", "target_index"])
         return Summary(finding, facts, {"Edges, strongest first": strongest} if count else {})

@@ -9,23 +9,26 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
-from gmrfdask._errors import WarningLog
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._scratch import Scratch
 from gmrfdask.engine._tasks import one_blas_thread
+from gmrfdask.graphs import _stability
 from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
-from gmrfdask.graphs._designs import Design
-from gmrfdask.graphs._false_edges import control_false_share, expected_false_edges
+from gmrfdask.graphs._designs import DenseDesign, Design
 from gmrfdask.graphs._lasso import trace
-from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
 from gmrfdask.graphs._refits import pair_table, refit
 from gmrfdask.graphs._result import Graph
+from gmrfdask.graphs._search import Search
 from gmrfdask.graphs.table._input import Table, as_table
 from gmrfdask.graphs.table._reduction import Reduced, reduce_table
 from gmrfdask.io._tables import as_names, listing
 from gmrfdask.lattice._transforms import TRANSFORMS
 
-_NOISE_POINTS = 100
+_NOISE_POINTS = 100  # enough to draw a smooth curve
+# A factor dominates if it has this share of the variance, and that of this many variables: more
+# than a chain of correlation 0.9 gives to its first component.
+_DOMINANT_SHARE, _DOMINANT_VARIABLES = 0.15, 20
 
 
 def select_graph(
@@ -39,9 +42,15 @@ def select_graph(
     replicates: int | None = None,
     within: float | None = None,
     transform: str | None = None,
-    missing: str = "drop",
+    missing: str | None = None,
     drop: Hashable | Iterable[Hashable] = (),
     dims: Sequence[Hashable] | None = None,
+    plain: bool = False,
+    covariates: Hashable | Iterable[Hashable] = (),
+    batches: Hashable | Iterable[Hashable] = (),
+    factors: int = 0,
+    subsamples: int | None = None,
+    instability: float | None = None,
     seed: int | None = None,
 ) -> Graph:
     """Find which variables depend on each other, given all the rest.
@@ -50,15 +59,20 @@ def select_graph(
     candidates: each set on it is refitted by least squares, and a criterion picks one. The cost of
     the search is measured by running it on pure noise (Jansen 2023, section 4).
 
+    That noise is independent and Gaussian, so the table is first tested for skew and ties, a
+    season, serial dependence, and samples of unequal spread, and corrected for those it has. The
+    result's ``corrections`` and ``scale`` say what was done.
+
     Parameters
     ----------
     table : array, DataFrame or path
         A row for each sample and a column for each variable, or a (sample, y, x) stack whose
-        pixels are the variables. NumPy, Dask and xarray arrays will do; a path goes to
-        `open_table`. Columns of words or dates are labels, and are left out.
-    criterion : {"mirror", "gcv", "cp", "ebic", "fdr"}
-        Cp or GCV with simulated degrees of freedom; naive Cp; the extended BIC; or as many edges
-        as keep the expected share of false ones within ``level``.
+        pixels are the variables. NumPy, Dask, xarray and SciPy sparse arrays will do; a path goes
+        to `open_table`. Columns of words or dates are labels, and are left out.
+    criterion : {"mirror", "gcv", "cp", "ebic", "fdr", "stars"}
+        Cp or GCV with simulated degrees of freedom; naive Cp; the extended BIC; as many edges as
+        keep the expected share of false ones within ``level``; or as many as stay stable over
+        subsamples (StARS: Liu, Roeder and Wasserman 2010).
     rule : {"and", "or"}
         Whether both ends must choose an edge, or one is enough.
     level : float, default 0.1
@@ -75,20 +89,38 @@ def select_graph(
         For a stack: a pixel's candidates are those within this many cells, from 1 to 20.
     transform : {"log", "log1p", "sqrt", "dB", "rank"}, optional
         Applied first. "rank" gives each variable the normal scores of its ranks (nonparanormal).
-    missing : {"drop", "mean"}
-        Leave out the samples that have a missing value, or fill in the variable's mean. Either
-        way, a variable that is missing in most samples is set aside first.
+    missing : {"impute", "drop", "mean"}, optional
+        Draw each missing value from a regression on other variables (the default); leave out the
+        samples that have one (the default if ``plain``); or fill in the variable's mean. A
+        variable that is missing in most samples is set aside first.
     drop : name or list of names
         Columns to leave out.
     dims : pair of names, optional
         The two lattice axes of a stack, if they are not the last two.
+    plain : bool
+        Use the paper's method as it is: correct nothing, and only warn of failed assumptions.
+    covariates, batches : name or list of names
+        Columns, labels or coordinates of the samples to regress out of every variable. A covariate
+        of numbers gets a slope. Each value of a batch, or of a covariate of words, gets a mean.
+    factors : int
+        The number of leading principal components to take out.
+    subsamples : int, optional
+        Repeat the search on so many random halves of the samples, and give each edge the share of
+        them that found it, its ``stability``. For "stars", the default is 20.
+    instability : float, default 0.05
+        For "stars", the chance allowed that two subsamples disagree on a pair of variables.
     seed : int, optional
-        Fixes the simulated noise.
+        Fixes the simulated noise, the order of ties, imputed values and the subsamples.
 
     Returns
     -------
     Graph
     """
+    missing = missing or ("drop" if plain else "impute")
+    if subsamples is None:
+        subsamples = 20 if criterion == "stars" else 0  # as many as its authors' package takes
+    elif subsamples or criterion == "stars":
+        subsamples = whole_number("subsamples", subsamples, 2, 10_000)
     options: dict[str, Any] = {
         "criterion": one_of("criterion", criterion, CRITERIA),
         "rule": one_of("rule", rule, ("and", "or")),
@@ -97,18 +129,33 @@ def select_graph(
         "max_degree": whole_number("max_degree", max_degree, 1, 200),
         "within": within if within is None else number("within", within, least=1, most=20),
         "transform": transform and one_of("transform", transform, [*TRANSFORMS, "rank"]),
-        "missing": one_of("missing", missing, ("drop", "mean")),
+        "missing": one_of("missing", missing, ("impute", "drop", "mean")),
         "drop": tuple(as_names(drop)),
+        "plain": bool(plain),
+        "covariates": tuple(as_names(covariates)),
+        "batches": tuple(as_names(batches)),
+        "factors": whole_number("factors", factors, 0, 100),
+        "subsamples": subsamples,
+        "instability": number(
+            "instability", 0.05 if instability is None else instability, above=0, below=0.5
+        ),
         "seed": resolve_seed(seed),
     }
     if replicates is not None:
         replicates = whole_number("replicates", replicates, 10, 100_000)
     warnings = WarningLog()
-    for name, given, owner in ("level", level, "fdr"), ("gamma", gamma, "ebic"):
+    owned = ("level", level, "fdr"), ("gamma", gamma, "ebic"), ("instability", instability, "stars")
+    for name, given, owner in owned:
         if given is not None and criterion != owner:
             warnings.add(f'{name} was ignored: it applies only to the criterion "{owner}".')
     with Scratch() as scratch:
-        data = as_table(table, options["drop"], dims, warnings)
+        terms = options["covariates"], options["batches"]
+        data = as_table(table, options["drop"], dims, warnings, *terms)
+        if factors and 2 * factors >= data.values.shape[1]:
+            raise InputError(
+                f"factors={factors} must be below half of {data.values.shape[1]:,} variables."
+            )
+        # The false edges of all variables hang on the tail of these paths, so many need more.
         least = 1000 if criterion == "fdr" else 300
         options["replicates"] = replicates or int(np.clip(data.values.shape[1] // 16, least, 4000))
         return _select(data, reduce_table(data, options, scratch, warnings), options, warnings)
@@ -116,28 +163,27 @@ def select_graph(
 
 def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: WarningLog) -> Graph:
     design, nodes = reduced.design, len(reduced.used)
-    criterion, rule = options["criterion"], options["rule"]
-    max_size = int(min(options["max_degree"], design.candidates.max(), design.freedom // 2))
-    null = simulate_null(design, max_size, options["replicates"], options["seed"])
-    # No useful level admits more than one false choice a node, so "fdr" looks no further.
-    judge = Criterion(criterion, null, options["gamma"], null.threshold(passing=1))
-    arcs = choose_neighbours(design, judge, max_size)
-    rng = generator(options["seed"], 1)
+    if isinstance(design, DenseDesign):
+        _warn_of_factors(design, options["factors"], warnings)
+    search = Search.simulate(design, options, is_corrected=bool(reduced.plan.remedies))
+    rng, tally, max_size = generator(options["seed"], 1), None, search.max_size
+    if reduced.subsamples:
+        tally = _stability.resample(reduced.subsamples, search, options, warnings)
+    if tally and options["criterion"] == "stars":
+        choice = search.at_penalty(design, tally.penalty_for(design.freedom), rng)
+    else:
+        choice = search.run(design, rng)
     with one_blas_thread():
-        if criterion == "fdr":
-            price, share = control_false_share(design, arcs, null, rule, options["level"], rng)
-            judge, arcs = replace(judge, threshold=price), arcs.take(arcs.score >= price)
-        fits = refit(design, arcs)
-        pairs = pair_table(arcs, fits)
-        pairs = pairs[pairs["votes"] >= (2 if rule == "and" else 1)]
-        chosen = np.bincount(arcs.node, minlength=nodes)
-        if criterion == "fdr":
-            false = share * len(pairs)
-        else:
-            false = expected_false_edges(design, arcs, judge, rule, rng)
-        false = float(min(false, len(pairs)))
-        curves = _curves(design, judge, chosen, reduced.used)
+        fits = refit(design, choice.selections)
+        pairs = pair_table(choice.selections, fits)
+        pairs = pairs[pairs["ends"] >= (2 if options["rule"] == "and" else 1)]
+        chosen = np.bincount(choice.selections.node, minlength=nodes)
+        curves = _curves(design, choice.criterion, chosen, reduced.used)
+    if tally:
+        pairs = pairs.assign(stability=tally.shares(pairs["first"] * nodes + pairs["second"]))
+        curves = curves.merge(tally.curve(design.freedom))
 
+    false = choice.false_edges
     at_limit = (chosen >= max_size) & (chosen < design.candidates)
     _warn_of_fits(data, reduced.used[at_limit], reduced.used[fits.left < 1e-9], max_size, warnings)
     if false > max(len(pairs) / 2, 1):
@@ -150,13 +196,37 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: Wa
         edges=_edge_table(pairs, reduced.used, variables["name"]),
         variables=variables,
         false_edges=false,
-        samples=design.freedom + 1,
+        samples=reduced.samples,
         label_columns=data.labels,
         curves=curves,
-        noise_edges=_noise_edges(null, nodes),
+        noise_edges=_noise_edges(search.null, nodes),
+        corrections=reduced.plan.remedies | choice.remedies,
+        fdr_edges=choice.fdr_edges,
         options=options,
         warnings=warnings.messages,
     )
+
+
+def _warn_of_factors(design: DenseDesign, removed: int, warnings: WarningLog) -> None:
+    count = len(design.candidates)
+    # Without k factors, variables correlate by about sqrt(k) / p, which many samples can show.
+    if removed * design.freedom > count**2:
+        warnings.add(
+            f"Taking factors out of only {count:,} variables makes them depend on each other, and "
+            "can add false edges. Give the factors as covariates, if you can measure them."
+        )
+    if count < 1.5 * _DOMINANT_VARIABLES:
+        return
+    some = np.linspace(0, count - 1, min(count, 200)).astype(int)  # enough for a share
+    with one_blas_thread():
+        largest = np.linalg.eigvalsh(design.among(some[None])[0])[-1]
+    of_noise = (1 + np.sqrt(len(some) / design.freedom)) ** 2  # Marchenko and Pastur's edge
+    if largest > max(_DOMINANT_SHARE * len(some), _DOMINANT_VARIABLES, 2 * of_noise):
+        warnings.add(
+            f"One common factor has about {largest / len(some):.0%} of the variance, and can join "
+            "variables that only share it. To see the graph without it, use "
+            f"--factors {removed + 1} (factors=), or name its cause with --batch or --covariate."
+        )
 
 
 def _warn_of_fits(
@@ -207,20 +277,24 @@ def _edge_table(pairs: pd.DataFrame, used: np.ndarray, names: pd.Series) -> pd.D
         "source_index": source,
         "target_index": target,
     }
+    if "stability" in pairs:
+        columns["stability"] = pairs["stability"].to_numpy()
     return pd.DataFrame(columns)
 
 
-def _curves(design: Design, judge: Criterion, chosen: np.ndarray, used: np.ndarray) -> xr.Dataset:
+def _curves(
+    design: Design, criterion: Criterion, chosen: np.ndarray, used: np.ndarray
+) -> xr.Dataset:
     """The simulated degrees of freedom, and whole curves for a typical and a well-joined node."""
     order = np.argsort(chosen, kind="stable")
     nodes = np.unique(order[[len(order) // 2, -1]])
-    null = judge.null
+    null = criterion.null
     rss = trace(design.regressions(nodes), len(null.degrees) - 1).rss
-    if not np.isfinite(judge.threshold):
-        judge = replace(judge, threshold=null.threshold(passing=0))
+    if not np.isfinite(criterion.threshold):
+        criterion = replace(criterion, threshold=null.threshold(passing=0))
     score, naive = (
         np.where(np.isfinite(rss), each.scores(rss, design.candidates[nodes]), np.nan)
-        for each in (judge, replace(judge, name="cp"))
+        for each in (criterion, replace(criterion, name="cp"))
     )
     return xr.Dataset(
         {

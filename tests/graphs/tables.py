@@ -1,8 +1,17 @@
 """Small tables whose graphs are known."""
 
+from contextlib import contextmanager
+
+import dask
 import numpy as np
+import pytest
 
 import gmrfdask as gd
+from gmrfdask._errors import WarningLog
+from gmrfdask.graphs import _designs
+from gmrfdask.graphs.table import _columns, _tall
+from gmrfdask.graphs.table._input import as_table
+from gmrfdask.graphs.table._reduction import reduce_table
 
 
 def chain(samples, variables, correlation=0.6, seed=0):
@@ -36,6 +45,23 @@ def pairs(graph):
 
 def select(table, **options):
     return gd.select_graph(table, **{"replicates": 50, "seed": 0} | options)
+
+
+def reduce(table, scratch, **options):
+    """The design of the paper's plain method."""
+    usual = {"transform": None, "missing": "drop", "within": None, "replicates": 20, "seed": 3}
+    usual |= {"plain": True, "factors": 0, "subsamples": 0}
+    warnings = WarningLog(quiet=True)
+    return reduce_table(as_table(table, (), None, warnings), usual | options, scratch, warnings)
+
+
+@contextmanager
+def on_disk(block=1500, cached=8, products=400):
+    with pytest.MonkeyPatch.context() as patch, dask.config.set({"gmrfdask.block-cells": block}):
+        patch.setattr(_columns, "_MOST_CELLS_IN_MEMORY", 0)
+        patch.setattr(_designs, "CACHED_VARIABLES", cached)
+        patch.setattr(_tall, "_PRODUCTS_IN_A_PASS", products)
+        yield
 
 
 def assert_same(graph, other, atol=1e-8):

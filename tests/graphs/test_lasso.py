@@ -91,7 +91,7 @@ def test_each_size_keeps_its_best_least_squares_fit(is_gram):
             best = min(rss(each) for each in between_knots if len(each) == size)
             assert paths.rss[b, size] == pytest.approx(best) == rss(members)
             without = [rss(np.delete(members, i)) - best for i in range(size)]
-            np.testing.assert_allclose(paths.worth[b, size, :size], without, atol=1e-10)
+            np.testing.assert_allclose(paths.drop_costs[b, size, :size], without, atol=1e-10)
 
 
 def test_paths_stop_one_by_one_and_avoid_forbidden_variables():

@@ -151,7 +151,7 @@ def test_a_level_without_fdr_is_not_ignored_in_silence():
 
 
 @pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
-@pytest.mark.parametrize("criterion", _criteria.CRITERIA)
+@pytest.mark.parametrize("criterion", ["mirror", "gcv", "cp", "ebic", "fdr"])
 @pytest.mark.parametrize("shape", [(5, 2), (5, 30), (6, 5), (40, 2)])
 def test_the_smallest_tables(criterion, shape):
     graph = gd.select_graph(chain(*shape, 0.9), criterion=criterion, replicates=20, seed=0)
@@ -174,6 +174,9 @@ def test_the_smallest_tables(criterion, shape):
         {"transform": "exp"},
         {"missing": "zero"},
         {"seed": -1},
+        {"factors": 3},
+        {"subsamples": 1},
+        {"instability": 0.5},
     ],
 )
 def test_bad_options_are_named(options):

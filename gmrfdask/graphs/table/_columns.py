@@ -1,4 +1,4 @@
-"""A table held variable by variable, for the work that needs all the samples of each."""
+"""A table stored variable by variable, for the work that needs all the samples of each."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ from gmrfdask.io._tables import listing
 from gmrfdask.lattice._extremes import Extremes, find_extremes, merge_extremes, sentinel_messages
 from gmrfdask.lattice._transforms import find_transform
 
-MOST_SAMPLES = 2**25
-_MOST_CELLS_IN_MEMORY = 2**24
-_AT_ONCE = 4  # blocks that wait in this process to be written back
+MOST_SAMPLES = 2**25  # one variable must fit in a task's memory, several times over
+_MOST_CELLS_IN_MEMORY = 2**24  # 128 MiB
+AT_ONCE = 4  # blocks that wait in this process to be written back
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,17 @@ class Columns:
     def rows(self, samples: slice) -> np.ndarray:
         return np.hstack([part[samples] for part in self.parts])
 
+    def take(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return some rows of some columns, which are in rising order."""
+        pieces = []
+        for part, run in zip(self.parts, self.runs, strict=True):
+            own = columns[slice(*np.searchsorted(columns, [run.start, run.stop]))] - run.start
+            if len(own) == part.shape[1]:
+                pieces.append(part[rows])
+            elif len(own):
+                pieces.append(part[np.ix_(rows, own)])
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
     def by_rows(self) -> np.ndarray | da.Array:
         """Return the table in blocks of whole rows."""
         slabs = panels(*self.shape)
@@ -51,17 +62,19 @@ class Columns:
         return da.map_blocks(partial(_slab, self, slabs), chunks=chunks, meta=np.empty((0, 0)))
 
 
-def _slab(held: Columns, slabs: list[slice], block_id: tuple[int, int]) -> np.ndarray:
-    return held.rows(slabs[block_id[0]])
+def _slab(copy: Columns, slabs: list[slice], block_id: tuple[int, int]) -> np.ndarray:
+    return copy.rows(slabs[block_id[0]])
 
 
-def hold(table: Table, transform: str | None, scratch: Scratch, warnings: WarningLog) -> Columns:
+def copy_by_columns(
+    table: Table, transform: str | None, scratch: Scratch, warnings: WarningLog
+) -> Columns:
     """Read a table once, check it and transform it. A large one is kept on disk."""
     samples, count = table.values.shape
     if samples > MOST_SAMPLES:
         raise InputError(
-            f"The table has {samples:,} samples, and ranks can be found for at most "
-            f"{MOST_SAMPLES:,}. Use fewer, or another transform."
+            f"The table has {samples:,} samples, and ranks, corrections and subsamples can be "
+            f"had for at most {MOST_SAMPLES:,}. Use fewer samples."
         )
     runs = panels(count, samples)
     parts: list[Matrix]
@@ -71,9 +84,7 @@ def hold(table: Table, transform: str | None, scratch: Scratch, warnings: Warnin
         outcomes: Iterator[_Outcome] = (_prepare(part, transform) for part in parts)
     else:
         parts = [*series_on_disk(table.values, runs, scratch, "a copy of the table", np.float64)]
-        outcomes = stream(
-            partial(_prepare, transform=transform), parts, "Checking values", _AT_ONCE
-        )
+        outcomes = stream(partial(_prepare, transform=transform), parts, "Checking values", AT_ONCE)
     all_extremes = []
     for index, (infinite, extremes, changed) in enumerate(outcomes):
         if infinite is not None:

@@ -1,7 +1,7 @@
 """The sums that reduce a table. Each function takes some whole rows of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,18 @@ class Scaling:
     columns: np.ndarray
     centre: np.ndarray
     width: np.ndarray
-    impute: bool
+    fills_mean: bool
 
     @property
     def recipe(self) -> dict[str, Any]:
         """What sums of the scaled values depend on, besides the table."""
-        return {"columns": self.columns, "missing": "mean" if self.impute else "drop"}
+        return {"columns": self.columns, "missing": "mean" if self.fills_mean else "drop"}
+
+    def within(self, run: slice) -> "Scaling":
+        """Return the scaling of a run of the columns, numbered from its start."""
+        own = slice(*np.searchsorted(self.columns, [run.start, run.stop]))
+        columns = self.columns[own] - run.start
+        return replace(self, columns=columns, centre=self.centre[own], width=self.width[own])
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the usable rows of the wanted columns, scaled; and which rows those are."""
@@ -58,38 +64,35 @@ class Scaling:
 
     def keeps(self, gaps: np.ndarray) -> np.ndarray:
         """Return which rows are usable, given how many gaps each has."""
-        return gaps < (len(self.columns) if self.impute else 1)
+        return gaps < (len(self.columns) if self.fills_mean else 1)
 
 
 def moments(scaled: np.ndarray) -> Sums:
-    """Add up each column, its squares, and the squares of its steps from one row to the next."""
-    steps = np.diff(scaled, axis=0)
+    """Count the rows, and add up and bound each column and its squares."""
     return {
         "rows": np.asarray(len(scaled)),
         "total": scaled.sum(axis=0),
         "squares": np.einsum("ij,ij->j", scaled, scaled),
         "low": scaled.min(axis=0, initial=np.inf),
         "high": scaled.max(axis=0, initial=-np.inf),
-        "steps": np.asarray(len(steps)),
-        "squared_steps": np.einsum("ij,ij->j", steps, steps),
     }
 
 
 def lag_products(scaling: Scaling, offsets: np.ndarray, values: np.ndarray) -> Sums:
     """Multiply each column by those that lie the given numbers of places to its right."""
     (scaled, _), width = scaling(values), values.shape[1]
-    spread = np.zeros((len(scaled), width))
-    spread[:, scaling.columns] = scaled
+    frames = np.zeros((len(scaled), width))
+    frames[:, scaling.columns] = scaled
     products = np.zeros((len(offsets), width))
     for row, offset in zip(products, offsets, strict=True):
         row[: width - offset] = np.einsum(
-            "ij,ij->j", spread[:, : width - offset], spread[:, offset:]
+            "ij,ij->j", frames[:, : width - offset], frames[:, offset:]
         )
     return moments(scaled) | {"products": products}
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Moments:
     """Each column's mean and sum of squares about it, which turn products into correlations."""
 
     rows: int
@@ -97,7 +100,7 @@ class Spread:
     squares: np.ndarray
 
     @classmethod
-    def of(cls, sums: Sums) -> "Spread":
+    def of(cls, sums: Sums) -> "Moments":
         rows = int(sums["rows"])
         mean = sums["total"] / rows
         squares = np.maximum(sums["squares"] - rows * mean**2, 0.0)

@@ -21,10 +21,10 @@ from gmrfdask.graphs._matrices import Matrix
 from gmrfdask.graphs.table import _sums
 from gmrfdask.graphs.table._columns import Columns
 from gmrfdask.graphs.table._input import Table
-from gmrfdask.graphs.table._sums import Scaling, Spread, Sums
+from gmrfdask.graphs.table._sums import Moments, Scaling, Sums
 from gmrfdask.lattice._lattice import as_lattice
 
-_PRODUCTS_IN_A_PASS = 2**23
+_PRODUCTS_IN_A_PASS = 2**23  # 64 MiB, of which each thread has a sum of its own
 # Noise is drawn for this many rows at a time, so that it does not depend on the blocks.
 _NOISE_ROWS = 64
 
@@ -33,12 +33,13 @@ Step = Callable[[np.ndarray, int], Sums]
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Makes passes over the rows of a table, or over the ``held`` copy of it if there is one."""
+    """Makes passes over the rows of a table, or over a ``copy`` of it if there is one."""
 
     table: Table
     transform: str | None
-    held: Columns | None
+    copy: Columns | None
     warnings: WarningLog
+    corrections: Any = None  # all that the copy depends on, besides the table and the transform
 
     def __call__(self, step: Step, size: int, label: str, **recipe: Any) -> Sums:
         """Add up ``step(rows, number of the first)``, keeping few sums of this size at a time."""
@@ -49,11 +50,11 @@ class Reader:
         strips.encoding["sources"] = self.table.sources
         work = partial(_on_rows, step)
         how: dict[str, Any] = {"combine": _sums.merge, "label": label, "size": size}
-        if self.held is None:
+        if self.copy is None:
             lattice = as_lattice(strips, transform=self.transform)
             return lattice.reduce(work, options=recipe, warnings=self.warnings, **how)
-        recipe |= {"transform": self.transform}
-        rows = self.held.by_rows()[:, None, :]
+        recipe |= {"transform": self.transform, "corrections": self.corrections}
+        rows = self.copy.by_rows()[:, None, :]
         return reduce_blocks(
             rows, work, identity=lambda: as_lattice(strips).identity() | recipe, **how
         )
@@ -86,7 +87,7 @@ def all_products(read: Reader, scaling: Scaling, scratch: Scratch) -> tuple[Sums
         sums = read(step, count**2, "Correlating", **scaling.recipe)
         return sums, sums.pop("products")
     products, start = scratch.matrix((count, count), "the correlations"), 0
-    moments: Sums = {}
+    first: Sums = {}
     while start < count:
         stop = min(count, start + max(1, _PRODUCTS_IN_A_PASS // (count - start)))
         step = partial(_products, scaling, slice(start, stop))
@@ -96,8 +97,8 @@ def all_products(read: Reader, scaling: Scaling, scratch: Scratch) -> tuple[Sums
         products[start:stop, start:] = strip
         for rows in panels(count, count, start=stop):
             products[rows, start:stop] = strip[:, rows.start - start : rows.stop - start].T
-        moments, start = moments or sums, stop
-    return moments, products
+        first, start = first or sums, stop
+    return first, products
 
 
 def _products(scaling: Scaling, variables: slice, values: np.ndarray, _: int) -> Sums:
@@ -107,11 +108,11 @@ def _products(scaling: Scaling, variables: slice, values: np.ndarray, _: int) ->
     return {"products": products} | ({} if variables.start else _sums.moments(scaled))
 
 
-def correlate(products: Matrix, spread: Spread) -> np.ndarray:
+def correlate(products: Matrix, moments: Moments) -> np.ndarray:
     """Turn products into correlations, in place; return the first variable that each repeats."""
     originals = []
     for rows in panels(*products.shape):
-        products[rows] = part = spread.gram(products[rows], rows)
+        products[rows] = part = moments.gram(products[rows], rows)
         originals.append(_designs.copies_in_gram(part))
     return np.concatenate(originals)
 
@@ -119,7 +120,7 @@ def correlate(products: Matrix, spread: Spread) -> np.ndarray:
 def correlate_noise(
     read: Reader,
     scaling: Scaling,
-    spread: Spread,
+    moments: Moments,
     kept: np.ndarray,
     replicates: int,
     seed: int,
@@ -134,9 +135,9 @@ def correlate_noise(
         step = partial(_noise_products, scaling, seed, series)
         recipe = scaling.recipe | {"seed": seed, "series": [start, series.stop]}
         sums = read(step, (series.stop - start) * count, "Correlating with noise", **recipe)
-        totals[series] = sums["squares"] - sums["total"] ** 2 / spread.rows
-        centred = sums["products"] - np.outer(sums["total"], spread.mean)
-        lengths = np.sqrt(np.outer(totals[series], spread.squares[kept]))
+        totals[series] = sums["squares"] - sums["total"] ** 2 / moments.rows
+        centred = sums["products"] - np.outer(sums["total"], moments.mean)
+        lengths = np.sqrt(np.outer(totals[series], moments.squares[kept]))
         correlations[series] = centred[:, kept] / lengths
     return Noise(correlations, totals)
 

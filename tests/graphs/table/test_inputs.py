@@ -8,10 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import gmrfdask as gd
-from gmrfdask._errors import WarningLog
 from gmrfdask.engine._scratch import Scratch
-from gmrfdask.graphs.table._input import as_table
-from gmrfdask.graphs.table._reduction import reduce_table
 from gmrfdask.graphs.table._sums import normal_scores
 from tests.graphs.tables import (
     assert_same,
@@ -20,6 +17,7 @@ from tests.graphs.tables import (
     grid_precision,
     index_pairs,
     pairs,
+    reduce,
     select,
     true_pairs,
 )
@@ -76,7 +74,7 @@ def test_missing_values_are_dropped_or_filled(shape):
     x = chain(*shape, 0.8)
     x[[3, 9], [0, 5]] = x[20] = np.nan
     with pytest.warns(gd.GmrfWarning, match="3 of the .* samples have a missing value"):
-        dropped = select(x)
+        dropped = select(x, missing="drop")
     assert_same(dropped, select(np.delete(x, [3, 9, 20], axis=0)))
     assert dropped.samples == shape[0] - 3
     with pytest.warns(gd.GmrfWarning, match="2 missing values|no value at all"):
@@ -90,7 +88,7 @@ def test_a_column_that_is_constant_once_rows_are_dropped(shape):
     x = chain(*shape)
     x[:, 2], x[0, 2:4] = 1, (5, np.nan)
     with pytest.warns(gd.GmrfWarning):
-        assert select(x).variables["status"][2] == "constant"
+        assert select(x, missing="drop").variables["status"][2] == "constant"
 
 
 def with_cell(x, value):
@@ -108,9 +106,8 @@ def with_cell(x, value):
         (np.full((10, 3), np.nan), "3 mostly missing"),
         (np.tile(chain(10, 1), 3), "2 copies"),
         (with_cell(chain(10, 3), np.inf), "Variable 2 is infinite in sample 4"),
-        (np.where(np.eye(10), np.nan, chain(10, 10)), "--missing mean"),
         (np.full((10, 3), "a"), "real numbers"),
-        (scipy.sparse.eye_array(10), "toarray"),
+        (1j * scipy.sparse.eye_array(10), "real numbers"),
         (pd.DataFrame({"a": [1, 2, "3x", 4, 5], "b": 1.0}), "'3x' in row 2"),
         (pd.DataFrame(), "0 samples"),
         (da.zeros((5, 1000, 1000)), "--within"),
@@ -126,8 +123,10 @@ def test_a_sentinel_a_counter_and_a_time_series_are_pointed_out():
         select(with_cell(chain(50, 5), -9999))
     with pytest.warns(gd.GmrfWarning, match="'run' changes in equal steps"):
         select(pd.DataFrame(chain(50, 5)).assign(run=range(1950, 2000)))
-    with pytest.warns(gd.GmrfWarning, match="Successive samples are correlated"):
-        select(chain(200, 5).cumsum(axis=0))
+    with pytest.warns(gd.GmrfWarning, match=r"\(serial dependence\).*Leave out --plain"):
+        assert not select(chain(200, 5).cumsum(axis=0), plain=True).corrections
+    with pytest.raises(gd.InputError, match="--missing impute"):
+        select(np.where(np.eye(10), np.nan, chain(10, 10)), plain=True)
 
 
 def test_a_data_frame_keeps_its_names_and_reports_its_labels():
@@ -193,11 +192,8 @@ def test_pixels_are_variables_and_within_limits_their_candidates():
 def test_banded_regressions_equal_dense_ones_on_a_masked_stack(frame, within):
     stack = chain(40, frame[0] * frame[1]).reshape(-1, *frame) + 100
     stack[:, 0, 1], stack[5] = np.nan, np.nan
-    warnings = WarningLog(quiet=True)
     with dask.config.set({"gmrfdask.block-cells": 400}):
-        table = as_table(da.from_array(stack, (7, 4, 4)), (), None, warnings)
-        options = {"transform": None, "missing": "drop", "within": within}
-        reduced = reduce_table(table, options, Scratch(), warnings)
+        reduced = reduce(da.from_array(stack, (7, 4, 4)), Scratch(), within=within)
     design, used = reduced.design, reduced.used
     correlations = np.corrcoef(np.delete(stack, 5, axis=0).reshape(39, -1)[:, used].T)
     y, x = np.divmod(used, frame[1])

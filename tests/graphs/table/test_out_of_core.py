@@ -1,7 +1,6 @@
 """Tables and correlations on disk. The limits are lowered, so that small tables go there."""
 
 import shutil
-from contextlib import contextmanager
 from types import SimpleNamespace
 
 import dask
@@ -11,14 +10,11 @@ import pandas as pd
 import pytest
 
 import gmrfdask as gd
-from gmrfdask._errors import WarningLog
 from gmrfdask.engine import _cluster
 from gmrfdask.engine._scratch import DiskMatrix, Scratch
-from gmrfdask.graphs import _designs
 from gmrfdask.graphs._nodewise import simulate_null
-from gmrfdask.graphs.table import _columns, _reduction, _tall
-from gmrfdask.graphs.table._input import as_table
-from tests.graphs.tables import assert_same, chain, pairs, select
+from gmrfdask.graphs.table import _reduction, _tall
+from tests.graphs.tables import assert_same, chain, on_disk, pairs, reduce, select
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
 
@@ -30,29 +26,12 @@ def _own_scratch_folder(tmp_path):
     assert list(tmp_path.glob("gmrfdask-*")) == []
 
 
-@contextmanager
-def on_disk(block=1500, cached=8, products=400):
-    with pytest.MonkeyPatch.context() as patch, dask.config.set({"gmrfdask.block-cells": block}):
-        patch.setattr(_columns, "_MOST_CELLS_IN_MEMORY", 0)
-        patch.setattr(_designs, "CACHED_VARIABLES", cached)
-        patch.setattr(_tall, "_PRODUCTS_IN_A_PASS", products)
-        yield
-
-
 def untidy(samples, variables):
     """A chain with gaps, a constant, a copy, and an empty column."""
     x = np.exp(chain(samples, variables, 0.8))
     x[:, 3], x[:, 17], x[:, 26] = 2.0, x[:, 5], np.nan
     x[4, 2] = x[31, variables - 1] = x[12] = np.nan
     return x
-
-
-def reduce(table, scratch, **options):
-    usual = {"transform": None, "missing": "drop", "within": None, "replicates": 20, "seed": 3}
-    warnings = WarningLog(quiet=True)
-    return _reduction.reduce_table(
-        as_table(table, (), None, warnings), usual | options, scratch, warnings
-    )
 
 
 @pytest.mark.parametrize(
@@ -135,12 +114,15 @@ def test_chunks_that_are_long_in_time_are_read_once(within, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(40, 60), (120, 30)])
 def test_a_cluster_reads_the_scratch_folder(shape, local_client):
-    x = chain(*shape, 0.8)
+    x = np.exp(chain(*shape, 0.8))
+    x[3, 4] = np.nan
     with on_disk():
-        here = select(x, transform="rank")
+        here = select(x, subsamples=2)
         with local_client():
-            there = select(da.from_array(x, 25), transform="rank")
+            there = select(da.from_array(x, 25), subsamples=2)
     assert_same(there, here)
+    assert "skew" in there.corrections
+    assert there.edges["stability"].equals(here.edges["stability"])
 
 
 def test_a_scratch_folder_that_workers_cannot_see_is_refused(local_client, monkeypatch):
@@ -164,7 +146,7 @@ def test_what_the_disk_cannot_hold_is_refused_before_reading(monkeypatch, tmp_pa
     absent = dask.config.set({"temporary-directory": str(tmp_path / "absent")})
     with absent, pytest.raises(gd.InputError, match="does not exist"):
         select(unreadable)
-    with pytest.raises(gd.InputError, match="ranks can be found for at most"):
+    with pytest.raises(gd.InputError, match=r"ranks.* for at most"):
         select(da.zeros((2**25 + 1, 2)), transform="rank")
 
 

@@ -1,0 +1,1 @@
+"""Make a table like the independent Gaussian samples on which the search is simulated."""
