@@ -24,6 +24,7 @@ from gmrfdask.cli.options._fill_model import (
     covariate_option,
     model_choice,
     open_covariates,
+    time_option,
 )
 from gmrfdask.cli.options._values import Number
 
@@ -35,6 +36,14 @@ if TYPE_CHECKING:
 @model_choice("A saved field model, GMRF or selection.  [default: as gmrfdask fit makes it]")
 @click.option("--stencil", is_flag=True, help="Select one GMRF, up to order 6, and fill with that.")
 @covariate_option
+@time_option
+@click.option("--absent-dates", is_flag=True, help="Put back the dates a regular archive lacks.")
+@click.option(
+    "--other-dates",
+    metavar="FILES",
+    multiple=True,
+    help="More frames to draw on but not to fill, such as the days before; repeatable.",
+)
 @click.option(
     "--domain",
     metavar="FILE|observed",
@@ -73,6 +82,9 @@ def command(
     seed: int,
     stencil: bool,
     covariates: tuple[str, ...],
+    time: bool | None,
+    absent_dates: bool,
+    other_dates: tuple[str, ...],
     **options: Any,
 ) -> gd.FillValidation | None:
     """Fill missing cells, and score the filling on hidden ones.
@@ -80,6 +92,7 @@ def command(
     Without --out, only the score is printed.
     """
     from gmrfdask.gapfill._result import as_maps, runs_upwards
+    from gmrfdask.gapfill.temporal._axis import every_date
     from gmrfdask.io.write._lattice import check_output
 
     if output.out:
@@ -90,13 +103,25 @@ def command(
         raise gd.InputError("--model is fitted already; leave out --stencil.")
     if covariates and not choice.asks_for_field and choice.model is None:
         raise gd.InputError("A stencil has no covariates; leave out its options, or --covariate.")
-    x = source.open()
+    x = every_date(source.open()) if absent_dates else source.open()
+    if other_dates:
+        cuts = {dim: cut for dim, cut in source.sel.items() if dim != x.dims[0]}
+        options["other_dates"] = replace(source, paths=other_dates, sel=cuts).open()
     options["minimum"] = None if options["minimum"] == "none" else options["minimum"]
     options |= {"domain": _domain(domain, x), "covariates": open_covariates(covariates, source)}
     if choice.asks_for_field:
-        model = gd.fit_field(x, options["covariates"], seed=seed, transform=choice.transform)
+        fitting = {"seed": seed, "transform": choice.transform, "time": time}
+        model = gd.fit_field(x, options["covariates"], **fitting)  # type: ignore[arg-type]
     else:
         model = choice.get(x)
+    if getattr(model, "time", None) is None:
+        if time:
+            raise gd.InputError("The model has no time. Leave out --time, or fit one that has.")
+    elif time is False:
+        model = replace(model, time=None, residual=None)
+    else:
+        for fact, text in model.time.facts().items():  # type: ignore[union-attr]
+            say(f"{fact.capitalize()}: {text}.")
     if not output.out:
         return gd.validate_fill(x, model, confidence=confidence, seed=seed, **options)
 
@@ -114,7 +139,7 @@ def command(
         score = _score(x, model, output, confidence=confidence, seed=seed, **options)
     gd.write_lattice(layers, output.out, overwrite=output.overwrite)
     written = {"data": x, "filled": gd.open_lattice(output.out, var=name)}
-    shown = _account(x, written["filled"], output.out)
+    shown = _account(x, written["filled"], output.out, model)
     if score is None or shown is None or not (output.plot or output.report):
         return score
     if uncertainty:
@@ -144,13 +169,14 @@ def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.Fi
         return None
 
 
-def _account(x: xr.DataArray, written: xr.DataArray, path: str) -> int | None:
+def _account(x: xr.DataArray, written: xr.DataArray, path: str, model: Any) -> int | None:
     """Say what was filled, and return the sample that has most of both data and filled cells."""
     before, after = (each.isnull().sum(each.dims[1:]).to_numpy() for each in (x, written))
     frame = x[0].size
     filled = before.sum() - after.sum()
     say(f"Filled {filled:,} of {before.sum():,} missing cells, in {path}.")
     if blank := ((before == frame) & (after < frame)).sum():
-        say(f"Samples with no observed cell, which hold the model's mean: {blank:,}.")
+        held = "were filled from time" if getattr(model, "time", None) else "hold the model's mean"
+        say(f"Samples with no observed cell, which {held}: {blank:,}.")
     both = (before - after).clip(max=frame - before)
     return int(both.argmax()) if both.any() else None

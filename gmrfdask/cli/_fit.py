@@ -16,7 +16,7 @@ from gmrfdask.cli.options._common import (
     seed_option,
     transform_option,
 )
-from gmrfdask.cli.options._fill_model import covariate_option, open_covariates
+from gmrfdask.cli.options._fill_model import covariate_option, open_covariates, time_option
 
 
 def _powers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
@@ -34,6 +34,7 @@ def _powers(ctx: click.Context, param: click.Parameter, text: str | None) -> lis
 )
 @click.option("--isotropic/--anisotropic", default=None, help="[default: by held-out error]")
 @click.option("--plane/--no-plane", default=None, help="In the mean.  [default: by held-out error]")
+@time_option
 @click.option("--calibrate/--no-calibrate", default=True, help="Fit intervals to hidden cells.")
 @click.option("--cells", type=int, help="Observed cells to sample.  [default: 400000]")
 @seed_option

@@ -22,6 +22,8 @@ from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.field._terms import covariate_arrays, covariates_for
 from gmrfdask.gapfill.stencil._passes import Filling, tile_side
 from gmrfdask.gapfill.stencil._reach import Reach, damped, rings, square_stencil
+from gmrfdask.gapfill.temporal._axis import every_date
+from gmrfdask.gapfill.temporal._filling import TimeFilling, in_time
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 Auto = Literal["auto"]
@@ -40,9 +42,13 @@ def fill_gaps(
     minimum: float | Auto | None = "auto",
     damp: bool = True,
     covariates: Any = None,
+    other_dates: Any = None,
+    absent_dates: bool = False,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
-    """Replace missing cells by their conditional mean, given the observed cells of their sample.
+    """Replace missing cells by their conditional mean, given the observed cells.
+
+    A FieldModel with time uses other dates; any other model fills each sample alone.
 
     Cells beyond the lattice's edge, and missing cells that stay empty, count as unobserved. Under
     a transform the conditional mean is transformed back, which gives the conditional median:
@@ -66,6 +72,11 @@ def fill_gaps(
         rings inside holes. Such a GMRF is damped, with a warning; False uses it as it is.
     covariates : dict, optional
         For a FieldModel, as for ``fit_field``. By default, those that it was fitted on.
+    other_dates : array_like, optional
+        More frames on the same grid, such as the days before ``x``. A model with time draws on
+        them, but they are not filled.
+    absent_dates : bool
+        Put back, and fill, the dates that a regular archive lacks. The result is in order of time.
     dims : sequence, optional
         The lattice axes, y then x. By default the last two.
 
@@ -78,7 +89,9 @@ def fill_gaps(
     --------
     fit_field, fill_with_uncertainty, draw_gaps, validate_fill
     """
-    return plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims).filled()
+    x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
+    return plan.filled()
 
 
 def fill_with_uncertainty(
@@ -91,13 +104,15 @@ def fill_with_uncertainty(
     minimum: float | Auto | None = "auto",
     damp: bool = True,
     covariates: Any = None,
+    other_dates: Any = None,
+    absent_dates: bool = False,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.Dataset:
     """Fill missing cells, with a standard deviation and an interval for each.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, covariates, dims
+    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, dims
         As for ``fill_gaps``.
     confidence : float
         The probability that an interval holds its cell's value.
@@ -114,7 +129,8 @@ def fill_with_uncertainty(
         - ``lower``, ``upper``: the interval, on the data's scale.
         - ``bias``, under a transform: ``filled`` less the conditional mean on the data's scale.
     """
-    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims)
+    x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
     return plan.with_uncertainty(confidence)
 
 
@@ -129,13 +145,15 @@ def draw_gaps(
     minimum: float | Auto | None = "auto",
     damp: bool = True,
     covariates: Any = None,
+    other_dates: Any = None,
+    absent_dates: bool = False,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
     """Draw the missing cells jointly from their conditional distribution.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, covariates, dims
+    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, dims
         As for ``fill_gaps``.
     draws : int
         How many, up to 100,000.
@@ -147,9 +165,9 @@ def draw_gaps(
     xarray.DataArray
         Lazy, with the axis "draw" before those of ``x``. ``attrs["seed"]`` is the seed.
     """
-    return plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims).drawn(
-        draws, seed
-    )
+    x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
+    return plan.drawn(draws, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +225,8 @@ class FillPlan:
 
     @property
     def _kind(self) -> str:
+        if isinstance(self.filling, TimeFilling):
+            return "a sum of GMRFs about a guess from other dates"
         return "a GMRF" if isinstance(self.filling, Filling) else "a sum of GMRFs"
 
     def _note(self) -> str:
@@ -238,6 +258,7 @@ def plan_fill(
     damp: bool,
     covariates: Any,
     dims: Sequence[Hashable] | None,
+    other_dates: Any = None,
 ) -> FillPlan:
     """Check the arguments of ``fill_gaps``, without reading the data."""
     if max_distance is not None:
@@ -249,6 +270,10 @@ def plan_fill(
     damp = flag("damp", damp)
     if isinstance(model, FieldModel):
         plan = _plan_field(x, model, max_distance, minimum, covariates, dims)
+        filling = in_time(plan.filling, model, plan.lattice, other_dates, plan.warnings)  # type: ignore[arg-type]
+        plan = replace(plan, filling=filling)
+    elif other_dates is not None:
+        raise InputError("A GMRF fills each sample alone. For other_dates, use fit_field.")
     elif covariates is None:
         plan = _plan_stencil(x, as_gmrf(model), max_distance, minimum, damp, dims)
     else:

@@ -37,6 +37,9 @@ class FillValidation(Result):
         The hidden "cells", their "rmse", "bias" and "coverage", and the intervals' mean "width",
         by "distance" in cells from the nearest observation. "gap_share" is the share of the real
         gaps' cells that lie at that distance.
+    in_time : pandas.DataFrame or None
+        Under a model with time: the same gaps, and whole frames, with the "linear_rmse" of linear
+        interpolation in time.
     """
 
     scores: pd.DataFrame
@@ -45,6 +48,7 @@ class FillValidation(Result):
     example: xr.Dataset
     by_distance: pd.DataFrame | None = None
     _maps: xr.Dataset | None = None
+    in_time: pd.DataFrame | None = None
 
     def plot(self) -> Figure:
         """Draw maps of the data, the fill and its uncertainty; a patch with its hidden cells,
@@ -67,6 +71,8 @@ class FillValidation(Result):
             size = f"{np.average(scores['rmse'] ** 2, weights=scores['cells']) ** 0.5:.3g}"
         covered = np.average(scores["coverage"], weights=scores["cells"])
         tables = {"By kind of gap": scores}
+        if self.in_time is not None:
+            tables["Beside linear interpolation in time"] = self.in_time
         if self.by_distance is not None:
             tables["By distance from the nearest observation"] = self.by_distance
         return Summary(

@@ -29,6 +29,8 @@ from gmrfdask.gapfill._result import FillValidation, as_maps, runs_upwards
 from gmrfdask.gapfill._scores import Scores
 from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.stencil._passes import Filling
+from gmrfdask.gapfill.temporal import _validation as in_time
+from gmrfdask.gapfill.temporal._filling import TimeFilling
 from gmrfdask.lattice._transforms import Transform
 
 _STENCIL_PATCHES = Cutting(side=256, context=32, least=8000)
@@ -57,16 +59,18 @@ def validate_fill(
     minimum: float | Literal["auto"] | None = "auto",
     damp: bool = True,
     covariates: Any = None,
+    other_dates: Any = None,
     dims: Sequence[Hashable] | None = None,
 ) -> FillValidation:
     """Hide observed cells, fill them, and score the result beside linear interpolation.
 
     Only a random choice of patches is read, so the cost does not grow with the data. Under a
     calibrated FieldModel, the half of the cells that may have calibrated it is not scored.
+    Under one with time, hidden gaps last as long as the real ones do, and frames are hidden too.
 
     Parameters
     ----------
-    x, model, minimum, damp, covariates, dims
+    x, model, minimum, damp, covariates, other_dates, dims
         As for ``fill_gaps``.
     holes : "real", int or sequence of int
         "real" moves the data's own gaps onto observed cells. Numbers are the sides of square
@@ -99,17 +103,22 @@ def validate_fill(
     sides = _sides(("real" if is_field else _USUAL_HOLES) if holes is None else holes)
     share = number("share", share, above=0, most=0.9)
     cells, seed = whole_number("cells", cells, 1, 20_000_000), resolve_seed(seed)
-    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims)
+    plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
     filling = replace(plan.filling, product=interval(confidence))
     if mask is not None:
         plan.arrays["mask"], sides = aligned(mask, plan.lattice, "The mask"), [_MASK]
     sample = _read_patches(plan, cells, seed)
+    if isinstance(filling, TimeFilling):
+        filling, patches = filling.for_patches(sample.patches)
+        sample = replace(sample, patches=patches)
     usable = [filling.usable(patch) for patch in sample.patches]
     gaps = [filling.wanted(patch) for patch in sample.patches]
     shapes = [each for each in gaps if each.any()]
     rounds = rounds_for(usable, cells) if is_field and mask is None else 1
     halved = isinstance(model, FieldModel) and model.spread is not None and mask is None
     hiding = _Hiding(filling, plan.lattice.transform, shapes, share, seed, halved)
+    if isinstance(filling, TimeFilling):
+        hiding = replace(hiding, lasting=in_time.lasting_shares(sample.patches, gaps))
     trials = hiding.run(sample.patches, sides, rounds)
     if not trials and sides == [_REAL]:
         trials = hiding.run(sample.patches, sides := list(_USUAL_HOLES), rounds)
@@ -137,6 +146,9 @@ def validate_fill(
         xr.Dataset({name: (("row", "column"), each) for name, each in example.maps.items()}),
         by_distance(pooled, real),
         _filled_patch(plan, filling, sample.patches, usable, gaps) if is_field else None,
+        in_time.scores_in_time(filling, sample.patches, outcomes)
+        if isinstance(filling, TimeFilling)
+        else None,
         options=options
         | {"share": share, "cells": cells, "seed": seed, "minimum": minimum, "damp": damp}
         | {"model": plan.described},
@@ -240,6 +252,7 @@ class _Hiding:
     share: float
     seed: int
     halved: bool
+    lasting: np.ndarray | None = None
 
     def run(self, patches: list[Window], sides: list[int], rounds: int) -> dict[str, list[_Trial]]:
         """Return the trials of each kind of gap that could be tried."""
@@ -273,6 +286,9 @@ def _try(item: tuple[Window, int, int], hiding: _Hiding) -> _Trial | None:
         scored = hidden & ~for_calibration(hidden.shape, patch.sample, patch.origin)
     if not scored.any() or not (visible := observed & ~hidden).any():
         return None
+    if isinstance(hiding.filling, TimeFilling) and hiding.lasting is not None and side == _REAL:
+        rng = generator(hiding.seed, side, patch.sample, *patch.origin, turn, 1)
+        patch = in_time.lasting_as_real(hiding.filling, patch, hidden, hiding.lasting, rng)
     truth = patch.arrays["raw"].astype(float)
     gappy = without(replace(patch, arrays=patch.arrays | {"raw": truth}), hidden)
     filled, sd, lower, upper, *_ = replace(hiding.filling, max_distance=None).fill_patch(gappy)
@@ -288,6 +304,8 @@ def _try(item: tuple[Window, int, int], hiding: _Hiding) -> _Trial | None:
         "width": (upper - lower)[scored],
         "distance": distance[scored],
     }
+    if isinstance(hiding.filling, TimeFilling):
+        outcome["in time"] = in_time.linear_in_time(gappy, scored) - true
     if not len(true):
         return None
     return _Trial(pd.DataFrame(outcome), *_example(truth, hidden, filled))

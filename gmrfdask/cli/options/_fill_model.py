@@ -71,6 +71,9 @@ def model_choice(model_help: str) -> Decorator:
     return add
 
 
+time_option = click.option(
+    "--time/--no-time", default=None, help="Use other dates.  [default: by held-out error]"
+)
 covariate_option = click.option(
     "--covariate",
     "covariates",

@@ -15,6 +15,7 @@ from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError
 from gmrfdask.fields.multiscale._scales import ScaleGMRF, ScaleSum
 from gmrfdask.fields.multiscale._spread import FieldSpread
+from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.lattice._transforms import find_transform
 from gmrfdask.results._base import Result, Summary
 
@@ -58,6 +59,11 @@ class FieldModel(Result):
         The data's, after the mean is taken out, by "direction" and "lag".
     candidates : pandas.DataFrame, optional
         The models that were tried, with their held-out error over that of the one chosen.
+    time : optional
+        How a frame is guessed from other dates: their ``persistence``, the ``velocity`` of any
+        motion, and the usual value. The parts above describe a frame on its own.
+    residual : FieldModel, optional
+        With ``time``, the model of what that guess leaves.
 
     Examples
     --------
@@ -78,6 +84,8 @@ class FieldModel(Result):
     shape: tuple[int, int] | None = None
     variogram: xr.DataArray | None = None
     candidates: pd.DataFrame | None = None
+    time: TimeModel | None = None
+    residual: FieldModel | None = None
     # Covariates that are maps are saved. Those that differ by sample may be as large as the data.
     _maps: dict[str, xr.DataArray] = field(default_factory=dict)
     _lattices: dict[str, xr.DataArray] = field(default_factory=dict, init=False)
@@ -109,7 +117,8 @@ class FieldModel(Result):
 
     def _for_tasks(self) -> FieldModel:
         """Return the model without the arrays that no task needs."""
-        return replace(self, variogram=None, candidates=None, _maps={}, options={}, warnings=())
+        light = replace(self, time=None, residual=None)
+        return replace(light, variogram=None, candidates=None, _maps={}, options={}, warnings=())
 
     def _mean_of(self, terms: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the mean, given arrays of its terms that broadcast."""
@@ -158,6 +167,7 @@ class FieldModel(Result):
         terms = ["a plane"] * any(name in self.coefficients for name in PLANE)
         parts = [*terms, *self.covariates, f"{count} {kind}GMRF{'s' * (count > 1)}"]
         of = f", of {self.transform}" if self.transform else ""
+        of += f"; in time, {self.time.described()}" if self.time else ""
         return f"{' + '.join(parts)} (scale{'s' * (count > 1)} {lengths} cells) + noise{of}"
 
     def _summary(self) -> Summary:
@@ -175,6 +185,10 @@ class FieldModel(Result):
             tables["Terms of the mean"] = terms.rename_axis("term")
         if self.candidates is not None:
             tables["Models tried"] = self.candidates
+        if self.time is not None:
+            facts |= self.time.facts()
+            if self.time.candidates is not None:
+                tables["Terms of time tried, on hidden frames"] = self.time.candidates
         return Summary(f"The field is {self._described()}.", facts, tables)
 
 

@@ -21,8 +21,15 @@ from gmrfdask.gapfill.field._calibration import LEAST_CELLS, calibrated_spread
 from gmrfdask.gapfill.field._choice import MOST_SCALES, POWERS, Contest
 from gmrfdask.gapfill.field._likelihood import Likelihood
 from gmrfdask.gapfill.field._moments import with_moments
-from gmrfdask.gapfill.field._terms import covariate_arrays, named_covariates, terms_of, transformed
+from gmrfdask.gapfill.field._terms import (
+    KNOWN_MEAN,
+    covariate_arrays,
+    named_covariates,
+    terms_of,
+    transformed,
+)
 from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.gapfill.temporal._fit import with_time
 from gmrfdask.lattice._extremes import (
     Extremes,
     find_extremes,
@@ -46,6 +53,7 @@ def fit_field(
     powers: Sequence[int] | None = None,
     isotropic: bool | None = None,
     plane: bool | None = None,
+    time: bool | None = None,
     calibrate: bool = True,
     cells: int = 400_000,
     dims: Sequence[Hashable] | None = None,
@@ -74,6 +82,10 @@ def fit_field(
     isotropic, plane : bool, optional
         Whether the GMRFs are alike in all directions, and whether the mean has a plane. By default
         the held-out error chooses.
+    time : bool, optional
+        Whether the mean has a guess from other samples: the nearby dates, moved with the weather,
+        and each pixel's usual value and seasons, which take one pass over the data. By default the
+        held-out error chooses.
     calibrate : bool
         False leaves the standard deviations as the stationary Gaussian model has them.
     cells : int
@@ -99,18 +111,28 @@ def fit_field(
     """
     seed, cells = resolve_seed(seed), whole_number("cells", cells, 1, _MOST_CELLS)
     parts = Parts.checked(powers, isotropic, plane, calibrate)
+    time = None if time is None else flag("time", time)
     lattice, named = as_lattice(x, dims, transform), named_covariates(covariates)
     arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
     rng, warnings = generator(seed, _FIT_STREAM), WarningLog()
     lattice.begin(warnings)
     patches = _varied_patches(arrays, cells, rng, warnings)
     model = fit_patches(patches, list(named), transform, parts, rng)
+    if time is not False:
+        # The guess holds the plane. A second contest of forms gains under 1%, in twice the time.
+        rest = parts._replace(plane=False, powers=parts.powers or (3, 2))
+
+        def fit_rest(guessed: list[Window]) -> FieldModel:
+            return fit_patches(guessed, list(model.covariates), transform, rest, rng)
+
+        model = with_time(model, lattice, patches, fit_rest, bool(time), seed, warnings)
     if calibrate and model.spread is None:
         warnings.add(
             f"Under {LEAST_CELLS} cells could be hidden, too few to calibrate the intervals, so "
             "they may be too narrow. Fit on more data, and fill with that model."
         )
     options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
+    options |= {"time": time}
     model = replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
     _attach_covariates(model, named, lattice)
     return model
@@ -191,7 +213,7 @@ def _usable(
     kept, frames = [], []
     for patch in patches:
         terms = terms_of(patch, [name for name in names if name not in PLANE])
-        values = transformed(patch, transform)
+        values = transformed(patch, transform) - patch.arrays.get(KNOWN_MEAN, 0.0)
         frame = np.stack(np.broadcast_arrays(values, *(terms[name] for name in names)))
         frame[0, np.isnan(frame).any(axis=0)] = np.nan
         if np.fmin.reduce(frame[0], axis=None) < np.fmax.reduce(frame[0], axis=None):

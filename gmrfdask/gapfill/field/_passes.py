@@ -27,8 +27,8 @@ from gmrfdask.gapfill._layers import (
     wanted_cells,
 )
 from gmrfdask.gapfill.field._coarse import Layout, LongPart, block_sums, solve_long_part
-from gmrfdask.gapfill.field._prediction import free_draw, predict
-from gmrfdask.gapfill.field._terms import mean_and_anomalies
+from gmrfdask.gapfill.field._prediction import FreeDraw, free_draw, predict
+from gmrfdask.gapfill.field._terms import LOWEST_NEARBY, mean_and_anomalies
 from gmrfdask.lattice._transforms import find_transform
 
 
@@ -56,6 +56,7 @@ class FieldFilling:
     max_distance: float | None
     minimum: Minimum
     product: Product = field(default_factory=Product)
+    free: FreeDraw = field(default=free_draw, kw_only=True)
 
     @property
     def layers(self) -> list[str]:
@@ -91,7 +92,7 @@ class FieldFilling:
         observed, block = ~np.isnan(anomalies), self.layout.block
         totals = [block_sums(observed, block), block_sums(np.where(observed, anomalies, 0), block)]
         for draw in self.product.draws or ():
-            free = free_draw(self.model, window, self.product.seed, draw)
+            free = self.free(self.model, window, self.product.seed, draw)
             totals.append(block_sums(free * observed, block))
         return _Survey(window.rows, np.array(totals), _lowest(window))
 
@@ -131,7 +132,7 @@ class FieldFilling:
             return layers
         model, confidence, draws = self.model, self.product.confidence, self.product.draws or ()
         options = {"draws": draws, "seed": self.product.seed, "long": frame.long}
-        found = predict(model, window, wanted, sd=confidence is not None, **options)  # type: ignore[arg-type]
+        found = predict(model, window, wanted, sd=confidence is not None, free=self.free, **options)  # type: ignore[arg-type]
         transform = find_transform(model.transform)
         nonnegative = frame.lowest >= 0 and (transform is not None or model.mean > 0)
         marginal = Marginal.of(transform, self.minimum, nonnegative)
@@ -145,7 +146,8 @@ class FieldFilling:
 
 
 def _lowest(window: Window) -> float:
-    return float(np.fmin.reduce(window.arrays["raw"], axis=None, initial=np.inf))
+    known = (window.arrays[name] for name in ("raw", LOWEST_NEARBY) if name in window.arrays)
+    return min(float(np.fmin.reduce(each, axis=None, initial=np.inf)) for each in known)
 
 
 def _share(tile: Sequence[Span], halo: int, frames: list[_Frame]) -> list[_Frame]:

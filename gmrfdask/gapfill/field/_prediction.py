@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,12 @@ from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._synthesis import draw_field
 from gmrfdask.gapfill.field._coarse import LongPart, TileConditioning
 from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES, Conditioning
-from gmrfdask.gapfill.field._terms import mean_and_anomalies
+from gmrfdask.gapfill.field._terms import KNOWN_ROUGHNESS, mean_and_anomalies
 
 # Keeps draws apart from the fields that ``simulate`` gives for the same seed.
 _DRAW_STREAM = 1
+
+FreeDraw = Callable[[FieldModel, Window, int, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Prediction:
 def free_draw(model: FieldModel, window: Window, seed: int, draw: int) -> np.ndarray:
     """Return the unconditional field behind a draw, over a window's arrays."""
     spans = [(o, o + n) for o, n in zip(window.origin, window.arrays["raw"].shape, strict=True)]
-    return draw_field(model._field, spans[0], spans[1], seed, _DRAW_STREAM, draw, window.sample)
+    key = _DRAW_STREAM, draw, window.sample
+    offset = model.offset_variance**0.5 * generator(seed, *key).standard_normal()
+    return offset + draw_field(model._field, spans[0], spans[1], seed, *key)
 
 
 def predict(
@@ -50,6 +54,7 @@ def predict(
     draws: Sequence[int] = (),
     seed: int = 0,
     long: LongPart | None = None,
+    free: FreeDraw = free_draw,
 ) -> Prediction:
     """Predict the ``wanted`` cells, which are NaN in ``window.arrays["raw"]``.
 
@@ -60,7 +65,7 @@ def predict(
     mean, anomalies = mean_and_anomalies(model, window)
     observed = ~np.isnan(anomalies)
     if long is None and not observed.any():
-        return _from_model_alone(model, window, mean[wanted], wanted, draws, seed)
+        return _from_model_alone(model, window, mean[wanted], wanted, draws, seed, free)
     given = Conditioning(field, observed)
     if long is not None:
         given = TileConditioning(field, observed, window.origin, long)
@@ -68,14 +73,20 @@ def predict(
     if not sd and not len(draws):
         return Prediction(centre, nothing, nothing, nothing, nothing)
     distance, roughness = given.distance(cells), given.roughness(anomalies, cells)
+    roughness = np.column_stack([roughness, *_known_roughness(window, wanted)])
     factor = 1.0 if model.spread is None else model.spread.factor(distance, roughness)
     drawn = np.empty((len(draws), len(cells)))
     for which, draw in enumerate(draws):
         # The error of kriging a free field has the distribution of the error of kriging the data.
-        free = free_draw(model, window, seed, draw)
-        drawn[which] = centre + factor * (free - given.mean(free, 1 + which))[wanted]
+        values = free(model, window, seed, draw)
+        drawn[which] = centre + factor * (values - given.mean(values, 1 + which))[wanted]
     deviation = factor * np.sqrt(given.variance(cells)) if sd else nothing
     return Prediction(centre, deviation, drawn, distance, roughness)
+
+
+def _known_roughness(window: Window, wanted: np.ndarray) -> list[np.ndarray]:
+    names = sorted(name for name in window.arrays if name.startswith(KNOWN_ROUGHNESS))
+    return [window.arrays[name][wanted] for name in names]
 
 
 def _from_model_alone(
@@ -85,12 +96,15 @@ def _from_model_alone(
     wanted: np.ndarray,
     draws: Sequence[int],
     seed: int,
+    free: FreeDraw,
 ) -> Prediction:
+    known, factor = _known_roughness(window, wanted), np.ones(len(mean))
+    far = np.full(len(mean), np.inf)
+    roughness = np.column_stack([np.ones((len(mean), ROUGHNESS_MEASURES)), *known])
+    if known and model.spread is not None:  # only then was it calibrated on empty frames
+        factor = model.spread.factor(far, roughness)
     drawn = np.empty((len(draws), len(mean)))
     for which, draw in enumerate(draws):
-        offset = generator(seed, _DRAW_STREAM, draw, window.sample).standard_normal()
-        free = free_draw(model, window, seed, draw)[wanted]
-        drawn[which] = mean + model.offset_variance**0.5 * offset + free
-    sd = np.full(len(mean), (model._field.variance + model.offset_variance) ** 0.5)
-    far, usual = np.full(len(mean), np.inf), np.ones((len(mean), ROUGHNESS_MEASURES))
-    return Prediction(mean, sd, drawn, far, usual)
+        drawn[which] = mean + factor * free(model, window, seed, draw)[wanted]
+    sd = factor * (model._field.variance + model.offset_variance) ** 0.5
+    return Prediction(mean, sd, drawn, far, roughness)

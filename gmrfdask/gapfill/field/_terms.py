@@ -18,6 +18,9 @@ from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._transforms import find_transform
 
 _MOST_COVARIATES = 32
+# A window may hold a part of the mean that has the coefficient 1, maps of roughness whose names
+# start like this, and values from nearby dates that tell whether its own can be negative.
+KNOWN_MEAN, KNOWN_ROUGHNESS, LOWEST_NEARBY = "known mean", "roughness ", "lowest nearby"
 
 
 def covariate_key(name: str) -> str:
@@ -93,5 +96,6 @@ def transformed(window: Window, transform: str | None) -> np.ndarray:
 def mean_and_anomalies(model: FieldModel, window: Window) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of each cell, NaN where a covariate is missing, and the cells less that."""
     values = transformed(window, model.transform)
-    mean = np.broadcast_to(model._mean_of(terms_of(window, model.covariates)), values.shape)
+    mean = model._mean_of(terms_of(window, model.covariates)) + window.arrays.get(KNOWN_MEAN, 0.0)
+    mean = np.broadcast_to(mean, values.shape)
     return mean, values - mean

@@ -1,0 +1,241 @@
+"""Adding time to a fitted FieldModel, where that lowers the held-out error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmrfdask._errors import InputError, WarningLog
+from gmrfdask.engine._blocks import Block
+from gmrfdask.engine._replicates import generator
+from gmrfdask.engine._tasks import map_tasks, one_blas_thread
+from gmrfdask.engine._tiles import Window
+from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.fields.multiscale._time import TimeModel
+from gmrfdask.gapfill.field._terms import transformed
+from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.gapfill.temporal import _usual
+from gmrfdask.gapfill.temporal._archive import Archive, standardised
+from gmrfdask.gapfill.temporal._axis import TimeAxis
+from gmrfdask.gapfill.temporal._choice import RUNS, Candidate, Case, Trials, cases_of
+from gmrfdask.gapfill.temporal._guess import MEAN, MEASURES, Guess
+from gmrfdask.gapfill.temporal._neighbours import REACH
+from gmrfdask.gapfill.temporal._pyramid import BANDS
+from gmrfdask.gapfill.temporal._spread import band_variances, coherence, with_empty_frames
+from gmrfdask.lattice._lattice import Lattice
+
+_TIME_STREAM = 4
+_MOST_PATCHES, _MOST_CELLS = 96, 2**25 // (2 * REACH)  # the dates around them take 256 MiB at most
+_CELLS_TO_CHOOSE_ON = 250_000
+# Shares by which the held-out error must fall. Motion costs time and blurs a little; a guess must
+# beat a constant clearly to be worth a second fit; and in gaps the error is known to about 1%.
+_MOTION_MARGIN, _TERM_MARGIN, _GUESS_MARGIN, _GAP_MARGIN = 0.02, 0.005, 0.02, 0.01
+_CLEARLY_MOVING = 0.8  # of the error without motion: a usual value is then not worth its pass
+
+
+def with_time(
+    model: FieldModel,
+    lattice: Lattice,
+    patches: Sequence[Window],
+    fit_patches: Callable[[list[Window]], FieldModel],
+    forced: bool,
+    seed: int,
+    warnings: WarningLog,
+) -> FieldModel:
+    """Return a model that was fitted on these patches, with time if that helps or is ``forced``."""
+    if lattice.shape[0] < 2:
+        if forced:
+            raise InputError("time=True (--time) needs several samples; the data have one.")
+        return model
+    axis, doubts = TimeAxis.of(lattice.array).checked()
+    rng, patches = generator(seed, _TIME_STREAM), _first(patches, _MOST_CELLS)
+    with one_blas_thread():
+        best = _choose_terms(model, lattice, axis, patches, rng)
+        if best.error > 1 - _GUESS_MARGIN and not forced:
+            return model
+        time, single, runs = _with_guesses(best, model)
+        # Some patches lack their nearest dates, so that the calibration learns what that costs.
+        mixed = [runs[i] if i % 4 == 3 else single[i] for i in range(len(single))]
+        try:
+            residual = fit_patches(mixed)
+        except InputError:  # the guess leaves nothing, as of one frame repeated
+            return model
+        gain = _held_out_error(residual, single, seed) / _held_out_error(model, patches, seed)
+        residual = with_empty_frames(replace(residual, mean=time.centre), single + runs, rng)
+        shared = coherence(_first_cases(best.cases), model, time)
+    warnings.add(*doubts)
+    time = replace(time, coherence=shared, frames_only=not forced and not gain < 1 - _GAP_MARGIN)
+    return replace(model, time=time, residual=residual)
+
+
+def _first(patches: Sequence[Window], cells: int) -> list[Window]:
+    sizes = np.cumsum([patch.arrays["raw"].size for patch in patches])
+    return list(patches[: min(_MOST_PATCHES, 1 + int(np.searchsorted(sizes, cells)))])
+
+
+def _first_cases(cases: list[Case]) -> list[Case]:
+    sizes = np.cumsum([np.count_nonzero(~np.isnan(case.truth)) for case in cases])
+    return cases[: 1 + int(np.searchsorted(sizes, _CELLS_TO_CHOOSE_ON))]
+
+
+def _choose_terms(
+    model: FieldModel,
+    lattice: Lattice,
+    axis: TimeAxis,
+    patches: list[Window],
+    rng: np.random.Generator,
+) -> Candidate:
+    """Try nearby dates as they are and moved, and then the usual value, plain and with a cycle."""
+    values = np.concatenate([transformed(patch, model.transform).ravel() for patch in patches])
+    centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
+    still = TimeModel(axis.clock, axis.step, centre, scale, np.ones((BANDS, 4)))
+    still = replace(still, northwards=_northwards(lattice.array))
+    count, pixels = lattice.shape[0], math.prod(lattice.shape[1:])
+    cycle, harmonics = _usual.harmonics_on_offer(axis, pixels)
+    phases = axis.times / axis.period(cycle)
+    steps = (axis.times - axis.times.min()) / axis.step
+    archive = Archive.of(lattice.raw, count, steps, phases, np.ones(count, bool))
+    cases = cases_of(patches, archive.dates_around(patches), model, still)
+    trials = Trials.of(_first_cases(cases), model._for_tasks(), rng)
+
+    def fitted(offers: list[tuple[TimeModel, list[Case]]]) -> list[Candidate]:
+        items = [(time, _first_cases(each)) for time, each in offers]
+        found = map_tasks(_fitted, items, label="Fitting time", shared=[trials], resumable=False)
+        return [Candidate(t, each, e) for (t, e), (_, each) in zip(found, offers, strict=True)]
+
+    tried = fitted([(still, cases), (replace(still, velocity=(0.0, 0.0)), cases)])
+    moving = tried[1].error / tried[0].error
+    best = tried[moving < 1 - _MOTION_MARGIN]
+    if (
+        count >= _usual.LEAST_SAMPLES
+        and 2 * pixels <= _usual.MOST_SUMS
+        and moving > _CLEARLY_MOVING
+    ):
+        sums = _usual_sums(lattice, model, still, phases, harmonics)
+        offers = []
+        for each in sorted({0, min(2, harmonics), harmonics}):
+            part = _usual.fewer(sums, each)
+            dates = [case.dates.with_usual(case.patch, part, model, still) for case in cases]
+            with_usual = [c._replace(dates=d) for c, d in zip(cases, dates, strict=True)]
+            offers.append((replace(best.time, cycle=cycle if each else None), with_usual))
+        tried += fitted(offers)
+        for richer in tried[2:]:
+            best = richer if richer.error < (1 - _TERM_MARGIN) * best.error else best
+    time = replace(best.time, candidates=pd.DataFrame([_row(each, best) for each in tried]))
+    if len(kept := best.cases[0].dates.sums):
+        usual = _labelled(_usual.fewer(sums, _usual.harmonics_of(kept)), lattice.array)
+        time = replace(time, usual=usual, times=axis.times)
+    return best._replace(time=time)
+
+
+def _fitted(offer: tuple[TimeModel, list[Case]], trials: Trials) -> tuple[TimeModel, float]:
+    time, _, error = trials.fitted(*offer)
+    return time, error
+
+
+def _row(candidate: Candidate, best: Candidate) -> dict[str, object]:
+    sums, cycle = candidate.cases[0].dates.sums, candidate.time.cycle
+    usual = f"{_usual.harmonics_of(sums)} harmonics of the {cycle}" if cycle else "mean"
+    return {
+        "usual value": usual if len(sums) else "none",
+        "moved": candidate.time.velocity is not None,
+        "error": candidate.error / best.error,
+        "chosen": candidate is best,
+    }
+
+
+def _usual_sums(
+    lattice: Lattice, model: FieldModel, time: TimeModel, phases: np.ndarray, harmonics: int
+) -> np.ndarray:
+    step = partial(_block_sums, model._for_tasks(), time, phases, harmonics)
+    options = {"scale": (model.transform, time.centre, time.scale), "harmonics": harmonics}
+    raw, given_already = replace(lattice, transform=None), WarningLog(quiet=True)
+    parts = raw.reduce(step, label="Usual values", options=options, warnings=given_already)
+    sums = np.zeros((6 * harmonics + 2, *lattice.shape[1:]))
+    for (top, bottom, left, right), part in parts.items():
+        sums[:, top:bottom, left:right] += part
+    return sums
+
+
+def _block_sums(
+    model: FieldModel, time: TimeModel, phases: np.ndarray, harmonics: int, block: Block
+) -> dict[tuple[int, ...], np.ndarray]:
+    samples, rows, columns = block.box
+    frames = standardised(block.core, model, time)
+    return {(*rows, *columns): _usual.sums_of(frames, phases[slice(*samples)], harmonics)}
+
+
+def _labelled(sums: np.ndarray, array: xr.DataArray) -> xr.DataArray:
+    own = dict(zip(("row", "column"), array.dims[1:], strict=True))
+    coords = {name: array[dim].to_numpy() for name, dim in own.items() if dim in array.coords}
+    return xr.DataArray(sums, coords, ("sum", *own))
+
+
+def _northwards(array: xr.DataArray) -> int:
+    """Return which way rows run, if the coordinates are a map's and the columns run east."""
+    y, x = (array.indexes.get(dim) for dim in array.dims[1:])
+    names = [str(dim).lower() for dim in array.dims[1:]]
+    named = names[0].startswith(("y", "lat", "north")) and names[1].startswith(("x", "lon", "east"))
+    if (
+        y is None
+        or x is None
+        or not named
+        or not x.is_monotonic_increasing
+        or min(y.size, x.size) < 2
+    ):
+        return 0
+    counted = y[0] == 0 and y[1] == 1
+    return 0 if counted else int(y.is_monotonic_increasing) - int(y.is_monotonic_decreasing)
+
+
+def _with_guesses(
+    best: Candidate, model: FieldModel
+) -> tuple[TimeModel, list[Window], list[Window]]:
+    """Complete the TimeModel, and give each patch its guess: as one lost frame, and in a run."""
+    time, cases = best.time, best.cases
+    guesses = [case.dates.guess(model, time) for case in cases]
+    time = replace(time, variances=band_variances(cases, guesses))
+    single = [_with_maps(c, g, time, None) for c, g in zip(cases, guesses, strict=True)]
+    seen = [~np.isnan(case.truth) for case in cases]
+    typical = np.array([
+        np.concatenate([p.arrays[name][s] for p, s in zip(single, seen, strict=True)]).mean()
+        for name in MEASURES
+    ]) + 1e-12  # fmt: skip
+    for patch in single:
+        patch.arrays.update(
+            {n: patch.arrays[n] / t for n, t in zip(MEASURES, typical, strict=True)}
+        )
+    time, lost = replace(time, typical=typical), [run for run in RUNS if any(run)]
+    runs = [
+        _with_maps(
+            case,
+            case.dates.losing(*lost[(i + i // 4) % 4], model, time).guess(model, time),
+            time,
+            typical,
+        )
+        for i, case in enumerate(cases)
+    ]
+    return time, single, runs
+
+
+def _with_maps(case: Case, guess: Guess, time: TimeModel, typical: np.ndarray | None) -> Window:
+    guess.model = replace(time, typical=typical)
+    maps = guess.arrays(~np.isnan(case.truth), [MEAN, *MEASURES])
+    return replace(case.patch, arrays=case.patch.arrays | maps)
+
+
+def _held_out_error(model: FieldModel, patches: Sequence[Window], seed: int) -> float:
+    """Score a model on hidden cells that depend only on the seed and the patches' gaps."""
+    rng = generator(seed, _TIME_STREAM, 1)
+    usable = [~np.isnan(patch.arrays["raw"]) for patch in patches]
+    for patch, observed in zip(patches, usable, strict=True):
+        for values in patch.arrays.values():
+            observed &= ~np.isnan(values)
+    trials = make_trials(patches, usable, rng)
+    return HeldOut(trials, rng).error(model) if trials else math.nan

@@ -1,0 +1,88 @@
+"""The size of a guess's errors: by band, on whole lost frames, and from one frame to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gmrfdask.engine._tiles import Window
+from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.fields.multiscale._time import TimeModel
+from gmrfdask.gapfill._hiding import for_calibration
+from gmrfdask.gapfill.field._calibration import HiddenErrors, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._trials import Trial, thinned
+from gmrfdask.gapfill.temporal._archive import standardised
+from gmrfdask.gapfill.temporal._choice import Case
+from gmrfdask.gapfill.temporal._guess import MEASURES, Guess
+from gmrfdask.gapfill.temporal._pyramid import BANDS, completed, resolutions, shrunk, split
+
+_MOST_SCORED = 30_000
+# Cells at an infinite distance, in an empty frame, get weights of their own from beyond these.
+_FARTHEST = (1e4, 1e5)
+_SHARED_IN_A_PAIR = 0.5  # two lost frames in a row have one of their two steps in common
+_TOTALS = 3  # totals matter, so errors are compared as means over 2 ** 3 cells
+
+
+def band_variances(cases: Sequence[Case], guesses: Sequence[Guess]) -> np.ndarray:
+    """Return for each band the anomalies' variance, and the errors' over the smoother's."""
+    sums = np.zeros((4, BANDS))
+    for case, guess in zip(cases, guesses, strict=True):
+        weights = np.float32(~np.isnan(case.truth))
+        both = np.nan_to_num(case.truth - np.stack([guess.usual, guess.mean()]))
+        bands = zip(split(completed(both, weights)), resolutions(weights), strict=True)
+        for band, (values, counts) in enumerate(bands):
+            terms = [*values**2, guess.bands[band][1], 1]
+            sums[:, band] += [np.sum(counts * term, dtype=float) for term in terms]
+    anomalies, errors, expected, count = sums
+    return np.array([np.maximum(anomalies, errors) / count, errors / expected]) + 1e-12
+
+
+def with_empty_frames(
+    residual: FieldModel, patches: Sequence[Window], rng: np.random.Generator
+) -> FieldModel:
+    """Calibrate the intervals of frames with no observed cell, by hiding whole patches."""
+    if (spread := residual.spread) is None:
+        return residual
+    trials, bare = [], replace(residual, spread=None)
+    for patch in patches:
+        hidden = ~np.isnan(patch.arrays["raw"])
+        scored = hidden & for_calibration(hidden.shape, patch.sample, patch.origin)
+        trials.append(Trial(patch, np.zeros_like(hidden), hidden, scored))
+    parts = [_over_expected(hidden_errors(t, bare)) for t in thinned(trials, _MOST_SCORED, rng)]
+    if (found := fit_spread(parts)) is None:
+        return residual
+    row = np.zeros(spread.weights.shape[1])
+    row[0], row[-len(MEASURES) :] = 1e-9 * found.weights[0, 0], found.weights[0]
+    weights = np.vstack([spread.weights, spread.weights[-1], row])
+    distances = np.append(spread.distances, _FARTHEST)
+    return replace(residual, spread=replace(spread, distances=distances, weights=weights))
+
+
+def _over_expected(errors: HiddenErrors) -> HiddenErrors:
+    """Make the first measure, which grows with the distance in time, the regression's constant."""
+    expected, *others = errors.roughness[:, -len(MEASURES) :].T + 1e-9
+    return errors._replace(
+        standardised=errors.standardised / np.sqrt(expected),
+        distance=np.ones(len(expected)),
+        roughness=np.column_stack(others) / expected[:, None],
+    )
+
+
+def coherence(cases: Sequence[Case], model: FieldModel, time: TimeModel) -> float:
+    """Hide each patch with the next frame, and see how much of their errors they share."""
+    products = np.zeros((2, 2))
+    for case in cases:
+        for at in np.flatnonzero(case.dates.places == 1):
+            first = case.dates.losing(0, 1, model, time)
+            phases = np.append(first.phases[1 + at], first.phases[1:])
+            second = replace(first, lags=first.lags - first.lags[at], phases=phases)
+            truths = np.stack([case.truth, standardised(case.dates.raw[[at]], model, time)[0]])
+            errors = truths - [each.guess(model, time).mean() for each in (first, second)]
+            both = np.where(np.isnan(errors).any(axis=0), 0, errors)
+            means = shrunk(both, _TOTALS).reshape(2, -1)
+            products += means @ means.T
+    if not (size := np.sqrt(products[0, 0] * products[1, 1])):
+        return 0.0
+    return float(np.clip(products[0, 1] / size / _SHARED_IN_A_PAIR, 0, 1))

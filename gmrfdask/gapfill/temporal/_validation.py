@@ -1,0 +1,106 @@
+"""Trials in time: gaps that last, runs of frames and whole frames, beside linear interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from gmrfdask.engine._tasks import map_tasks
+from gmrfdask.engine._tiles import Window
+from gmrfdask.gapfill._hiding import for_calibration
+from gmrfdask.gapfill._patches import without
+from gmrfdask.gapfill.temporal._archive import Dates
+from gmrfdask.gapfill.temporal._filling import TimeFilling
+from gmrfdask.gapfill.temporal._neighbours import REACH
+
+# The frames that are lost before and after the one that is scored.
+_LOST = {"one frame": (0, 0), "three frames in a row": (1, 1), "the last frame": (0, REACH)}
+
+
+def lasting_shares(patches: Sequence[Window], gaps: Sequence[np.ndarray]) -> np.ndarray:
+    """Return how often a real gap's cell is missing at each of the places from -REACH to REACH
+    too, beyond chance; and last, how often it has never been observed."""
+    counts = np.zeros((4, 2 * REACH + 2))
+    for patch, wanted in zip(patches, gaps, strict=True):
+        dates, observed = Dates.of(patch), ~np.isnan(patch.arrays["raw"])
+        missing, places = np.isnan(dates.raw), dates.places + REACH
+        if len(dates.sums):
+            missing, places = np.vstack([missing, dates.sums[:1] < 0.5]), np.append(places, -1)
+        for row, cells in enumerate([wanted, observed]):
+            counts[2 * row, places] += missing[:, cells].sum(axis=1)
+            counts[2 * row + 1, places] += np.count_nonzero(cells)
+    in_gaps, by_chance = counts[::2] / np.maximum(counts[1::2], 1)
+    return np.maximum(in_gaps - by_chance, 0) / np.maximum(1 - by_chance, 1e-9)
+
+
+def lasting_as_real(
+    filling: TimeFilling,
+    patch: Window,
+    hidden: np.ndarray,
+    shares: np.ndarray,
+    rng: np.random.Generator,
+) -> Window:
+    """Hide each hole on other dates too, as often as the real gaps last that long."""
+    labels, count = ndimage.label(hidden)
+    # Squares cut a large hole into parts, so that one draw does not decide the trial.
+    squares = rng.random([-(-size // 64) for size in hidden.shape]).repeat(64, 0).repeat(64, 1)
+    chances = (rng.random(count + 1)[labels] + squares[: len(hidden), : hidden.shape[1]]) % 1
+    dates = Dates.of(patch)
+    lost = hidden & (chances < shares[dates.places + REACH, None, None])
+    dates = dates.hiding(lost, filling.model, filling.time)
+    return replace(dates, sums=dates.sums * ~(hidden & (chances < shares[-1]))).around(patch)
+
+
+def linear_in_time(patch: Window, cells: np.ndarray) -> np.ndarray:
+    """Interpolate cells between their nearest observations, or hold the one that there is."""
+    dates, ends = Dates.of(patch), []
+    for side in np.flatnonzero(dates.places < 0), np.flatnonzero(dates.places > 0)[::-1]:
+        value, distance = np.full((2, np.count_nonzero(cells)), np.nan)
+        for frame in side:
+            seen = ~np.isnan(values := dates.raw[frame][cells])
+            value[seen], distance[seen] = values[seen], abs(dates.lags[frame]) + 1e-9
+        ends.append((value, distance))
+    (first, before), (last, after) = ends
+    between = first + before / (before + after) * (last - first)
+    return np.where(np.isnan(between), np.fmin(first, last), between)
+
+
+def scores_in_time(
+    filling: TimeFilling, patches: Sequence[Window], outcomes: dict[str, pd.DataFrame]
+) -> pd.DataFrame:
+    """Score lost frames, after the ``outcomes`` of the trials in gaps."""
+    items = [(patch, lost) for lost in _LOST.values() for patch in patches]
+    shared = [replace(filling, max_distance=None)]
+    found = map_tasks(_lose, items, label="Validating in time", shared=shared, resumable=False)
+    for number, name in enumerate(_LOST):
+        outcomes = outcomes | {name: pd.concat(found[number * len(patches) :][: len(patches)])}
+    rows = {name: _score(outcome) for name, outcome in outcomes.items() if len(outcome)}
+    return pd.DataFrame(rows).T.astype({"cells": int}).rename_axis("gap")
+
+
+def _lose(item: tuple[Window, tuple[int, int]], filling: TimeFilling) -> pd.DataFrame:
+    patch, lost = item
+    hidden, dates = filling.usable(patch), Dates.of(patch)
+    scored = hidden & ~for_calibration(hidden.shape, patch.sample, patch.origin)
+    gappy = without(dates.losing(*lost, filling.model, filling.time).around(patch), hidden)
+    filled, _, lower, upper, *_ = filling.fill_patch(gappy)[:, scored]
+    true = patch.arrays["raw"][scored]
+    linear, covered = linear_in_time(gappy, scored), (lower <= true) & (true <= upper)
+    columns = {"error": filled - true, "in time": linear - true, "covered": covered}
+    return pd.DataFrame(columns | {"width": upper - lower})
+
+
+def _score(outcome: pd.DataFrame) -> dict[str, float]:
+    ours, linear = (outcome[["error", "in time"]].dropna() ** 2).mean() ** 0.5
+    return {
+        "cells": len(outcome),
+        "rmse": (outcome["error"] ** 2).mean() ** 0.5,
+        "linear_rmse": linear,
+        "ratio": ours / linear if linear > 0 else np.nan,
+        "coverage": outcome["covered"].mean(),
+        "width": outcome["width"].mean(),
+    }
