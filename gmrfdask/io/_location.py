@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import IO, Any, cast
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._tasks import local_memory
 from gmrfdask.io.remote._file import RemoteFile
 from gmrfdask.io.remote._objects import ObjectStore, Status
 from gmrfdask.io.remote._retries import RequestError
@@ -217,8 +218,13 @@ def reading(location: Location) -> Iterator[None]:
     """Turn the many errors of file libraries into one that names the file."""
     try:
         yield
-    except (InputError, MemoryError, Warning):
+    except (InputError, Warning):
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Reading {location} needs more than the {local_memory() / 2**30:,.1f} GiB of memory "
+            "here. Store it in smaller chunks, or use fewer threads or a larger machine."
+        ) from error
     except RequestError as error:
         remedy = (
             "Check your credentials and storage_options; for a public S3 bucket, set "

@@ -30,6 +30,7 @@ from gmrfdask.io._lazy import lazy_array
 from gmrfdask.io._limits import check_cells, check_stored
 from gmrfdask.io._selection import apply_selection, in_own_names, require_one_level
 from gmrfdask.io._sources import expand, is_list
+from gmrfdask.io._versions import Source
 from gmrfdask.io.formats._binary import raw_layout
 from gmrfdask.io.formats._cf import lasting_attributes
 from gmrfdask.io.formats._conventions import apply_conventions, undecoded_warnings
@@ -219,7 +220,7 @@ def open_archive(
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
         array = _name_plain_axes(array, dims, warnings)
     used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
-    sources = [str(outermost(member.location)) for member in used]
+    sources = [Source.of(outermost(each.location), each.field.stored.read) for each in used]
     sources += [name for rule in rules for name in rule.variable.encoding["sources"]]
     array.encoding["sources"] = tuple(dict.fromkeys(sources))
     return Opened(array, used, notes, warnings)

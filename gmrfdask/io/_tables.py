@@ -15,6 +15,7 @@ from gmrfdask.io._axes import role
 from gmrfdask.io._location import Location, locate, reading
 from gmrfdask.io._open import open_lattice
 from gmrfdask.io._sources import TEXT_SUFFIXES
+from gmrfdask.io._versions import Source
 from gmrfdask.io.tables._arrow import ARROW_SUFFIXES, read_arrow
 from gmrfdask.io.tables._sparse import SPARSE_SUFFIXES, read_sparse
 from gmrfdask.io.text._delimited import open_text
@@ -83,7 +84,7 @@ def open_table(
         location = None if isinstance(source, list | tuple) else locate(source, storage_options)
         if location and (array := _read_matrix(location, lattice_options)) is not None:
             array = array.where(~array.isin(codes)) if codes else array
-            array.encoding["sources"] = (location.path,)
+            array.encoding["sources"] = (Source.of(location),)
             return _arrange_array(array, names, transpose)
         stack = open_lattice(
             source, nodata=nodata, storage_options=storage_options, **lattice_options

@@ -3,9 +3,9 @@
 import hashlib
 import os
 from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -30,6 +30,7 @@ from gmrfdask.lattice._transforms import Transform, find_transform
 
 # What open_lattice notes in an encoding stays true of anything computed from the cells.
 OF_OPENING = ("sources", "warnings")
+_REQUESTS_AT_ONCE = 16  # asking a server for a file's version is mostly waiting
 _DIRECT_CELLS = 2**19  # below this, Dask's overhead outweighs a second thread
 
 
@@ -138,13 +139,11 @@ class Lattice:
         warnings.add(*sentinel_messages(extremes, self.array.size))
 
     def identity(self) -> dict[str, Any]:
-        """Recognise the data by their files' sizes and dates, their recipe, and three chunks."""
-        digest = hashlib.sha256()
-        for source in self.sources:
-            inside = (Path(top, name) for top, _, names in os.walk(source) for name in names)
-            for file in [Path(source)] if os.path.isfile(source) else sorted(inside):
-                status = file.stat()
-                digest.update(f"{file.name} {status.st_size} {status.st_mtime_ns}".encode())
+        """Recognise the data by their files' sizes and versions, their recipe, and three chunks."""
+        opened: list[Any] = [source for source in self.sources if hasattr(source, "version")]
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+            versions = list(threads.map(lambda source: source.version(), opened))
+        digest = hashlib.sha256(repr(versions).encode())
         if isinstance(self.given.data, da.Array):
             digest.update(self.raw.name.encode())
             last = np.array(self.raw.numblocks) - 1

@@ -10,11 +10,15 @@ def _running_server(tmp_path_factory):
         yield server
 
 
+@pytest.fixture(autouse=True)
+def _short_waits(monkeypatch):
+    monkeypatch.setattr(_retries, "FIRST_WAIT", 0.0001)
+
+
 @pytest.fixture
 def server(_running_server, tmp_path, monkeypatch):
     """Serves ``tmp_path`` on loopback. Nothing may look for credentials anywhere else."""
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    monkeypatch.setattr(_retries, "FIRST_WAIT", 0.0001)
     _running_server.reset(tmp_path)
     return _running_server

@@ -25,7 +25,9 @@ from gmrfdask.io.formats._field import (
 )
 
 _NETCDF_TYPES = "i1 S1 >i2 >i4 >f4 >f8 u1 >u2 >u4 >i8 >u8".split()  # noqa: SIM905
-_READ_BYTES = 2**23
+# Wanted cells are read together with what lies between them, if that is at most three times as
+# much or a few pages, which cost less than a seek; and if the buffer for it stays small.
+_MOST_WASTE, _SEEK_BYTES, _READ_BYTES = 4, 2**14, 2**23
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class FlatArray:
     def _fill(self, file: IO[bytes], out: np.ndarray, start: int, strides: list[int]) -> None:
         """Read in one go what lies close together; halve anything else along its slowest axis."""
         span = out.itemsize + sum((n - 1) * s for n, s in zip(out.shape, strides, strict=True))
-        if span > out.nbytes and span > min(_READ_BYTES, 4 * out.nbytes + 2**14):
+        if span > out.nbytes and span > min(_READ_BYTES, _MOST_WASTE * out.nbytes + _SEEK_BYTES):
             axis = next(axis for axis, size in enumerate(out.shape) if size > 1)
             half, before = out.shape[axis] // 2, (slice(None),) * axis
             self._fill(file, out[(*before, slice(half))], start, strides)

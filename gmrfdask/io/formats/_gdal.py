@@ -70,7 +70,8 @@ def gdal_field(location: Location, var: str | None) -> Field:
             raise
         raise InputError(
             f"{location} is in no known format. Give Zarr, NetCDF, HDF5, .npy, CSV, GeoTIFF or "
-            "another grid that GDAL reads, and unpack any archive first."
+            "another grid that GDAL reads. For bare numbers, give their GrADS control file, or "
+            "raw_shape= and raw_dtype= (--raw-shape, --raw-dtype)."
         ) from error
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import random
+import re
 import time
 from collections.abc import Callable
 from itertools import count
@@ -78,4 +79,7 @@ def _attempts(error: BaseException) -> int:
 def _words(error: BaseException) -> str:
     if isinstance(status := getattr(error, "status", None), int):
         return f"HTTP {status} {getattr(error, 'message', '')}".strip()
-    return f"{type(error).__name__}: {error}".removesuffix(": ")
+    # Icechunk gives a page of context, and then a chain of causes, each after an arrow.
+    context, *causes = re.split(r"\n\s*\W-> ", str(error))
+    words = " ".join((": ".join(causes[-2:]) or context).replace("|", "").split())
+    return f"{type(error).__name__}: {words}".removesuffix(": ")

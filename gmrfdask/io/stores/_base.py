@@ -69,6 +69,7 @@ class _ReadOnly(abc.Store):
     def __init__(self, store: Store) -> None:
         super().__init__(read_only=True)
         self._store = store
+        self._failure: Exception | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ReadOnly) and other._store == self._store
@@ -84,10 +85,20 @@ class _ReadOnly(abc.Store):
             if (stop := await _in_thread(self._store.size, key)) is None:
                 return None
             start = max(0, stop - byte_range.suffix)
-        value = await _in_thread(self._store.get, key, start, stop)
+        value = await _in_thread(self._get, key, start, stop)
         if value is not None and stop is not None and len(value) != stop - start:
             raise EOFError(f"{key} is cut short")
         return None if value is None else prototype.buffer.from_bytes(value)
+
+    def _get(self, key: str, start: int, stop: int | None) -> bytes | None:
+        # After one chunk has failed, zarr still asks for the rest, and each would be retried.
+        if self._failure is not None:
+            raise self._failure
+        try:
+            return self._store.get(key, start, stop)
+        except Exception as error:
+            self._failure = error
+            raise
 
     async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
         return [await self.get(key, prototype, span) for key, span in key_ranges]

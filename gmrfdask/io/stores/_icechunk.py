@@ -58,7 +58,12 @@ def _repository(location: Location) -> Any:
     if "ICECHUNK_LOG" not in os.environ:
         icechunk.set_logs_filter("error")  # it warns readers, too, against concurrent commits
     storage, options = _storage(icechunk, location), location.options or {}
-    repository = icechunk.Repository.open(storage)
+    # Icechunk's own retries last many minutes and pass over a 403, so ours replace them. Its
+    # first request is made before it reads this setting, so one of ours goes ahead of it.
+    location.afresh().is_zarr()
+    once = icechunk.StorageSettings(retries=icechunk.StorageRetriesSettings(max_tries=1))
+    config = icechunk.RepositoryConfig(storage=once)
+    repository = icechunk.Repository.open(storage, config)
     if not (containers := repository.config.virtual_chunk_containers):
         return repository
     # The repository names the servers of its virtual chunks, so they get no credentials unasked.
@@ -73,7 +78,7 @@ def _repository(location: Location) -> Any:
         if prefix.startswith(("s3://", "gs://", "gcs://", "http", "file://"))
     }
     credentials = icechunk.containers_credentials(access)
-    return icechunk.Repository.open(storage, authorize_virtual_chunk_access=credentials)
+    return icechunk.Repository.open(storage, config, authorize_virtual_chunk_access=credentials)
 
 
 def _storage(icechunk: Any, location: Location) -> Any:

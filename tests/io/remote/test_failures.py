@@ -10,10 +10,11 @@ import xarray as xr
 import gmrfdask as gd
 from gmrfdask.io.remote._retries import ATTEMPTS
 from tests.io.files import rain, saved
-from tests.io.remote.samples import WRITERS, raster, write_sample
+from tests.io.remote.samples import WRITERS, protocols, raster, write_sample
 from tests.io.remote.server import FAULTS
 
 same = np.testing.assert_array_equal
+COPIED = (".csv", ".gz", "days.zip", ".hdf")
 both_protocols = pytest.mark.parametrize("protocol", ["http", "s3"])
 
 
@@ -26,15 +27,15 @@ def fetched(server, protocol, name, **options):
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_gives_the_local_answer_or_one_message(server, tmp_path, name):
     local = gd.open_lattice(write_sample(tmp_path, name)).compute()
-    for protocol in "http", "s3":
+    for protocol in protocols(name):
         server.fail_one_in(20, seed=name + protocol)
         xr.testing.assert_identical(fetched(server, protocol, name), local)
-    url, _ = server.address("http", name)
-    x = gd.open_lattice(url)
+    url, keywords = server.address(protocol, name)
+    x = gd.open_lattice(url, **keywords)
     server.fault = lambda path: 500
-    if not name.endswith(".csv"):  # text is read on opening
-        with pytest.raises(gd.InputError, match=r"cannot be fetched \(.*500.*, 8 times"):
-            x.compute()
+    with pytest.raises(gd.InputError, match=r"(?s)cannot be fetched \(.*, 8 times"):
+        # Text is read on opening, and what was unpacked is kept.
+        gd.open_lattice(url, **keywords) if name.endswith(COPIED) else x.compute()
     assert all(path.startswith("/bucket") for path, _ in server.requests)
 
 
