@@ -43,6 +43,8 @@ from .gapfill._residuals import residuals as residuals
 from .gapfill._result import FillValidation as FillValidation
 from .gapfill._validation import validate_fill as validate_fill
 from .gapfill.field._fit import fit_field as fit_field
+from .gapfill.regions._means import region_means as region_means
+from .gapfill.regions._result import RegionMeans as RegionMeans
 from .geostat._fit import fit_covariance as fit_covariance
 from .geostat._kriging import kriging_weights as kriging_weights
 from .geostat._result import CovarianceFit as CovarianceFit

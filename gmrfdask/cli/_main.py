@@ -11,8 +11,8 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import say
 
 _COMMANDS = (
-    "demo inspect convert select stats fit fill residuals spectrum variogram simulate clipped "
-    "approximate graph changepoints report"
+    "demo inspect convert select stats fit fill regions residuals spectrum variogram simulate "
+    "clipped approximate graph changepoints report"
 )
 
 

@@ -24,6 +24,14 @@ def literal(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def spreadsheet_text(name: object) -> object:
+    """Keep a spreadsheet from running a name as a formula."""
+    if not isinstance(name, str):
+        return name
+    text = printable(name)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def printable(text: object) -> str:
     """Return text with its control characters spelled out, so that a terminal cannot obey them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

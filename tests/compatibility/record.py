@@ -76,6 +76,7 @@ def results(folder):
         gd.select_neighbourhood(x, 2, by="month"),
         gd.validate_fill(x, model, holes=(1,), seed=0),
         gd.find_outliers(x, model, threshold=3),
+        gd.region_means(x.where(x < 2), np.tri(24, dtype=int) + 1, model, period="month"),
         gd.power_spectrum(x, segment=16).with_model(model),
         gd.variogram(x, max_lag=5),
         gd.fit_covariance(x[0], gd.Exponential),

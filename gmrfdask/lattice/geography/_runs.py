@@ -41,12 +41,23 @@ class Runs:
         region = labels[row[at], edge[at]].astype(np.int64)
         return cls(region, row[at] + top, edge[at] + left, edge[at + 1] + left, np.ones(len(at)))
 
+    def by_region(self) -> "Runs":
+        order = np.argsort(self.region, kind="stable")
+        return Runs(*(each[order] for each in vars(self).values()))
+
     def within(self, rows: slice, columns: slice) -> "Runs":
         """Return the parts in a window, counted from its corner."""
         start, stop = np.maximum(self.start, columns.start), np.minimum(self.stop, columns.stop)
         kept = (self.row >= rows.start) & (self.row < rows.stop) & (start < stop)
         ends = start[kept] - columns.start, stop[kept] - columns.start
         return Runs(self.region[kept], self.row[kept] - rows.start, *ends, self.share[kept])
+
+    def thinned(self, kept: np.ndarray, top: int, left: int, step: int) -> "Runs":
+        """Return some runs on the grid of every ``step``-th cell from a corner."""
+        start, stop = (-((left - each[kept]) // step) for each in (self.start, self.stop))
+        return Runs(
+            self.region[kept], (self.row[kept] - top) // step, start, stop, self.share[kept]
+        )
 
     def cells(self, width: int) -> np.ndarray:
         """Return the number of every cell, run after run, in a frame of this width."""

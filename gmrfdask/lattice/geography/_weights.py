@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import scipy.sparse
+import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._plan import panels
 from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice.geography._areas import CellAreas
 from gmrfdask.lattice.geography._bounds import extent
+from gmrfdask.lattice.geography._cuts import View, stretches_around
 from gmrfdask.lattice.geography._grid import Grid
 from gmrfdask.lattice.geography._runs import Runs, require_few
 
@@ -34,7 +37,10 @@ class Polygons:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Named regions on a grid. ``inside`` is the share of each that lies on the grid at all."""
+    """Named regions on a grid. ``inside`` is the share of each that lies on the grid at all.
+
+    The runs are in order of region.
+    """
 
     names: np.ndarray
     inside: np.ndarray
@@ -61,7 +67,39 @@ class Regions:
         areas = self.areas(rows, columns).ravel()[cells] * np.repeat(runs.share, lengths)
         ends = np.cumsum([0, *np.bincount(runs.region, lengths, len(self.names))])
         index = np.int32 if max(shape[1], len(cells)) < 2**31 else np.int64
-        return scipy.sparse.csr_array((areas, cells.astype(index), ends.astype(index)), shape)
+        matrix = scipy.sparse.csr_array((areas, cells.astype(index), ends.astype(index)), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def cells(self) -> np.ndarray:
+        """Mark the cells that have weight in any region."""
+        rows, columns = self.areas.grid.shape
+        marked, across = np.zeros((rows, columns), bool), slice(0, columns)
+        for band in panels(rows, columns):
+            weights = self.weights(band, across)
+            marked[band].ravel()[weights.indices] = True
+        return marked
+
+    def cropped(self, margin: int) -> tuple[Regions, Callable[[xr.DataArray], xr.DataArray]]:
+        """Return the regions on their part of the grid, and a function that cuts arrays to it."""
+        grid, rows = self.areas.grid, self.runs.window[0]
+        rows = slice(max(rows.start - margin, 0), min(rows.stop + margin, grid.shape[0]))
+        stretches, parts, edges = stretches_around(self.runs, grid, margin), [], []
+        for stretch in stretches:
+            part, passed = self.runs.within(rows, stretch.columns), len(edges) and len(edges) - 1
+            parts.append(replace(part, start=part.start + passed, stop=part.stop + passed))
+            own = grid.x_edges[stretch.columns.start : stretch.columns.stop + 1] + stretch.turn
+            edges = [*edges[:-1], *own]
+        centres = grid.centres and tuple(each[rows, stretches[0].columns] for each in grid.centres)
+        y_edges = grid.y_edges[rows.start : rows.stop + 1]
+        grid = replace(grid, y_edges=y_edges, x_edges=np.array(edges), centres=centres)  # type: ignore[arg-type]
+
+        def cut(array: xr.DataArray) -> xr.DataArray:
+            return View(lambda down, across: array[..., down, across], rows, stretches).whole()
+
+        return Regions(
+            self.names, self.inside, Runs.joined(parts).by_region(), CellAreas(grid)
+        ), cut
 
     def __fingerprint__(self) -> Any:
         grid = self.areas.grid
@@ -95,9 +133,7 @@ def labelled_regions(labels: da.Array, grid: Grid) -> Regions:
     if not names.size:
         raise InputError("The map of regions holds only 0 and missing cells. Label the regions.")
     runs = Runs.joined(replace(p, region=np.searchsorted(names, p.region)) for p in parts)
-    order = np.argsort(runs.region, kind="stable")
-    runs = Runs(*(each[order] for each in vars(runs).values()))
-    return Regions(names, np.ones(len(names)), runs, CellAreas(grid))
+    return Regions(names, np.ones(len(names)), runs.by_region(), CellAreas(grid))
 
 
 def polygon_regions(polygons: Polygons, grid: Grid, warnings: WarningLog) -> Regions:

@@ -1,0 +1,1 @@
+"""The means of regions, with intervals from joint draws of the gaps."""

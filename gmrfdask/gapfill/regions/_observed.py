@@ -1,0 +1,88 @@
+"""The one pass over the observed cells: what they add to each region in each period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gmrfdask._errors import WarningLog
+from gmrfdask.engine._blocks import Block
+from gmrfdask.engine._plan import panels
+from gmrfdask.engine._statistic import Sums
+from gmrfdask.lattice._lattice import Lattice
+from gmrfdask.lattice.geography._weights import Regions
+
+
+@dataclass(frozen=True)
+class Observed:
+    """By (period, region), the observed cells' ``totals`` of area times value, and their ``areas``.
+
+    ``counts`` has each sample's observed cells in any region, and ``ever`` marks those cells.
+    """
+
+    totals: np.ndarray
+    areas: np.ndarray
+    counts: np.ndarray
+    ever: np.ndarray
+
+
+def observe(
+    lattice: Lattice, regions: Regions, periods: np.ndarray, warnings: WarningLog
+) -> Observed:
+    """Read a lattice once. ``periods`` numbers each sample's period."""
+    sums = lattice.reduce(
+        partial(_step, regions, periods),
+        label="Averaging regions",
+        options={"regions": regions, "periods": periods},
+        warnings=warnings,
+        must_vary=False,
+    )
+    totals, areas = (np.zeros((periods.max() + 1, len(regions.names))) for _ in range(2))
+    counts, ever = np.zeros(len(periods), np.int64), np.zeros(lattice.shape[1:], bool)
+    # In a fixed order, so that the digits do not depend on which task ended first.
+    for key in sorted(sums.get("periods", ())):
+        part = sums["periods"].pop(key)
+        totals[list(key)] += part[0]
+        areas[list(key)] += part[1]
+    for (start, stop), part in sums.get("counts", {}).items():
+        counts[start:stop] += part
+    for (rows, columns), part in sums.get("ever", {}).items():
+        ever[slice(*rows), slice(*columns)] |= part
+    return Observed(totals, areas, counts, ever)
+
+
+def _step(regions: Regions, periods: np.ndarray, block: Block) -> Sums:
+    samples, rows, columns = block.box
+    weights = regions.weights(slice(*rows), slice(*columns))
+    if not weights.nnz:
+        return {}
+    values = block.core.reshape(len(block.core), -1)
+    known = ~np.isnan(values)
+    own, which = np.unique(periods[slice(*samples)], return_inverse=True)
+    sums = np.zeros((2, len(own), len(regions.names)))
+    for frame, seen, period, same in zip(values, known, which, _repeats(known), strict=True):
+        if not same:
+            area, complete = weights @ seen, seen.all()
+        sums[0, period] += weights @ (frame if complete else np.where(seen, frame, 0))
+        sums[1, period] += area
+    weighed = np.zeros(values.shape[1], bool)
+    weighed[weights.indices] = True
+    known &= weighed
+    return {
+        "periods": {tuple(own.tolist()): sums},
+        "counts": {samples: np.count_nonzero(known, axis=1)},
+        "ever": {(rows, columns): known.any(axis=0).reshape(block.shape[1:])},  # these add as "or"
+    }
+
+
+def _repeats(known: np.ndarray) -> np.ndarray:
+    """Mark the frames that have the gaps of the one before, as most of an archive's do."""
+    return np.append(False, (known[1:] == known[:-1]).all(axis=1))
+
+
+def areas_of(regions: Regions, cells: np.ndarray) -> np.ndarray:
+    """Return the area of each region among the marked cells."""
+    across = slice(0, cells.shape[1])
+    return sum(regions.weights(band, across) @ cells[band].ravel() for band in panels(*cells.shape))
