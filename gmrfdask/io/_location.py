@@ -119,7 +119,7 @@ class Location:
     def is_zarr(self) -> bool:
         """Say whether it is the folder of a Zarr store, of references or of Icechunk."""
         if not self.web:
-            return self.is_folder() and self._has_zarr_mark()
+            return (self.suffix == ".zarr" or self.is_folder()) and self._has_zarr_mark()
         # A server may answer for a store's folder with a page, a refusal or nothing.
         try:
             if self.suffix != ".zarr" and self.exists() and not self._is_page():

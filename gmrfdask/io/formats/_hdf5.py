@@ -1,5 +1,6 @@
 """HDF5 files, of which NetCDF-4 files are one kind."""
 
+import gc
 import hashlib
 import posixpath
 import threading
@@ -30,8 +31,15 @@ _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 @contextmanager
 def open_hdf5(location: Location) -> Iterator[h5py.File]:
     with ExitStack() as stack:
-        source = stack.enter_context(location.open()) if location.remote else location.path
-        with HDF5_LOCK, h5py.File(source, "r") as file:
+        source: Any = stack.enter_context(location.open()) if location.remote else location.path
+        stack.enter_context(HDF5_LOCK)
+        if location.remote and gc.isenabled():
+            # h5py holds a lock of its own while it waits for fsspec's thread. If that thread
+            # collected an old h5py object meanwhile, it would wait for the lock, for ever.
+            gc.disable()
+            stack.callback(gc.enable)
+            source.read(1)  # a collection that had begun there is over when this returns
+        with h5py.File(source, "r") as file:
             yield file
 
 

@@ -58,7 +58,8 @@ def _failure(error: Exception) -> BaseException | None:
         return error
     # fsspec's HTTP reports every failure as an absent file, with the truth as its cause.
     cause = error.__cause__
-    return cause if cause and type(cause).__module__.startswith("aiohttp") else None
+    from_server = type(cause).__module__.startswith("aiohttp")
+    return cause if from_server and getattr(cause, "status", None) != 404 else None
 
 
 def _refused(error: BaseException) -> bool:

@@ -108,3 +108,10 @@ def test_a_missing_extra_is_named(server, monkeypatch):
     url, options = server.address("s3", "a.nc")
     with pytest.raises(gd.InputError, match=r"pip install 'gmrfdask\[s3\]'"):
         gd.open_lattice(url, **options)
+
+
+@pytest.mark.parametrize("name", ["masked.tif", "v2.zarr"])
+def test_a_chain_of_file_systems(server, tmp_path, name):
+    local, url = gd.open_lattice(write_sample(tmp_path, name)), server.address("http", name)[0]
+    options = {"simplecache": {"cache_storage": str(tmp_path / "cache")}}
+    same(gd.open_lattice(f"simplecache::{url}", storage_options=options), local)

@@ -1,8 +1,10 @@
 """Every format over HTTP and S3, from a server that fails."""
 
+import gc
 import pickle
 
 import dask
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -90,6 +92,16 @@ def test_threads_read_one_tiled_raster(server, tmp_path, protocol):
     values = np.random.default_rng(0).integers(200, size=(1, 1280, 1280), dtype="u1")
     raster(tmp_path / "a.tif", values, tiled=True)
     same(fetched(server, protocol, "a.tif"), values)
+
+
+def test_no_garbage_is_collected_while_hdf5_waits_for_a_server(server, tmp_path):
+    """The collector would need h5py's lock in the thread that h5py is waiting for."""
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["v"] = values = np.random.default_rng(0).normal(size=(1, 300, 300))
+    x, collecting = gd.open_lattice(server.address("http", "a.h5")[0]), []
+    server.fault = lambda path: collecting.append(gc.isenabled())
+    same(x, values)
+    assert (collecting, gc.isenabled()) == ([True, False, False], True)  # size, header, values
 
 
 @both_protocols
