@@ -31,7 +31,9 @@ _OPTIONS = {
     # With these two shortcuts, what is missing from a file that is cut short reads as zeros.
     "GDAL_ONE_BIG_READ": "NO",
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # else the same holds for JPEG
+    # GDAL's own threads cannot reach a remote file, and leave its JPEG 2000 tiles as zeros.
+    "GDAL_NUM_THREADS": "1",
 }
 # Python's warning filters, and GDAL's table of file systems, are shared by all threads.
 _SHARED_STATE = threading.RLock()

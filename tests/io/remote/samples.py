@@ -102,6 +102,9 @@ WRITERS = {
     "masked.tif": lambda x, path: raster(
         path, x.values, x.values[1] > 0, tiled=True, blockxsize=16, blockysize=16
     ),
+    "tiled.jp2": lambda x, path: raster(
+        path, np.tile(_tenths(x), (1, 4, 4)), driver="JP2OpenJPEG", blockxsize=32, blockysize=32
+    ),
     "envi.img": lambda x, path: raster(path, x.values, driver="ENVI"),
 }
 

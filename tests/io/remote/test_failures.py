@@ -87,6 +87,12 @@ def test_a_raster_alone_on_a_server_that_refuses_other_names(server, tmp_path, m
     same(fetched(server, "http", "a.tif"), rain())
 
 
+def test_jpeg_2000_of_many_tiles_in_one_block(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("GDAL_NUM_THREADS", "4")
+    local = gd.open_lattice(write_sample(tmp_path, "tiled.jp2"))
+    same(gd.open_lattice(server.address("http", "tiled.jp2")[0]), local)
+
+
 @both_protocols
 def test_threads_read_one_tiled_raster(server, tmp_path, protocol):
     values = np.random.default_rng(0).integers(200, size=(1, 1280, 1280), dtype="u1")
