@@ -1,6 +1,7 @@
 """``approximate``: the sparse GMRF nearest to a given covariance."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.fields._stationary import (
     Model,
     Shape,
+    UNKNOWN_MEAN,
     as_model,
+    data_units,
     as_shape,
     checked_plane,
     covariance_matrix,
@@ -117,6 +120,7 @@ def approximate(
             count = 4 if categories is None else categories
             options["categories"] = whole_number("categories", count, 1, _MOST_CATEGORIES)
             parts = _on_mask(target, as_mask(mask), terms, count, alpha, warnings)
+    parts["model"] = _in_units_of(covariance, parts["model"])
     return Approximation(
         **parts, target=target, options=options | chosen, warnings=warnings.messages
     )
@@ -184,7 +188,7 @@ def _on_torus(
     fitted = fft.irfft2(1 / problem.symbol(entries), shape)
     lags = _axis_lags(shape[0] // 2, shape[1] // 2)
     return {
-        "model": _model(target, terms.stencil(-entries[1:] / entries[0]), 1 / entries[0], shape),
+        "model": _model(terms.stencil(-entries[1:] / entries[0]), 1 / entries[0], shape),
         "measures": problem.measures(entries),
         "alpha": alpha,
         "unconstrained": unconstrained,
@@ -228,7 +232,7 @@ def _on_mask(
     weights[reach, reach] = 0
     labelled = xr.concat([as_stencil(each) for each in stencils], "category")
     return {
-        "model": _model(target, weights, 1 / diagonal, None),
+        "model": _model(weights, 1 / diagonal, None),
         "measures": measures,
         "measures_exact": exact,
         "alpha": alpha,
@@ -267,10 +271,16 @@ def _minimise(structure: Structure, alpha: float, warnings: WarningLog) -> Solut
         return minimise_above(structure, alpha, warnings, advance)
 
 
-def _model(target: Model, weights: np.ndarray, variance: float, torus: Shape | None) -> GMRF:
-    """Return the fitted GMRF, which keeps the mean and transform of a target that has them."""
-    mean, transform = getattr(target, "mean", 0.0), getattr(target, "transform", None)
-    return GMRF(as_stencil(weights), variance, mean, transform, torus=torus)
+def _model(weights: np.ndarray, variance: float, torus: Shape | None) -> GMRF:
+    return GMRF(as_stencil(weights), variance, torus=torus)
+
+
+def _in_units_of(source: Any, model: GMRF) -> GMRF:
+    """Give a GMRF the mean and transform of what it approximates, or mark it as having no mean."""
+    mean, transform, _ = data_units(source)
+    if mean is None:
+        return replace(model, transform=transform, options={"mean": UNKNOWN_MEAN})
+    return replace(model, mean=mean, transform=transform)
 
 
 def _unconstrained(solution: Solution, alpha: float) -> dict[str, float]:

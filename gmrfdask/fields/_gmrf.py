@@ -55,6 +55,8 @@ class GMRF(Result):
         The torus that the model was fitted on. It need be valid only there.
     nodes : int, optional
         The number of cells that it was fitted on.
+    data_variance : float, optional
+        Of those data about the mean, on the model's scale.
 
     Examples
     --------
@@ -71,6 +73,7 @@ class GMRF(Result):
     standard_errors: xr.DataArray | None = None
     torus: tuple[int, int] | None = None
     nodes: int | None = None
+    data_variance: float | None = None
 
     if TYPE_CHECKING:  # the constructor takes any array, and the attribute is always labelled
 

@@ -15,6 +15,7 @@ from gmrfdask.fields._implied import implied_on_plane, implied_on_torus, warn_of
 
 Model = Covariance | GMRF
 Shape = tuple[int, int]
+UNKNOWN_MEAN = "unknown"  # in the options of a GMRF that was made from a covariance alone
 OfLags = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -60,6 +61,17 @@ def as_model(model: Any, name: str = "model") -> Model:
         f"{name} is a {type(model).__name__}; give a covariance such as Matern(scale=3), a GMRF, "
         "or a fit that holds one."
     )
+
+
+def data_units(source: Any) -> tuple[Any, str | None, float | None]:
+    """Return the mean, the transform and the data's variance of a model or a fit, where known."""
+    if not isinstance(model := as_model(source), GMRF):
+        transform = getattr(source, "options", {}).get("transform")
+        return getattr(source, "mean", None), transform, getattr(source, "data_variance", None)
+    # The first release left this mark off the approximations that it saved.
+    of_family = isinstance(getattr(source, "target", None), Covariance)
+    unknown = model.options.get("mean") == UNKNOWN_MEAN or (of_family and not np.any(model.mean))
+    return None if unknown else model.mean, model.transform, model.data_variance
 
 
 def as_shape(shape: Any) -> Shape:

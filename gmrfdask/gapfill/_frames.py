@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask.engine._blocks import Span
+from gmrfdask.engine._blocks import Block, Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
+from gmrfdask.fields._stationary import UNKNOWN_MEAN, data_units
 from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.gapfill.stencil._local_mean import LocalMean, block_side, block_totals
 from gmrfdask.lattice._extremes import find_extremes
@@ -29,6 +30,8 @@ def as_gmrf(model: Any) -> GMRF:
             f"The model is a {type(model).__name__}, not a GMRF. Get one from fit_gmrf, "
             "select_neighbourhood or, for a covariance, approximate."
         )
+    if data_units(model)[0] is None:
+        return replace(found, options={"mean": UNKNOWN_MEAN})
     return found
 
 
@@ -105,7 +108,8 @@ def prepare(
     lattice.begin(warnings)
     arrays = {"raw": lattice.raw}
     means = np.asarray(model.mean, float)
-    typical = float(np.nanmean(means))
+    unknown = model.options.get("mean") == UNKNOWN_MEAN
+    typical = _mean_of(lattice, warnings) if unknown else float(np.nanmean(means))
     if means.ndim == 2:
         arrays["means"] = aligned(model.mean, lattice, "The model's mean of each pixel")
     transform = lattice.transform
@@ -117,6 +121,16 @@ def prepare(
         block=block_side(lattice.shape[1:], tile_side),
     )
     return lattice, centring, arrays
+
+
+def _mean_of(lattice: Lattice, warnings: WarningLog) -> float:
+    sums = lattice.reduce(_total, label="Mean", options={}, warnings=warnings, must_vary=False)
+    return float(sums["total"] / max(1, sums["count"]))
+
+
+def _total(block: Block) -> dict[str, Any]:
+    cells = block.core[~np.isnan(block.core)]
+    return {"count": cells.size, "total": cells.sum(dtype=float)}
 
 
 def wraps_around(model: GMRF, lattice: Lattice) -> bool:

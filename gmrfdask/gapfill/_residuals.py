@@ -158,10 +158,7 @@ def find_outliers(
     if not scores.count:
         raise InputError("No cell has a residual: all are missing or alone. Check --nodata.")
     if not 0.5 < scores.spread < 2:
-        warnings.add(
-            f"The residuals' root mean square is {scores.spread:.3g}, not 1: the model does "
-            "not describe these data. Check their units and --nodata, or fit a model to them."
-        )
+        warnings.add(_misfit_message(scores.spread, found["surrounded"]))
     return Outliers(
         _table(found["worst"].rows, lattice),
         found["peaks"],
@@ -172,6 +169,20 @@ def find_outliers(
         scores.histogram(),
         options={"threshold": threshold, "max_listed": max_listed, "shape": lattice.shape},
         warnings=warnings.messages,
+    )
+
+
+def _misfit_message(spread: float, surrounded: Scores) -> str:
+    start = f"The residuals' root mean square is {spread:.3g}, not 1"
+    if surrounded.count and 0.5 < surrounded.spread < 2:
+        return (
+            f"{start}, but {surrounded.spread:.3g} away from gaps and edges: the model fits, and "
+            "the field is rougher beside those, as along coasts. A smaller stencil, --order 1, "
+            "lists fewer such cells."
+        )
+    return (
+        f"{start}: the model does not describe these data. Check their units and --nodata, or fit "
+        "a model to them (leave out --model)."
     )
 
 

@@ -135,6 +135,8 @@ def fit_covariance(
         method=fit.method,
         estimated=names,
         loss=fit.best.loss,
+        mean=float(fit.mean),
+        data_variance=fit.data_variance,
         comparison=comparison,
         variable=str(lattice.array.name or ""),
         standard_errors=named["standard_errors"],
@@ -155,6 +157,8 @@ class _Fit:
     sensitivity: Sensitivity
     variances: np.ndarray  # of the estimates, if the model is true
     folds: Sequence[Whittle]
+    mean: float
+    data_variance: float
 
 
 def _maximise(likelihood: Whittle, template: Covariance, names: tuple[str, ...]) -> Estimate:
@@ -186,7 +190,9 @@ def _fit_torus(
     best = _maximise(whole, template, names)
     sensitivity = Sensitivity(whole, best.covariance, names)
     parts = [likelihood(fold, len(fold.means)) for fold in folds if len(folds) >= FEWEST_FOLDS]
-    return _Fit("torus likelihood", best, sensitivity, sensitivity.inverse, parts)
+    within = np.fft.irfft2(pooled.power, shape)[0, 0] / (len(means) * math.prod(shape))
+    spread = float(within + np.mean((means - centre) ** 2))
+    return _Fit("torus likelihood", best, sensitivity, sensitivity.inverse, parts, centre, spread)
 
 
 def _fit_window(
@@ -231,7 +237,10 @@ def _fit_window(
         if fold.steps or not on_steps
     ]
     method = f"debiased Whittle on {'increments' if on_steps else 'values'}"
-    return _Fit(method, best, sensitivity, variances, parts)
+    # By Parseval's theorem, the tapered sum of squares and the sum of the squared taper.
+    sums = pooled.about(centre).power[0], pooled.masks[0, ::2, ::2]
+    squares, weight = np.fft.irfft2(sums, tiles.shape)[:, 0, 0].tolist()
+    return _Fit(method, best, sensitivity, variances, parts, centre, squares / weight)
 
 
 def _log_product(errors: np.ndarray) -> float:

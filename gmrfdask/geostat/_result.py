@@ -39,11 +39,15 @@ class Variogram(Result):
         the pairs, of the squared difference (Matheron) or its fourth root (Cressie-Hawkins).
     variable : str
         The name of the data.
+    mean, data_variance : float
+        Of the cells, after any transform.
     """
 
     bins: xr.Dataset
     lags: xr.Dataset
     variable: str
+    mean: float | None = None
+    data_variance: float | None = None
 
     def fit(
         self,
@@ -117,6 +121,8 @@ class Variogram(Result):
             loss=best.loss,
             comparison=pd.DataFrame(table | {"fitted": fitted}),
             variable=self.variable,
+            mean=self.mean,
+            data_variance=self.data_variance,
             options=self.options | fit_options(family, fixed, nugget, isotropic),
             warnings=warnings.messages,
         )
@@ -181,6 +187,8 @@ class CovarianceFit(Result):
     information : DataArray (parameter, other) or None
         On a torus, the Fisher information. On a window, its counterpart for a likelihood that is
         not exact, the Godambe information. Its inverse gives ``model_errors``.
+    mean, data_variance : float
+        Of the cells, after any transform. ``simulate`` adds the first, and checks the second.
     """
 
     covariance: Covariance
@@ -193,6 +201,8 @@ class CovarianceFit(Result):
     model_errors: dict[str, float] = field(default_factory=dict)
     fold_errors: dict[str, float] = field(default_factory=dict)
     information: xr.DataArray | None = None
+    mean: float | None = None
+    data_variance: float | None = None
 
     def plot(self) -> Figure:
         """Draw the fit over the data's variogram or periodogram, and their ratio.

@@ -86,6 +86,7 @@ def variogram(
         warnings=warnings,
     )
     pairs, total = sums["pairs"], sums["total"]
+    mean, square = (sums["powers"][1:] / sums["powers"][0]).tolist()
     classes = classify_lags(pairs, total, max_lag, bin_width, angles, tolerance)
     if not classes.pairs.any():
         raise InputError(
@@ -113,6 +114,8 @@ def variogram(
             {"dy": np.arange(reach[0] + 1), "dx": np.arange(-reach[1], reach[1] + 1)},
         ),
         variable=str(lattice.array.name or ""),
+        mean=mean,
+        data_variance=max(0.0, square - mean**2),
         options={
             "max_lag": max_lag,
             "bin_width": bin_width,
@@ -162,4 +165,5 @@ def _sectors(
 def _sum_pairs(estimator: str, wanted: np.ndarray, block: Block) -> Sums:
     differences = squared_differences if estimator == "matheron" else root_differences
     pairs, total = differences(block.values, block.shape[1:], wanted)
-    return {"pairs": pairs, "total": total}
+    cells = block.core[~np.isnan(block.core)].astype(float)
+    return {"pairs": pairs, "total": total, "powers": np.array([cells.size, cells.sum(), cells @ cells])}

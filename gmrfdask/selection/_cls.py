@@ -91,7 +91,8 @@ class CentredMoments:
         self.mean = float(count_and_mean(vectors, discs)[1] if mean is None else mean)
         self._vectors = np.array([add_moments([fold], discs, self.mean) for fold in vectors])
         self.nodes = node_counts(self._vectors, discs).astype(np.int64)
-        self._squares = order_grams(self._vectors, discs, 0)[:, 1, 1].sum()
+        count, self._squares = order_grams(self._vectors, discs, 0).sum(axis=0).diagonal()[:2]
+        self.variance = float(self._squares / max(count, 1))
 
     def regression(self, order: int, family: Family) -> Regression:
         grams = order_grams(self._vectors, self.discs, order)

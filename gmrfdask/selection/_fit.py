@@ -154,6 +154,7 @@ def fitted_model(
         standard_errors=as_stencil(found.standard_errors),
         torus=family.torus,
         nodes=found.nodes,
+        data_variance=moments.variance,
         options={
             "order": order,
             "isotropic": family.isotropic,

@@ -79,20 +79,20 @@ class ScaleGMRF(Storable):
 
     def period(self, columns: int, scales: float = WRAP_SCALES) -> int:
         """Return the length of a transform along rows that serves lags below ``columns``."""
-        reach = math.ceil(scales * self.scale) + 8
+        reach = math.ceil(scales * self.scale) + 48
         return fft.next_fast_len(reach + min(columns, reach) + min(columns, reach) // 2, real=True)
 
-    def add_to(self, table: np.ndarray, period: int | None = None) -> None:
-        """Add the covariance to a table of dy from 0 and of dx centred on 0."""
+    def add_to(self, table: np.ndarray, dy: np.ndarray, period: int | None = None) -> None:
+        """Add the covariance to a table of these rising dy, from 0, and of dx centred on 0."""
         rows, middle = len(table), table.shape[1] // 2
         period = period or self.period(middle + 1)
         terms, rate = self._transformed_rows(period)
         half = min(middle, (period - 1) // 2)
         start = 0
         # Short waves die out within a few rows, so later rows need ever fewer of them.
-        while start < rows and (alive := np.flatnonzero(start * rate.real > _LOG_ROUNDING)).size:
+        while start < rows and (alive := np.flatnonzero(dy[start] * rate.real > _LOG_ROUNDING)).size:
             stop, kept = min(rows, 2 * start + 4), slice(alive[-1] + 1)
-            y = np.arange(start, stop)[:, None]
+            y = dy[start:stop, None]
             polynomial = y ** np.arange(len(terms)) @ (self._gain * terms[:, kept])
             values = fft.irfft(polynomial * np.exp(y * rate[kept]), period)
             table[start:stop, middle : middle + half + 1] += values[:, : half + 1]
@@ -126,7 +126,7 @@ class ScaleSum:
         """Return the covariance at the lags within a frame, as [dy, columns - 1 + dx], dy >= 0."""
         table = np.zeros((shape[0], 2 * shape[1] - 1))
         for each in self.scales:
-            each.add_to(table)
+            each.add_to(table, np.arange(shape[0]))
         table[0, shape[1] - 1] += self.noise
         return table
 

@@ -15,15 +15,15 @@ from gmrfdask.linalg.kriging._ordering import coarse_to_fine
 from gmrfdask.linalg.kriging._vecchia import by_key, innovation_slopes, keys_of, whitening_weights
 
 _NEIGHBOURS = 20
-_CONDITIONALS = 9000
+_CONDITIONALS = 7000
 # A tier of cells counts as its size to this power. At 1, the likelihood proper, the finest tier
 # outvotes the long lags on which large gaps depend.
 _TIER_POWER = 0.5
-_WRAP_SCALES = 5.0  # coarser than for filling: a fit tells so little of the longest lags
+_WRAP_SCALES = 6.0  # coarser than for filling: a fit tells so little of the longest lags
 _LEAST_SCALE, _MOST_STRETCH = 0.2, 1.6  # cells; the log of the root of an anisotropy of 25
 _LEAST_SHARE, _MOST_SHARE = 1e-7, 1e3  # of the data's variance
 _STEP = 1e-5
-_MOST_ITERATIONS, _LEAST_GAIN = 25, 2e-4
+_MOST_ITERATIONS, _LEAST_GAIN = 20, 3e-4
 
 
 class Form(NamedTuple):
@@ -94,11 +94,14 @@ class Likelihood:
         for slot in range(members.shape[1]):
             needed[np.abs(members[:, slot:] - members[:, slot, None])] = True
         self._lags, self._slots = np.flatnonzero(needed), (np.cumsum(needed) - 1).astype(np.int32)
+        down, across = np.divmod(self._lags + self.shape[1] - 1, 2 * self.shape[1] - 1)
+        self._rows, row = np.unique(down, return_inverse=True)
+        self._places = row * (2 * self.shape[1] - 1) + across
 
     def maximise(self, form: Form, start: np.ndarray, terms: np.ndarray) -> Estimate:
         """Fisher scoring, damped as by Levenberg and Marquardt. ``terms`` marks those in use."""
         low, high = self._bounds(form)
-        best, state = self._evaluate(form, np.clip(start, low, high), terms)
+        best, state = self._evaluate(form, self._within(start, low, high), terms)
         damping = 1e-3
         for _ in range(_MOST_ITERATIONS):
             gradient, information = self._scoring(best, *state)
@@ -110,14 +113,14 @@ class Likelihood:
                 step = np.linalg.solve(matrix, -gradient[~held])
                 tried = best.parameters.copy()
                 tried[form.free[~held]] += step / max(1, np.abs(step).max() / 1.5)
-                found, found_state = self._evaluate(form, np.clip(tried, low, high), terms)
+                found, found_state = self._evaluate(form, self._within(tried, low, high), terms)
                 if found.loss < best.loss:
                     break
                 damping = max(8 * damping, 1e-3)
             else:
                 break
             gain, best, state = best.loss - found.loss, found, found_state
-            if gain < _LEAST_GAIN and damping < 1e-3:
+            if gain < _LEAST_GAIN and not (damping >= 1e-3 and gain > _LEAST_GAIN / 5):
                 break
             damping /= 5
         return best
@@ -130,17 +133,24 @@ class Likelihood:
         count = len(form.powers)
         return np.array([least, *low * count]), np.array([most, *high * count])
 
+    def _within(self, parameters: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Clip to the bounds. A scale beyond the frame changes little, and is slow to tabulate."""
+        clipped = np.clip(parameters, low, high)
+        rows = clipped[1:].reshape(-1, 5)
+        rows[:, 1] = np.minimum(rows[:, 1], math.log(max(self.shape)) - np.hypot(*rows.T[2:4]))
+        return clipped
+
     def _at_lags(self, scale: ScaleGMRF, like: ScaleGMRF) -> np.ndarray:
-        table = np.zeros((self.shape[0], 2 * self.shape[1] - 1))
-        scale.add_to(table, like.period(self.shape[1], _WRAP_SCALES + 9 * (like.scale < 30)))
-        return by_key(table)[self._lags]
+        table = np.zeros((len(self._rows), 2 * self.shape[1] - 1))
+        scale.add_to(table, self._rows, like.period(self.shape[1], _WRAP_SCALES))
+        return table.ravel()[self._places]
 
     def _evaluate(
         self, form: Form, parameters: np.ndarray, terms: np.ndarray
     ) -> tuple[Estimate, tuple]:
         field = form.field(parameters)
         parts = [self._at_lags(each, each) for each in field.scales]
-        covariance = np.zeros(len(self._slots))
+        covariance = np.zeros(self._lags[-1] + 1)
         covariance[self._lags] = np.sum(parts, axis=0) + FREE_OFFSET * self.variance
         covariance[0] += field.noise
         weights = whitening_weights(self._sets, self._keys, covariance, np.zeros(len(self._keys)))
