@@ -1,9 +1,13 @@
-"""Gap filling: speed beside SciPy's griddata, and peak memory at ten times the size."""
+"""Gap filling: the default model's time and memory, and a stencil's beside SciPy's griddata."""
 
 import argparse
 import math
 import multiprocessing
+import os
+import subprocess
+import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,7 +19,8 @@ from scipy.interpolate import griddata
 
 import gmrfdask as gd
 
-SIDE, MISSING, CHUNK = 2048, 0.1, 1024
+SIDE, MISSING, CLOUD, CHUNK = 2048, 0.1, 0.3, 1024
+HEATON = Path(__file__).resolve().parents[2] / "shared/data/satellite/heaton_satellite.nc"
 
 
 def gappy_field(side):
@@ -84,16 +89,89 @@ def memory(x, model, full):
         row(f"peak memory, {name} / that", peak / base, at_most=1.25, note=f"{peak >> 20} MiB")
 
 
+def cloudy_field(side):
+    """Two scales and noise, 30% of it under clouds of all sizes up to hundreds of cells."""
+    scales = [{"variance": 2.5, "scale": 2, "power": 3}, {"variance": 2, "scale": 50}]
+    x = gd.simulate(gd.FieldModel(scales, noise=0.02, mean=20), shape=(side, side), seed=0)
+    sky = gd.FieldModel([{"variance": 1, "scale": 40}, {"variance": 0.2, "scale": 3}])
+    cloud = gd.simulate(sky, shape=(side, side), seed=1)
+    return x.where(cloud < np.quantile(cloud[0, ::4, ::4], 1 - CLOUD)).astype("f4")
+
+
+def command(*arguments):
+    """Run ``gmrfdask fill`` with uncertainty; return its seconds and its peak memory in MiB."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = ["fill", *arguments, "--uncertainty", "--out", Path(folder, "filled.zarr")]
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, "-m", "gmrfdask", *line],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            raise RuntimeError(f"gmrfdask {' '.join(map(str, line))} failed")
+        return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def scene():
+    """The whole command on the scene of Heaton et al., or on a simulated one of its size."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = [HEATON, "--var", "train"]
+        if not HEATON.exists():
+            source = [Path(folder, "scene.zarr")]
+            gd.write_lattice(cloudy_field(512)[:, :300, :500], source[0])
+        runs = [[command(*source, *flags)[0] for flags in ([], ["--stencil"])] for _ in range(2)]
+    ours, stencil = np.min(runs, axis=0)
+    note = f"{ours:.1f} s and {stencil:.1f} s"
+    row(
+        "fit, validate and fill 300 x 500 / the same with --stencil",
+        ours / stencil,
+        at_most=4,
+        note=note,
+    )
+
+
+def cloud(full):
+    """The whole command on one large frame, and then the fill alone at ten times the cells."""
+    sides = [SIDE, round(SIDE * math.sqrt(10))] if full else [SIDE]
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{side}.zarr") for side in sides]
+        for side, path in zip(sides, paths, strict=True):
+            gd.write_lattice(cloudy_field(side), path, chunks=(1, CHUNK, CHUNK))
+        taken, peak = command(paths[0])
+        row(
+            "fit, validate and fill 2048 x 2048, 30% cloud: MiB",
+            peak,
+            at_most=1536,
+            note=f"{taken:.1f} s",
+        )
+        if full:
+            model = Path(folder, "model.zarr")
+            gd.fit_field(gd.open_lattice(paths[0])).save(model)
+            (small, _), (large, peak) = (command(path, "--model", model) for path in paths)
+            note = f"{large:.1f} s and {small:.1f} s; {peak:.0f} MiB"
+            row(
+                "with a saved model, ten times the cells / that: time",
+                large / small,
+                at_most=13,
+                note=note,
+            )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="also plain griddata, and ten frames")
-    parser.add_argument("--only", choices=["speed", "memory"])
+    parser.add_argument("--full", action="store_true", help="also the largest cases")
+    parser.add_argument("--only", choices=["scene", "cloud", "speed", "memory"])
     args = parser.parse_args()
-    x = gappy_field(SIDE)
-    model = gd.fit_gmrf(x, 6, isotropic=True)
+    if args.only in (None, "scene"):
+        scene()
+    if args.only in (None, "cloud"):
+        cloud(args.full)
     for part in speed, memory:
         if args.only in (None, part.__name__):
-            part(x, model, args.full)
+            x = gappy_field(SIDE)
+            part(x, gd.fit_gmrf(x, 6, isotropic=True), args.full)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ Each stage is saved in the output folder. Run the same command again to go on af
 import argparse
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,9 @@ def stage(folder, name, analyse):
             result.save(path)
     if not page.exists():
         gd.write_report(result, page)
-    print(f"\n== {name}\n{result!r}")
+    print(f"\n== {name}\n{result.summary().text()}")
+    for message in result.warnings:
+        warnings.warn(message, gd.GmrfWarning, stacklevel=1)  # also those of a saved stage
     return result
 
 
@@ -56,7 +59,8 @@ def run(options):
     if options.crop:
         top, left, side = options.crop
         files = files[:, top : top + side, left : left + side]
-    recipe = {k: v for k, v in vars(options).items() if k not in ("out", "workers", "scheduler")}
+    free = ("out", "workers", "scheduler", "persistence")
+    recipe = {k: v for k, v in vars(options).items() if k not in free}
     sources = [Path(name) for name in files.encoding.get("sources", ())]
     recipe["files"] = [
         [p.name, p.stat().st_size, p.stat().st_mtime_ns] for p in sources if p.exists()
@@ -79,13 +83,21 @@ def run(options):
 
     def average(**regions):
         return lambda: gd.area_average(
-            classes, fit, values=rain, replicates=options.replicates, seed=options.seed, **regions
+            classes,
+            fit,
+            values=rain,
+            persistence=options.persistence,
+            replicates=options.replicates,
+            seed=options.seed,
+            **regions,
         )
 
-    stage(folder, "frames", average(by="sample"))
+    # The warnings advise --persistence, so a run with it goes on from the same folder.
+    given = "" if options.persistence is None else f"-persistence-{options.persistence:g}"
+    stage(folder, f"frames{given}", average(by="sample"))
     if options.box:
-        stage(folder, "boxes", average(box=options.box))
-    return stage(folder, "period", average())
+        stage(folder, f"boxes{given}", average(box=options.box))
+    return stage(folder, f"period{given}", average())
 
 
 def main(argv=None):
@@ -105,14 +117,26 @@ def main(argv=None):
     parser.add_argument(
         "--max-lag", type=int, default=128, help="longest step between paired cells"
     )
+    parser.add_argument("--persistence", type=float, help="the correlation of consecutive frames")
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, help="local worker processes")
     parser.add_argument("--scheduler", help="a Dask scheduler's address or file")
     parser.add_argument("--out", default="rainfall-results", help="the folder for all stages")
     options = parser.parse_args(argv)
+    said = set()
+
+    def say_once(message, *_, **__):
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
     try:
-        with gd.connect(workers=options.workers, scheduler=options.scheduler):
+        with (
+            warnings.catch_warnings(),
+            gd.connect(workers=options.workers, scheduler=options.scheduler),
+        ):
+            warnings.showwarning = say_once
             return run(options)
     except gd.InputError as error:
         print(f"Error: {error}", file=sys.stderr)

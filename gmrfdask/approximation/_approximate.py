@@ -24,14 +24,14 @@ from gmrfdask.engine._progress import progress
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.fields._stationary import (
+    UNKNOWN_MEAN,
     Model,
     Shape,
-    UNKNOWN_MEAN,
     as_model,
-    data_units,
     as_shape,
     checked_plane,
     covariance_matrix,
+    data_units,
     on_torus,
 )
 from gmrfdask.fields._validity import Terms

@@ -24,6 +24,7 @@ from gmrfdask.fields._stationary import (
     Shape,
     as_model,
     as_shape,
+    data_units,
     model_key,
 )
 from gmrfdask.fields._symbol import symbol_range
@@ -37,6 +38,7 @@ _MOST_TASK_CELLS = 2**24  # 128 MiB of doubles
 _MOST_CHUNKS = 2**21  # Dask keeps a task for each in memory
 _LONGEST = 2**24  # coordinates are held in memory
 _REFUSED = 0.1  # an error in the covariance, as a share of the variance
+_VARIANCE_FACTOR = 2.0  # a fit to a stationary field comes well within this of the data's
 _METHODS = {Embedding: "circulant embedding", Cholesky: "Cholesky", Convolution: "convolution"}
 
 
@@ -80,9 +82,9 @@ def simulate(
     -----
     GmrfWarning
         If that error is above 1e-6 for a family or a GMRF. A family whose error is above 0.1 is
-        refused.
+        refused. Also if a fit's variance is not within a factor of 2 of its data's.
     """
-    model = model if isinstance(model, FieldModel) else as_model(model)
+    source, model = model, model if isinstance(model, FieldModel) else as_model(model)
     shape = _frame_shape(model, shape)
     samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
     is_torus(boundary)
@@ -99,8 +101,10 @@ def simulate(
             raise InputError("A FieldModel lives on the plane; leave out boundary='torus'.")
         values = simulated_values(model, shape, samples, seed, warnings)
         named, method = model._described(), "convolution in bands"
-        error = covariance_error(model._field)
+        error, mean, transform = covariance_error(model._field), None, model.transform
     else:
+        mean, transform, data_variance = data_units(source)
+        warnings.add(*_variance_messages(model, data_variance))
         drawn_shape, drawn_boundary = _domain(model, shape, boundary, warnings)
         sampler = sampler_for(model, drawn_shape, drawn_boundary)
         _report(sampler, model, drawn_boundary, warnings)
@@ -109,7 +113,8 @@ def simulate(
         values = values[:, : shape[0], : shape[1]]
         named = repr(model) if isinstance(model, Covariance) else "GMRF"
         method, error = _METHODS[type(sampler)], sampler.misfit.covariance
-    fields = _in_data_units(values if wanted is None else values.rechunk(wanted), model, warnings)
+    values = values if wanted is None else values.rechunk(wanted)
+    fields = _in_data_units(values, mean, transform, warnings)
     fields.attrs = {
         "model": named,
         "seed": seed,
@@ -235,25 +240,38 @@ def _draw_block(
     return block
 
 
+def _variance_messages(model: Model, data_variance: float | None) -> list[str]:
+    if not data_variance:
+        return []
+    if isinstance(model, GMRF):
+        frequencies = (np.arange(512) + 0.5) / 512
+        variance = float(np.abs(model.spectrum(frequencies[:, None], frequencies)).mean())
+    else:
+        variance = model.variance + model.nugget
+    if 1 / _VARIANCE_FACTOR < variance / data_variance < _VARIANCE_FACTOR:
+        return []
+    return [
+        f"The model's variance is about {variance:.3g}, but that of the data it was fitted on is "
+        f"{data_variance:.3g}: it describes only their short range. For fields like the data, "
+        "simulate from fit_field (gmrfdask fit)."
+    ]
+
+
 def _in_data_units(
-    values: da.Array, model: Model | FieldModel, warnings: WarningLog
+    values: da.Array, mean: Any, transform: str | None, warnings: WarningLog
 ) -> xr.DataArray:
-    """Label the fields, add a GMRF's mean and undo its transform."""
+    """Label the fields, add a mean and undo a transform."""
     dims: tuple[Any, ...] = ("sample", "y", "x")
     coords: dict[Any, Any] = {}
-    if isinstance(model, GMRF):
-        mean = model.mean
-        if isinstance(mean, xr.DataArray) and mean.ndim == 2:
-            dims, coords = ("sample", *mean.dims), dict(mean.coords)
-            values = values + da.from_array(mean.to_numpy(), chunks=values.chunks[1:])
-        elif isinstance(mean, xr.DataArray):
-            warnings.add(
-                "The model has a mean for each sample; the fields get the average of those."
-            )
-            values = values + float(mean.mean())
-        elif mean:
-            values = values + mean
-    if transform := find_transform(getattr(model, "transform", None)):
-        values = values.map_blocks(transform.inverse, dtype=float)
+    if isinstance(mean, xr.DataArray) and mean.ndim == 2:
+        dims, coords = ("sample", *mean.dims), dict(mean.coords)
+        values = values + da.from_array(mean.to_numpy(), chunks=values.chunks[1:])
+    elif isinstance(mean, xr.DataArray):
+        warnings.add("The model has a mean for each sample; the fields get the average of those.")
+        values = values + float(mean.mean())
+    elif mean:
+        values = values + mean
+    if found := find_transform(transform):
+        values = values.map_blocks(found.inverse, dtype=float)
     indices = {dim: np.arange(n) for dim, n in zip(dims, values.shape, strict=True)}
     return xr.DataArray(values, indices | coords, dims, name="field")

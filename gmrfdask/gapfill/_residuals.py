@@ -259,7 +259,10 @@ class _Job:
         ]
         every = np.column_stack(found)
         worst = _Worst(every[:0], max_listed) + _Worst(every, max_listed)
-        counts = {"peaks": len(rows), "beyond": int(large.sum())}
+        counts: dict[str, Any] = {"peaks": len(rows), "beyond": int(large.sum())}
+        side = len(self.predictor.stencil)
+        beside_gap = ndimage.maximum_filter(np.isnan(values), side, mode="constant", cval=True)
+        counts["surrounded"] = Scores.of(scores[core][~beside_gap[core]])
         return {"worst": worst, "scores": Scores.of(scores[core]), **counts}
 
 

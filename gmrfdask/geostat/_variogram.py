@@ -166,4 +166,8 @@ def _sum_pairs(estimator: str, wanted: np.ndarray, block: Block) -> Sums:
     differences = squared_differences if estimator == "matheron" else root_differences
     pairs, total = differences(block.values, block.shape[1:], wanted)
     cells = block.core[~np.isnan(block.core)].astype(float)
-    return {"pairs": pairs, "total": total, "powers": np.array([cells.size, cells.sum(), cells @ cells])}
+    return {
+        "pairs": pairs,
+        "total": total,
+        "powers": np.array([cells.size, cells.sum(), cells @ cells]),
+    }

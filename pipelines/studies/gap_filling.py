@@ -1,17 +1,23 @@
-"""Gap filling on ten real rasters, beside linear interpolation and GDAL's fillnodata.
+"""Gap filling in a public competition, and on ten real rasters.
 
-Cells are hidden, a model is chosen and fitted on the rest, and the hidden cells are filled. A
-second table shows how least-squares fits ring in holes when they are not damped.
+The competition's scenes are filled by the plain command. In each raster cells are hidden, the
+default model and a stencil are fitted on the rest, and both are set beside linear interpolation
+and GDAL's fillnodata. A last table shows how stencils ring in holes when they are not damped.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from rasterio.fill import fillnodata
-from scipy import ndimage
+from scipy import ndimage, stats
 from scipy.interpolate import griddata
 
 import gmrfdask as gd
@@ -29,8 +35,10 @@ RASTERS = {
     "MODIS": ("satellite/MODIS_ARRAY.nc", {}, np.s_[:]),
     "Bonn": ("satellite/bonn_gtopo.tif", {}, np.s_[:]),
 }
-GAPS = {"scattered": 1, "3 x 3": 3, "12 x 12": 12, "clouds": None}
+GAPS = {"scattered": 1, "3 x 3": 3, "12 x 12": 12, "clouds": None, "Heaton": None}
+RAIN = ("KNMI", "OPERA", "OpenMRG", "CHIRPS")
 RINGING = [("KNMI", 4), ("KNMI", 6), ("Bonn", 3), ("OSTIA", 3), ("OSTIA", 6), ("ERSST", 6)]
+SCENES = ["satellite", "simulated"]
 SHARE = 0.1
 
 
@@ -42,17 +50,48 @@ def load(data, name):
     return frames
 
 
-def cloud_mask(data):
-    """The clouds of the Landsat scene: the cells that are bright in all three bands."""
+def cloud_masks(data):
+    """The Landsat scene's cells that are bright in all three bands, and the competition's gaps."""
     scene = gd.open_lattice(data / "satellite/RGB.byte.tif")[:, 150:550, 200:600]
-    return (scene > 160).all(scene.dims[0]).to_numpy()
+    train = gd.open_lattice(data / "satellite/heaton_satellite.nc", var="train")[0]
+    return {
+        "clouds": (scene > 160).all(scene.dims[0]).to_numpy(),
+        "Heaton": train.isnull().to_numpy(),
+    }
+
+
+def competition(data, scene, *flags):
+    """Score the command as Heaton et al. (2019) scored their entries."""
+    path = data / f"satellite/heaton_{scene}.nc"
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "filled.nc")
+        command = ["fill", path, "--var", "train", "--uncertainty", "--out", out, *flags]
+        subprocess.run(
+            [sys.executable, "-m", "gmrfdask", *command], check=True, capture_output=True
+        )
+        given, found = xr.load_dataset(path), xr.load_dataset(out).squeeze()
+    test = (given["truth"].notnull() & given["train"].isnull()).to_numpy()
+    truth = given["truth"].to_numpy()[test].astype(float)
+    names = "train", "train_sd", "train_lower", "train_upper"
+    filled, sd, lower, upper = (found[name].to_numpy()[test] for name in names)
+    z, missed = (truth - filled) / sd, np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+    return {
+        "scene": " ".join([scene, *flags]),
+        "MAE": np.abs(truth - filled).mean(),
+        "RMSE": np.sqrt(np.mean((truth - filled) ** 2)),
+        "CRPS": crps.mean(),
+        "interval score": np.mean(upper - lower + 40 * missed),
+        "coverage": np.mean(missed == 0),
+    }
 
 
 def hide(frames, side, clouds, rng):
     hidden = np.zeros(frames.shape, bool)
     for mask in hidden:
         if side is None:
-            rows, columns = (np.arange(n) + rng.integers(len(clouds)) for n in mask.shape)
+            starts = (rng.integers(size) for size in clouds.shape)
+            rows, columns = map(np.add, map(np.arange, mask.shape), starts)
             mask[:] = clouds.take(rows, 0, mode="wrap").take(columns, 1, mode="wrap")
             continue
         count = round(SHARE * mask.size / side**2)
@@ -83,34 +122,33 @@ def ratio(values, baseline, truth):
     return np.linalg.norm((values - truth)[inside]) / np.linalg.norm((baseline - truth)[inside])
 
 
-def default_fit(x):
-    """The model that the fill command makes when it is given none."""
-    stats = gd.lattice_stats(x)
-    order = min(gd.select_neighbourhood(stats).order, 6)
-    return order, gd.fit_gmrf(stats, order)
+def stencil_fit(x):
+    """The model of ``gmrfdask fill --stencil``."""
+    summed = gd.lattice_stats(x)
+    return gd.fit_gmrf(summed, min(gd.select_neighbourhood(summed).order, 6))
 
 
 def study_raster(name, frames, clouds, gaps, seed):
     scores, ringing = [], []
     for gap in gaps:
         rng = np.random.default_rng([seed, list(RASTERS).index(name), list(GAPS).index(gap)])
-        hidden = hide(frames, GAPS[gap], clouds, rng)
+        hidden = hide(frames, GAPS[gap], clouds.get(gap), rng)
         gappy, truth = np.where(hidden, np.nan, frames), frames[hidden]
         baseline = by_frame(linear, gappy, hidden)
-        order, model = default_fit(gappy)
-        found = gd.fill_with_uncertainty(gappy, model, domain=hidden).compute()
-        filled, lower, upper = (found[n].to_numpy()[hidden] for n in ("filled", "lower", "upper"))
-        scores.append(
-            {
-                "raster": name,
-                "gap": gap,
-                "cells": len(truth),
-                "order": order,
-                "damped": "damped" in found.filled.attrs["gap_filling"],
-                "gmrf": ratio(filled, baseline, truth),
-                "gdal": ratio(by_frame(gdal, gappy, hidden), baseline, truth),
-                "coverage": np.mean((lower <= truth) & (truth <= upper)),
-            }
+        judged = truth > 0 if name in RAIN else np.ones(len(truth), bool)
+        row, rmse = {"raster": name, "gap": gap, "cells": len(truth)}, {}
+        for kind, fit in ("field", gd.fit_field), ("stencil", stencil_fit):
+            found = gd.fill_with_uncertainty(gappy, fit(gappy), domain=hidden).compute()
+            filled, lower, upper = (
+                found[n].to_numpy()[hidden] for n in ("filled", "lower", "upper")
+            )
+            row[kind], rmse[kind] = ratio(filled, baseline, truth), np.linalg.norm(filled - truth)
+            row[f"{kind} coverage"] = np.mean(((lower <= truth) & (truth <= upper))[judged])
+        row["gdal"] = ratio(by_frame(gdal, gappy, hidden), baseline, truth)
+        scores.append(row | {"field / stencil": rmse["field"] / rmse["stencil"]})
+        print(
+            *(f"{v:.3f}" if isinstance(v, float) else v for v in scores[-1].values()),
+            file=sys.stderr,
         )
         for order in [order for raster, order in RINGING if (raster, gap) == (name, "12 x 12")]:
             model = gd.fit_gmrf(gappy, order, isotropic=True)
@@ -130,7 +168,7 @@ def cheap_wave(model):
 
 
 def gaussian_run(rng):
-    """The coverage of one known Gaussian field's intervals, under a model fitted to it."""
+    """The coverage of one known Gaussian field's intervals, under a stencil fitted to it."""
     weights = np.array([[0.02, 0.15, 0], [0.32, 0, 0.32], [0, 0.15, 0.02]])
     field = gd.simulate(gd.GMRF(weights), shape=(128, 128), seed=int(rng.integers(2**32)))
     frames, covered = field.to_numpy().reshape(1, 128, 128), {}
@@ -145,8 +183,9 @@ def gaussian_run(rng):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with rain/ and satellite/")
-    parser.add_argument("--rasters", nargs="+", choices=RASTERS, default=list(RASTERS))
+    parser.add_argument("--rasters", nargs="*", choices=RASTERS, default=list(RASTERS))
     parser.add_argument("--gaps", nargs="+", choices=GAPS, default=list(GAPS))
+    parser.add_argument("--scenes", nargs="*", choices=SCENES, default=SCENES)
     parser.add_argument("--runs", type=int, default=30, help="of the Gaussian fields")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a CSV file for the scores of every trial")
@@ -156,15 +195,19 @@ def main(argv=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gd.GmrfWarning)
         gaussian = pd.DataFrame(gd.replicate(gaussian_run, args.runs, seed=args.seed))
-        clouds = args.data and cloud_mask(args.data)
+        clouds = args.data and cloud_masks(args.data)
         for name in args.rasters if args.data else []:
             rows = study_raster(name, load(args.data, name), clouds, args.gaps, args.seed)
             scores, ringing = scores + rows[0], ringing + rows[1]
     scores = pd.DataFrame(scores)
-    tables = {"Coverage of 95% intervals on Gaussian fields": gaussian.agg(["mean", "sem"])}
+    tables = {"A stencil's coverage on Gaussian fields": gaussian.agg(["mean", "sem"])}
+    if args.data and args.scenes:
+        entries = product(args.scenes, ([], ["--stencil"]))
+        rows = [competition(args.data, scene, *flags) for scene, flags in entries]
+        tables["The competition"] = pd.DataFrame(rows)
     if len(scores):
         tables["RMSE over linear interpolation's, and coverage of 95% intervals"] = scores
-        tables["Over all trials"] = scores[["gmrf", "gdal", "coverage"]].agg(["mean", "min", "max"])
+        tables["Over all trials"] = scores.iloc[:, 3:].agg(["mean", "min", "max"])
     if ringing:
         tables["Isotropic fits in holes of 12 x 12"] = pd.DataFrame(ringing)
     for title, table in tables.items():

@@ -75,6 +75,7 @@ def results(folder):
         gd.select_neighbourhood(x, 2),
         gd.select_neighbourhood(x, 2, by="month"),
         gd.validate_fill(x, model, holes=(1,), seed=0),
+        gd.fit_field(x[0], {"other": x[0] + x[1]}, powers=[2], isotropic=True, plane=True),
         gd.find_outliers(x, model, threshold=3),
         gd.region_means(x.where(x < 2), np.tri(24, dtype=int) + 1, model, period="month"),
         gd.power_spectrum(x, segment=16).with_model(model),

@@ -59,7 +59,7 @@ def test_fill_writes_each_format_with_coordinates_and_crs(scene, out):
 @pytest.mark.parametrize("domain", ["observed", "sea.tif"])
 def test_fill_fits_a_model_and_keeps_land_empty(scene, domain):
     gd.write_lattice(scene.notnull().any("time").astype("u1"), "sea.tif")
-    done = run(f"fill scene.nc --out out.nc --domain {domain}")
+    done = run(f"fill scene.nc --out out.nc --domain {domain} --stencil")
     assert "Filled 34 of 178" in done.stderr
     assert "intervals held the true value" in done.stdout
     assert_array_equal(gd.open_lattice("out.nc").isnull().sum("y")[0], [0] * 23 + [24] * 3)
@@ -117,8 +117,9 @@ def test_the_study_without_files():
 
 def test_the_study_on_a_real_raster(real_data):
     options = ["--data", str(real_data), "--rasters", "MODIS", "--gaps", "clouds", "--runs", "1"]
-    scores, _ = script("studies/gap_filling.py")["main"](options)
-    assert scores["gmrf"][0] < min(0.9, scores["gdal"][0])
+    (row,) = script("studies/gap_filling.py")["main"]([*options, "--scenes"])[0].to_dict("records")
+    assert row["field"] < row["stencil"] < min(0.9, row["gdal"])
+    assert 0.92 < row["field coverage"] < 0.98
 
 
 @pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")

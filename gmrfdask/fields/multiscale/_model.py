@@ -51,6 +51,9 @@ class FieldModel(Result):
         make a plane, and each covariate by its name.
     offset_variance : float
         Of the samples' offsets. A sample with observed cells has its offset estimated from them.
+    centring : float
+        The share of a fitted frame's own mean that ``simulate`` takes out, where the GMRFs would
+        make the frames' means differ more than the data's do.
     spread : optional
         The calibration of standard deviations and intervals. None leaves the model's own.
     shape : (int, int), optional
@@ -80,6 +83,7 @@ class FieldModel(Result):
     coefficients: dict[str, float] = field(default_factory=dict)
     centres: dict[str, float] = field(default_factory=dict)
     offset_variance: float = 0.0
+    centring: float = 0.0
     spread: FieldSpread | None = None
     shape: tuple[int, int] | None = None
     variogram: xr.DataArray | None = None
@@ -100,6 +104,7 @@ class FieldModel(Result):
             "noise": number("noise", self.noise, least=0),
             "mean": number("mean", self.mean),
             "offset_variance": number("offset_variance", self.offset_variance, least=0),
+            "centring": number("centring", self.centring, least=0, most=1),
             "coefficients": slopes,
             "centres": {name: number(name, self.centres.get(name, 0.0)) for name in slopes},
         }

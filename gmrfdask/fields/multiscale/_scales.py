@@ -90,7 +90,9 @@ class ScaleGMRF(Storable):
         half = min(middle, (period - 1) // 2)
         start = 0
         # Short waves die out within a few rows, so later rows need ever fewer of them.
-        while start < rows and (alive := np.flatnonzero(dy[start] * rate.real > _LOG_ROUNDING)).size:
+        while (
+            start < rows and (alive := np.flatnonzero(dy[start] * rate.real > _LOG_ROUNDING)).size
+        ):
             stop, kept = min(rows, 2 * start + 4), slice(alive[-1] + 1)
             y = dy[start:stop, None]
             polynomial = y ** np.arange(len(terms)) @ (self._gain * terms[:, kept])

@@ -13,7 +13,7 @@ from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import generate
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
-from gmrfdask.fields.multiscale._synthesis import draw_field
+from gmrfdask.fields.multiscale._synthesis import draw_field, drawn_mean
 
 _TILE = 1024
 _SIMULATION_STREAM = 0
@@ -28,7 +28,7 @@ def simulated_values(
         (max(1, _TILE**2 // math.prod(tile)), *tile), (samples, *shape)
     )
     bare = model._for_tasks()
-    identity = repr((bare._field, bare.offset_variance))
+    identity = repr((bare._field, bare.offset_variance, bare.centring, bare.shape))
     values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
     return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
 
@@ -54,10 +54,13 @@ def _terms(
 
 def _draw_block(model: FieldModel, *, seed: int, block_info: dict[Any, Any]) -> np.ndarray:
     numbers, rows, columns = block_info[None]["array-location"]
-    fields = []
+    fields, frame = [], np.maximum(block_info[None]["shape"][1:], model.shape or 0).tolist()
     with one_blas_thread():
         for number in range(*numbers):
             offset = generator(seed, _SIMULATION_STREAM, number).standard_normal()
             field = draw_field(model._field, rows, columns, seed, _SIMULATION_STREAM, number)
+            if model.centring and model.shape is not None:
+                own = drawn_mean(model._field, frame, seed, _SIMULATION_STREAM, number)
+                field -= model.centring * own
             fields.append(field + model.offset_variance**0.5 * offset)
     return np.stack(fields)

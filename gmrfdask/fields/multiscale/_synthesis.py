@@ -14,7 +14,7 @@ from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
 from gmrfdask.engine._replicates import generator
-from gmrfdask.fields._convolution import _white_noise
+from gmrfdask.fields._convolution import Streams, _white_noise
 from gmrfdask.fields.multiscale._scales import ScaleSum
 
 Span = tuple[int, int]
@@ -25,6 +25,7 @@ _RADIUS = 40
 # cubic splines are accurate, and the filter has died within the radius.
 _CUTOFF = 0.17
 _CHECKED_LAG = 64
+_MOST_NODES = 64  # a band with more along a frame averages to nothing over it
 _SEPTIC = BSpline.basis_element(np.arange(-4, 5), extrapolate=False)
 
 
@@ -99,10 +100,28 @@ def draw_field(field: ScaleSum, rows: Span, columns: Span, seed: int, *key: int)
         if band == 0:
             cells = (np.arange(start, stop + 2 * _RADIUS) for start, stop in (rows, columns))
             values += _filtered(_white_noise(streams, *cells), kernel)
-            continue
-        bases = [spline_basis(span, _RATIO**band) for span in (rows, columns)]
-        # The first node of a frame is -2, and streams are numbered from 0.
-        nodes = (first + 2 + np.arange(basis.shape[1] + 2 * _RADIUS) for basis, first in bases)
-        coarse = _filtered(_white_noise(streams, *nodes), kernel)
-        values += bases[0][0] @ (bases[1][0] @ coarse.T).T
+        else:
+            down, nodes, across = _coarse_band(kernel, streams, rows, columns, _RATIO**band)
+            values += down @ (across @ nodes.T).T
     return values
+
+
+def drawn_mean(field: ScaleSum, shape: tuple[int, int], seed: int, *key: int) -> float:
+    """Return the mean of that field over a frame, from the bands that are coarse beside it."""
+    total = 0.0
+    for band, kernel in enumerate(band_filters(field)):
+        if band and max(shape) <= _MOST_NODES * _RATIO**band:
+            streams, spans = partial(generator, seed, *key, band), [(0, size) for size in shape]
+            down, nodes, across = _coarse_band(kernel, streams, spans[0], spans[1], _RATIO**band)
+            total += down.mean(axis=0) @ nodes @ across.mean(axis=0)
+    return total
+
+
+def _coarse_band(
+    kernel: np.ndarray, streams: Streams, rows: Span, columns: Span, spacing: int
+) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array]:
+    """Return a band's nodes, between the splines for its rows and those for its columns."""
+    bases = [spline_basis(span, spacing) for span in (rows, columns)]
+    # The first node of a frame is -2, and streams are numbered from 0.
+    nodes = (first + 2 + np.arange(basis.shape[1] + 2 * _RADIUS) for basis, first in bases)
+    return bases[0][0], _filtered(_white_noise(streams, *nodes), kernel), bases[1][0]

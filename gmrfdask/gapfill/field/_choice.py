@@ -18,9 +18,7 @@ from gmrfdask.gapfill.field._trials import HeldOut
 # From simple to rich. Pixels that average over a footprint are smooth at the finest scale, and
 # analyses at every scale; a power of 2 suits the long scales of most raw fields.
 POWERS = ((2,), (2, 2), (3, 2), (3, 3), (3, 3, 2))
-# Held-out errors within this share of the least are a tie: another seed moves them as much.
-_TIE = 0.01
-# The likelihood settles ties. A needless parameter gains about half of this, in log-likelihood.
+# The likelihood settles ties in the held-out error. A needless parameter gains about half of this, in log-likelihood.
 _PENALTY = 2.0
 _FIRST_SCALES = {1: (5.0,), 2: (1.5, 20.0), 3: (1.0, 5.0, 30.0), 4: (1.0, 3.0, 10.0, 40.0)}
 MOST_SCALES = max(_FIRST_SCALES)
@@ -72,34 +70,36 @@ class Contest:
             start = np.append(whole - 6, rows)
         return self._scored(self.likelihood.maximise(form, start, self._in_use(terms)), terms)
 
+    def _best_of(self, *candidates: Candidate) -> Candidate:
+        least, tie = (
+            min(each.error for each in candidates),
+            self.held_out.noise if self.held_out else 0,
+        )
+        tied = [each for each in candidates if not each.error > (1 + tie) * least]
+        # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
+        return min(tied, key=lambda each: (PLANE[0] not in each.terms, each.penalised_loss))
+
     def choose(
         self, powers: Sequence[tuple[int, ...]], isotropic: bool | None, optional: list[tuple]
     ) -> tuple[Candidate, pd.DataFrame]:
         """Choose the GMRFs, then whether each group of ``optional`` terms stays, then isotropy."""
         forms = [Form(each, not isotropic) for each in powers]
         tried = map_tasks(_fit_all_terms, forms, label="Fitting", shared=[self], resumable=False)
-        best = _best_of(*tried)
+        best = self._best_of(*tried)
         for group in optional:
             terms = tuple(name for name in best.terms if name not in group)
             tried.append(self.fit(best.estimate.form, terms, best.estimate.parameters))
-            best = _best_of(best, tried[-1])
+            best = self._best_of(best, tried[-1])
         if isotropic is None:
             start = best.estimate.parameters.copy()
             start[1:].reshape(-1, 5)[:, 2:4] = 0
             tried.append(self.fit(Form(best.estimate.form.powers, False), best.terms, start))
-            best = _best_of(best, tried[-1])
+            best = self._best_of(best, tried[-1])
         return best, pd.DataFrame([_row(each, best) for each in tried])
 
 
 def _fit_all_terms(form: Form, contest: Contest) -> Candidate:
     return contest.fit(form, tuple(contest.centres))
-
-
-def _best_of(*candidates: Candidate) -> Candidate:
-    least = min(each.error for each in candidates)
-    tied = [each for each in candidates if not each.error > (1 + _TIE) * least]
-    # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
-    return min(tied, key=lambda each: (PLANE[0] not in each.terms, each.penalised_loss))
 
 
 def _row(candidate: Candidate, best: Candidate) -> dict[str, object]:

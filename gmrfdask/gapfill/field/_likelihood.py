@@ -12,7 +12,7 @@ import numpy as np
 from gmrfdask.fields.multiscale._scales import ScaleGMRF, ScaleSum
 from gmrfdask.gapfill.field._conditioning import FREE_OFFSET
 from gmrfdask.linalg.kriging._ordering import coarse_to_fine
-from gmrfdask.linalg.kriging._vecchia import by_key, innovation_slopes, keys_of, whitening_weights
+from gmrfdask.linalg.kriging._vecchia import innovation_slopes, keys_of, whitening_weights
 
 _NEIGHBOURS = 20
 _CONDITIONALS = 7000

@@ -21,12 +21,17 @@ def with_moments(model: FieldModel, patches: list[Window]) -> FieldModel:
     counts = np.array([np.count_nonzero(~np.isnan(frame)) for frame in frames])
     means = np.array([np.nanmean(frame) for frame in frames])
     mean = float(np.average(means, weights=counts))
-    offsets = 0.0
-    if len({patch.sample for patch in patches}) > 1:
-        # The GMRFs make the patches' means differ too.
-        between = np.average((means - mean) ** 2, weights=counts) * len(means) / (len(means) - 1)
-        offsets = max(0.0, between - model._field.variance_of_mean(frames[0].shape))
-    return replace(model, mean=mean, offset_variance=offsets, variogram=_variogram(frames))
+    between = np.average((means - mean) ** 2, weights=counts) * len(means) / max(1, len(means) - 1)
+    # The GMRFs make the patches' means differ too: by less than the data's do, or by more.
+    expected = model._field.variance_of_mean(frames[0].shape)
+    several = len({patch.sample for patch in patches}) > 1
+    return replace(
+        model,
+        mean=mean,
+        offset_variance=max(0.0, between - expected) * several,
+        centring=max(0.0, 1 - several * (between / expected) ** 0.5),
+        variogram=_variogram(frames),
+    )
 
 
 def _variogram(frames: list[np.ndarray]) -> xr.DataArray:

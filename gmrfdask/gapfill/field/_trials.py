@@ -70,6 +70,8 @@ class HeldOut:
         pairs = zip(self._trials, self._around, strict=True)
         distance = np.concatenate([around.distance[trial.scored] for trial, around in pairs])
         self._classes = np.unique(np.digitize(distance, _DISTANCE_CLASSES), return_inverse=True)[1]
+        # About the share by which other hidden cells would move one model's error over another's.
+        self.noise = (1 / len(distance)) ** 0.5
         self._shape = tuple(np.max([t.hidden.shape for t in self._trials], axis=0).tolist())
 
     def error(self, model: FieldModel) -> float:

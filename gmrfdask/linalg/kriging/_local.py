@@ -14,10 +14,10 @@ from gmrfdask.linalg.kriging._vecchia import by_key
 
 # Candidates lie behind a ray's end by a number of cells plus a share of its length. The near ones
 # give the slope at the rim, which a smooth field carries far into the gap.
-_BEHIND = np.array([[0, 0], [1.2, 0.0], [2.4, 0.1], [3.5, 0.4], [5.0, 1.2]])
+_BEHIND = np.array([[0, 0], [1.2, 0.0], [2.4, 0.1], [3.5, 0.4], [5.0, 1.0], [14.0, 2.5]])
 # The most rays, and the share of the variance that a candidate must remove to be chosen. A field is
 # smooth if its variogram grows faster than the lag, and then more of the rim matters.
-_ROUGH, _SMOOTH = (24, 1e-3), (64, 4e-4)
+_ROUGH, _SMOOTH = (24, 1e-3), (72, 2e-4)
 _VECTOR = 8
 
 
@@ -67,7 +67,8 @@ def _cast_rays(
     for k in range(9):
         probes[k, 0], probes[k, 1] = nearest[0, y, x] + k // 3 - 1, nearest[1, y, x] + k % 3 - 1
     # The rim is longer seen from deeper in, but from very deep its details no longer matter.
-    rays = min(most_rays, 8 * int(min(1.5 + distance[y, x], 3 + 80 / distance[y, x])))
+    share = min(1.0, (2.5 + distance[y, x]) / 5, 0.3 + 10 / distance[y, x])
+    rays = max(16, 8 * int(most_rays * share / 8))
     turn, heading = np.exp(2j * np.pi / rays), 1 + 0j
     for ray in range(rays):
         heading *= turn
