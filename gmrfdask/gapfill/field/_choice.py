@@ -18,7 +18,7 @@ from gmrfdask.gapfill.field._trials import HeldOut
 # From simple to rich. Pixels that average over a footprint are smooth at the finest scale, and
 # analyses at every scale; a power of 2 suits the long scales of most raw fields.
 POWERS = ((2,), (2, 2), (3, 2), (3, 3), (3, 3, 2))
-# The likelihood settles ties in the held-out error. A needless parameter gains about half of this, in log-likelihood.
+# The likelihood settles ties in the held-out error. A needless parameter adds 0.5 to its log.
 _PENALTY = 2.0
 _FIRST_SCALES = {1: (5.0,), 2: (1.5, 20.0), 3: (1.0, 5.0, 30.0), 4: (1.0, 3.0, 10.0, 40.0)}
 MOST_SCALES = max(_FIRST_SCALES)

@@ -15,8 +15,8 @@ from gmrfdask.linalg.kriging._vecchia import by_key
 # Candidates lie behind a ray's end by a number of cells plus a share of its length. The near ones
 # give the slope at the rim, which a smooth field carries far into the gap.
 _BEHIND = np.array([[0, 0], [1.2, 0.0], [2.4, 0.1], [3.5, 0.4], [5.0, 1.0], [14.0, 2.5]])
-# The most rays, and the share of the variance that a candidate must remove to be chosen. A field is
-# smooth if its variogram grows faster than the lag, and then more of the rim matters.
+# The most rays, and the share of the variance that a candidate must remove to be chosen. In a
+# smooth field, more of the rim matters.
 _ROUGH, _SMOOTH = (24, 1e-3), (72, 2e-4)
 _VECTOR = 8
 
@@ -47,9 +47,14 @@ class Surroundings:
 
 
 def _is_smooth(table: np.ndarray) -> bool:
+    """Say whether the variogram grows faster than the lag, from 2 to 8 steps in any direction."""
     middle = table.shape[1] // 2
-    rises = (line[0] - line[1:17] for line in (table[:, middle], table[0, middle:]))
-    return any(len(rise) >= 8 and rise[-1] > 4 * rise[len(rise) // 4 - 1] for rise in rises)
+    rise = table[0, middle] - table
+    return any(
+        rise[8 * dy, middle + 8 * dx] > 4 * rise[2 * dy, middle + 2 * dx]
+        for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1))
+        if 8 * dy < len(table) and 8 * abs(dx) <= middle
+    )
 
 
 @kernel(fastmath=True)
