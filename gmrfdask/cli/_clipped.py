@@ -26,6 +26,7 @@ from gmrfdask.cli.options._models import (
     isotropic_option,
     saved_model_option,
 )
+from gmrfdask.cli.options._regions import region_options
 from gmrfdask.cli.options._values import Numbers, refuse_options
 
 if TYPE_CHECKING:
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
 
 _MODEL = ("thresholds", "nugget", "isotropic", "boundary", "max_lag")
 _FIT = ("family", "method", "fixed", "chains", "steps", "sweeps", "tile", "tiles")
-_AVERAGE = ("values", "by", "box", "persistence", "confidence", "replicates")
+_AVERAGE: tuple[str, ...] = ("values", "by", "box", "persistence", "confidence", "replicates")
+_AVERAGE += ("regions", "name_by", "weights")
 
 
 def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> list[str] | None:
@@ -96,6 +98,14 @@ def _families(ctx: click.Context, param: click.Parameter, text: str | None) -> l
 )
 @click.option("--by", metavar="GROUPS", help="An average for each: sample, date, month, year, ...")
 @click.option("--box", type=int, metavar="CELLS", help="An average for each square of this side.")
+@region_options
+@click.option(
+    "--weights",
+    type=click.Choice(["area", "equal"]),
+    default="area",
+    show_default=True,
+    help="Cells count by their area on the ground, or all alike.",
+)
 @click.option(
     "--persistence", type=float, help="Correlation of consecutive samples.  [default: estimated]"
 )

@@ -51,9 +51,9 @@ from gmrfdask.cli.options._values import Numbers, Sizes
 )
 @click.option(
     "--spacing",
-    metavar="DY[,DX]",
-    type=Numbers(),
-    help="The size of a cell.  [default: from the coordinates]",
+    metavar="DY[,DX]|km",
+    type=Numbers("km"),
+    help="The size of a cell; km takes it from the geography.  [default: from the coordinates]",
 )
 @click.option(
     "--slope-range", type=(float, float), metavar="LOW HIGH", help="Frequencies for the slope."

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 from scipy import special
 
 from gmrfdask._kernels import kernel
@@ -25,7 +26,7 @@ from gmrfdask.fields._stationary import covariance_matrix, on_plane
 _BINS, _BIN_REACH = 512, 6.0
 _BIN_EDGES = special.ndtr(np.linspace(-_BIN_REACH, _BIN_REACH, _BINS + 1))
 _BIN_EDGES[[0, -1]] = 0, 1
-_FEWEST_CELLS_A_SIDE = 12
+FEWEST_CELLS_A_SIDE = 12
 _THINNING_ERROR = 0.03  # in a variance, so 1.5% in a standard error
 _MOST_DENSE_CELLS = 256
 
@@ -37,7 +38,7 @@ def choose_stride(covariance: Covariance, frame: tuple[int, int], box: tuple[int
     the variance of a box's wet fraction is within 3% of that at half the stride.
     """
     cut = [side for side, size in zip(box, frame, strict=True) if side < size]
-    longest = min(box) // _FEWEST_CELLS_A_SIDE
+    longest = min(box) // FEWEST_CELLS_A_SIDE
     strides = [s for s in range(longest, 0, -1) if all(side % s == 0 for side in cut)]
     stride = strides[0] if strides else 1
     while stride > 1:
@@ -61,18 +62,19 @@ def _box_variance(covariance: Covariance, box: tuple[int, int], stride: int) -> 
 
 
 @dataclass(frozen=True)
-class Regions:
+class Thinned:
     """The regions, on the thinned grid.
 
-    ``weights`` (sample, cell) counts the observed cells that each simulated cell stands for, and
-    ``boxes`` (cell) numbers its box. Group ``g`` is the samples ``order[starts[g]:starts[g + 1]]``.
+    ``weights`` (sample, cell) counts the observed cells that each simulated cell stands for.
+    ``members`` (box, cell) is the weight that each of those has in a box, which is any region.
+    Group ``g`` is the samples ``order[starts[g]:starts[g + 1]]``.
     ``cumulative`` (group, box, threshold) is the observed share below each threshold.
     """
 
     shape: tuple[int, int]
     stride: int
     weights: np.ndarray
-    boxes: np.ndarray
+    members: scipy.sparse.coo_array
     order: np.ndarray
     starts: np.ndarray
     cumulative: np.ndarray
@@ -93,7 +95,7 @@ def _field_sampler(
 
 
 def replicates(
-    regions: Regions, covariance: Covariance, persistence: float, rngs: list[np.random.Generator]
+    regions: Thinned, covariance: Covariance, persistence: float, rngs: list[np.random.Generator]
 ) -> tuple[np.ndarray, Misfit]:
     """Return cumulative shares (replicate, 2, group, box, threshold): look-alike, then true."""
     draw, misfit = _field_sampler(
@@ -111,8 +113,8 @@ def replicates(
         # Where, between two neighbouring hidden values, each threshold falls.
         within = np.sort(rng.random(regions.cumulative.shape[2]))
         _shares(
-            bins, regions.weights, regions.boxes, regions.order, regions.starts,
-            regions.cumulative, within, _BIN_EDGES, out,
+            bins, regions.weights, *regions.members.coords, regions.members.data, regions.order,
+            regions.starts, regions.cumulative, within, _BIN_EDGES, out,
         )  # fmt: skip
     return shares, misfit
 
@@ -138,6 +140,8 @@ def _shares(
     bins: np.ndarray,
     weights: np.ndarray,
     boxes: np.ndarray,
+    cells: np.ndarray,
+    factors: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
     cumulative: np.ndarray,
@@ -153,12 +157,13 @@ def _shares(
         totals.fill(0)
         for position in range(starts[group + 1] - starts[group]):
             sample = order[starts[group] + position]
-            for cell in range(len(boxes)):
-                weight = float(weights[sample, cell])
+            for member in range(len(boxes)):
+                box, cell = boxes[member], cells[member]
+                weight = weights[sample, cell] * factors[member]
                 if weight > 0:
-                    histograms[boxes[cell], bins[position, cell]] += weight
-                    sizes[boxes[cell]] += 1
-                    totals[boxes[cell]] += weight
+                    histograms[box, bins[position, cell]] += weight
+                    sizes[box] += 1
+                    totals[box] += weight
         for box in range(count):
             for j in range(thresholds):
                 if sizes[box] == 0:

@@ -1,6 +1,5 @@
 """The parametric bootstrap of a clipped fit: look-alike images and errors of area averages."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +9,26 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from gmrfdask._checks import number, whole_number
+from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask.clipped._areas import Regions, choose_stride, estimate_persistence, replicates
+from gmrfdask.clipped._areas import Thinned, choose_stride, estimate_persistence, replicates
 from gmrfdask.clipped._classes import clip_field
-from gmrfdask.clipped._passes import box_totals, padded
+from gmrfdask.clipped._passes import class_totals, padded
+from gmrfdask.clipped._regions import (
+    by_group,
+    class_values,
+    smallest_side,
+    squares,
+    thinned,
+    with_equal_cells,
+)
 from gmrfdask.clipped._result import AreaAverage, ClippedFit
 from gmrfdask.engine._replicates import generator, resolve_seed
-from gmrfdask.engine._tasks import compute, map_tasks
+from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, Misfit
 from gmrfdask.fields._simulate import simulate
 from gmrfdask.fields.fitting._parameters import Parameters
+from gmrfdask.io._regions import as_regions
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
@@ -93,6 +101,9 @@ def area_average(
     values: Any = None,
     by: Any = None,
     box: int | None = None,
+    regions: Any = None,
+    name_by: str | None = None,
+    weights: str = "area",
     persistence: float | None = None,
     confidence: float = 0.95,
     replicates: int = 1000,
@@ -104,6 +115,7 @@ def area_average(
     The uncertainty is that of the mean of the process that made the images: how far the average
     would move in another image with the same statistics. Each region keeps its own class
     fractions and missing cells. The covariance is drawn from the fit's uncertainty.
+    For the mean of these very images, which is uncertain only in their gaps, use ``region_means``.
 
     Parameters
     ----------
@@ -118,6 +130,10 @@ def area_average(
         coordinate, or a label for each sample gives an average for each group.
     box : int, optional
         Average over squares of this many cells a side, instead of the whole frame.
+    regions, name_by : optional
+        Or over these, as for ``region_means``. Only observed cells count.
+    weights : {"area", "equal"}
+        Cells count by their area on the ground, or all alike.
     persistence : float, optional
         The hidden field's correlation between consecutive samples, from 0 (independent) to 1. The
         samples of a group are taken to be consecutive, evenly spaced, and a first-order
@@ -143,28 +159,42 @@ def area_average(
     lattice, warnings = as_lattice(classes, dims), WarningLog(fit.warnings)
     groups = None if by is None else grouping(lattice, by)
     tiles = None if box is None else grouping(lattice, f"tile:{whole_number('box', box, 1)}")
-    frame = lattice.shape[1:]
-    sides = frame if box is None else (min(box, frame[0]), min(box, frame[1]))
-    stride = choose_stride(fit.covariance, frame, sides)
-    _require_room(lattice, stride, groups, tiles, count * len(fit.fractions))
+    if box is not None and regions is not None:
+        raise InputError("box and regions both say what to average over; give one of them.")
+    parts, frame = as_regions(regions, lattice, name_by, warnings), lattice.shape[1:]
+    side = box or (max(frame) if regions is None else smallest_side(parts))
+    stride = choose_stride(fit.covariance, frame, (min(side, frame[0]), min(side, frame[1])))
+    boxes = tiles.count if tiles else len(parts.names)
+    _require_room(lattice, stride, groups, boxes, count * len(fit.fractions))
     if fit.options["boundary"] == "torus":
         warnings.add("The fit is of a torus, but the error bars treat each frame as a window.")
+    parts = parts if box is None else squares(parts, box)
+    if one_of("weights", weights, ("area", "equal")) == "equal":
+        parts = with_equal_cells(parts)
 
-    by_sample, seen = box_totals(lattice, sides, stride, warnings)
-    width = max(by_sample.shape[3], len(fit.fractions))
-    by_sample = padded(by_sample, (*by_sample.shape[:3], width)).reshape(len(seen), -1, width)
-    weights = _class_values(values, lattice, by_sample.sum(axis=(0, 1)), dims)
-    regions, totals = _regions(by_sample, seen, stride, sides, frame, groups)
-    in_time = _time_dependence(by_sample.sum(axis=1), regions, persistence, fit, warnings)
-    shares = _run(_Plan(regions, fit, in_time, count, seed), warnings)
+    found, (order, starts) = (
+        class_totals(lattice, parts, stride, warnings),
+        by_group(groups, lattice.shape[0]),
+    )
+    width = max(found["counts"].shape[1], len(fit.fractions))
+    areas = padded(found["areas"], (lattice.shape[0], boxes, width))
+    areas, cells = (np.add.reduceat(each[order], starts[:-1]) for each in (areas, found["cells"]))
+    if not cells.any():
+        raise InputError("No cell of the regions is ever observed. Check them, and --nodata.")
+    counts_for = class_values(values, lattice, parts, areas.sum(axis=(0, 1)), dims)
+    coarse = thinned(parts, areas, found["seen"], stride, groups)
+    by_sample = padded(found["counts"], (lattice.shape[0], width))
+    in_time = _time_dependence(by_sample, coarse, persistence, fit, warnings)
+    shares = _run(_Plan(coarse, fit, in_time, count, seed), warnings)
+    shares[:, :, cells == 0] = np.nan
 
-    cells = totals.sum(axis=-1)
     if empty := np.count_nonzero(cells == 0):
         warnings.add(f"{empty} of {cells.size} regions have no observed cell, so they are NaN.")
-    observed = totals / np.where(cells > 0, cells, np.nan)[..., None]
+    observed = areas / np.where(cells > 0, areas.sum(axis=-1), np.nan)[..., None]
     draws = np.diff(shares, axis=-1, prepend=np.float32(0), append=np.float32(1))
     coords = {k: v for each in (groups, tiles) if each is not None for k, v in each.coords.items()}
-    average = _intervals(observed @ weights, draws @ weights, confidence, coords)
+    coords |= {} if regions is None else {"region": parts.names}
+    average = _intervals(observed @ counts_for, draws @ counts_for, confidence, coords)
     average["cells"] = average["estimate"].copy(data=cells.reshape(average["estimate"].shape))
     fractions = _intervals(observed, draws, confidence, coords | {"class": np.arange(width)})
     options = {
@@ -173,11 +203,11 @@ def area_average(
         "confidence": confidence,
         "replicates": count,
     }
-    options |= {"seed": seed, "stride": stride, "time": in_time.description}
+    options |= {"seed": seed, "stride": stride, "time": in_time.description, "weights": weights}
     return AreaAverage(
         average,
         fractions,
-        weights,
+        counts_for,
         in_time.persistence,
         options=options,
         warnings=warnings.messages,
@@ -190,10 +220,10 @@ def _require_fit(fit: Any) -> None:
 
 
 def _require_room(
-    lattice: Lattice, stride: int, groups: Grouping | None, tiles: Grouping | None, draws: int
+    lattice: Lattice, stride: int, groups: Grouping | None, boxes: int, draws: int
 ) -> None:
     samples, rows, columns = lattice.shape
-    cells, boxes = -(-rows // stride) * -(-columns // stride), tiles.count if tiles else 1
+    cells = -(-rows // stride) * -(-columns // stride)
     sizes = [
         ("cells in a simulated frame", cells, _MOST_FRAME_CELLS, "a smaller region"),
         ("simulated cells", samples * cells, _MOST_WEIGHTS, "a shorter period"),
@@ -213,56 +243,6 @@ def _require_room(
             )
 
 
-def _class_values(values: Any, lattice: Lattice, totals: np.ndarray, dims: Any) -> np.ndarray:
-    if values is None:
-        return np.arange(len(totals), dtype=float)
-    if np.ndim(values) < 2:
-        given = [number("each of values", value) for value in np.atleast_1d(values).tolist()]
-        if len(given) != len(totals):
-            raise InputError(
-                f"There are {len(totals)} classes; give as many values, not {len(given)}."
-            )
-        return np.array(given)
-    rates = as_lattice(values, dims)
-    if rates.shape != lattice.shape:
-        raise InputError(
-            f"values has shape {rates.shape}; it must be the classes', {lattice.shape}."
-        )
-    sums = [da.where(lattice.raw == j, rates.raw, 0).sum(dtype=float) for j in range(len(totals))]
-    means = np.array(compute(*sums)) / np.maximum(totals, 1)
-    if not np.isfinite(means).all():
-        raise InputError("values is missing or infinite where there is a class; mask both alike.")
-    # A class that never occurs counts for as much as its nearest neighbours that do.
-    present = np.flatnonzero(totals)
-    return np.interp(np.arange(len(totals)), present, means[present])
-
-
-def _regions(
-    by_sample: np.ndarray,
-    seen: np.ndarray,
-    stride: int,
-    sides: tuple[int, int],
-    frame: tuple[int, int],
-    groups: Grouping | None,
-) -> tuple[Regions, np.ndarray]:
-    """Return the regions and their class totals (group, box, class)."""
-    numbers = np.zeros(len(seen), int)
-    if groups is not None:
-        numbers = np.repeat(groups.numbers.ravel(), np.diff(groups.edges[0]))
-    order = np.argsort(numbers, kind="stable")
-    starts = np.append(0, np.cumsum(np.bincount(numbers)))
-    totals = np.add.reduceat(by_sample[order], starts[:-1], axis=0)
-    cumulative = np.cumsum(totals, axis=-1)
-    cumulative = cumulative[..., :-1] / np.maximum(cumulative[..., -1:], 1)
-    down, across = (np.arange(n) * stride // s for n, s in zip(seen.shape[1:], sides, strict=True))
-    boxes = down[:, None] * math.ceil(frame[1] / sides[1]) + across
-    # Only the rectangle round the observed cells is simulated.
-    rows, columns = (slice(at.min(), at.max() + 1) for at in np.nonzero(seen.any(axis=0)))
-    boxes, seen = boxes[rows, columns].ravel(), seen[:, rows, columns]
-    weights = seen.reshape(len(seen), -1).astype(np.uint32, order="C")
-    return Regions(seen.shape[1:], stride, weights, boxes, order, starts, cumulative), totals
-
-
 @dataclass(frozen=True)
 class _TimeDependence:
     persistence: float
@@ -271,7 +251,7 @@ class _TimeDependence:
 
 
 def _time_dependence(
-    totals: np.ndarray, regions: Regions, given: float | None, fit: ClippedFit, warnings: WarningLog
+    totals: np.ndarray, regions: Thinned, given: float | None, fit: ClippedFit, warnings: WarningLog
 ) -> _TimeDependence:
     if np.diff(regions.starts).max() == 1:
         return _TimeDependence(given or 0.0, 0.0, "no average spans two samples")
@@ -304,7 +284,7 @@ def _time_dependence(
 
 @dataclass(frozen=True)
 class _Plan:
-    regions: Regions
+    regions: Thinned
     fit: ClippedFit
     in_time: _TimeDependence
     count: int

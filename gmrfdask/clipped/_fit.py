@@ -20,6 +20,7 @@ from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._families import FAMILIES, correlation_length
 from gmrfdask.fields.fitting._parameters import Parameters, fit_options, free_parameters
 from gmrfdask.lattice._lattice import as_lattice
+from gmrfdask.lattice.geography._sizes import cell_options
 
 _MOST_CELLS_FOR_EM = 128**2  # one frame that EM takes whole
 # Below this smallest eigenvalue the hidden field says far more than its classes, and EM crawls.
@@ -184,7 +185,7 @@ def compare_clipped(
     return ClippedComparison(
         tuple(fits),
         pd.DataFrame(rows),
-        options=statistics.options | options,
+        options=statistics.options | options | cell_options(statistics.lattice.array),
         warnings=warnings.messages,
     )
 

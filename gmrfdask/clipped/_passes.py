@@ -1,4 +1,4 @@
-"""The passes over a lattice of classes: totals by box, and co-occurrence counts by fold."""
+"""The passes over a lattice of classes: totals by region, and co-occurrence counts by fold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from gmrfdask.lattice._folds import Folds
 from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._pieces import assembled, piece
+from gmrfdask.lattice.geography._weights import Regions
 
 _MOST_FOLDS = 16
 _FEWEST_SAMPLES, _FEWEST_BANDS, _THINNEST_BAND = 8, 4, 16
@@ -47,52 +48,59 @@ def _require_classes(block: Block, counted: int) -> None:
         )
 
 
-def _box_sums(cells: np.ndarray, origin: tuple[int, ...], sides: tuple[int, int]) -> np.ndarray:
-    """Sum (sample, y, x) cells over the boxes of the lattice that they touch."""
+def _square_sums(cells: np.ndarray, origin: tuple[int, ...], side: int) -> np.ndarray:
+    """Sum (sample, y, x) cells over the squares of the lattice that they touch."""
     for axis in (2, 1):
-        side = sides[axis - 1]
         starts = np.arange(-(origin[axis] % side), cells.shape[axis], side).clip(0)
-        cells = np.add.reduceat(cells, starts, axis=axis, dtype=np.int64)
+        cells = np.add.reduceat(cells, starts, axis=axis)
     return cells
 
 
-def _totals_step(box: tuple[int, int], stride: int | None, block: Block) -> Sums:
-    core, origin = block.core, block.origin
-    labels = range(_class_count(core))
-    totals = np.stack([_box_sums(core == label, origin, box) for label in labels], axis=-1)
-    _require_classes(block, totals.sum())
-    sums = {"totals": piece([origin[0], origin[1] // box[0], origin[2] // box[1]], totals)}
-    if stride is not None:
-        seen = _box_sums(~np.isnan(core), origin, (stride, stride))
-        corner = origin[0], origin[1] // stride, origin[2] // stride
-        sums["seen"] = piece(corner, seen.astype(np.min_scalar_type(stride**2)))
-    return sums
+def _totals_step(regions: Regions | None, stride: int, block: Block) -> Sums:
+    core, origin, start = block.core, block.origin, block.origin[:1]
+    classes = [core == label for label in range(_class_count(core))]
+    counts = np.stack([np.count_nonzero(each, axis=(1, 2)) for each in classes], axis=-1)
+    _require_classes(block, counts.sum())
+    if regions is None:
+        return {"counts": piece(start, counts)}
+    weights, known = regions.weights(*(slice(*span) for span in block.box[1:])), ~np.isnan(core)
+    areas = np.array([[weights @ frame.ravel() for frame in each] for each in classes])
+    touched, corner = weights.sign(), (origin[0], origin[1] // stride, origin[2] // stride)
+    return {
+        "counts": piece(start, counts),
+        "areas": piece(start, areas.transpose(1, 2, 0)),
+        "cells": piece(start, np.array([touched @ frame.ravel() for frame in known], np.int64)),
+        "seen": piece(
+            corner, _square_sums(known, origin, stride).astype(np.min_scalar_type(stride**2))
+        ),
+    }
 
 
-def box_totals(
-    lattice: Lattice, box: tuple[int, int], stride: int | None, warnings: WarningLog
-) -> tuple[np.ndarray, np.ndarray]:
-    """Count classes as (sample, box row, box column, class).
+def class_totals(
+    lattice: Lattice, regions: Regions | None, stride: int, warnings: WarningLog
+) -> dict[str, np.ndarray]:
+    """Return the "counts" of cells by (sample, class).
 
-    With a ``stride``, also count the observed cells in each square of that side.
+    With regions, also their "areas" by (sample, region, class), their observed "cells" by (sample,
+    region), and the cells "seen" in each square whose side is the stride.
     """
     sums = lattice.reduce(
-        partial(_totals_step, box, stride),
+        partial(_totals_step, regions, stride),
         label="Counting classes",
-        options={"box": box, "stride": stride},
+        options={"regions": regions, "stride": stride},
         warnings=warnings,
         must_vary=False,
     )
-    totals = assembled(sums["totals"])
-    if not totals.any():
+    totals = {name: assembled(pieces) for name, pieces in sums.items()}
+    if not (counts := totals["counts"]).any():
         raise InputError("All cells are missing. Check the variable, --nodata and --sel.")
-    totals = padded(totals, (*totals.shape[:3], declared_classes(lattice, totals.shape[3])))
-    return totals, np.empty(0) if stride is None else assembled(sums["seen"])
+    totals["counts"] = padded(counts, (len(counts), declared_classes(lattice, counts.shape[1])))
+    return totals
 
 
 def sample_totals(lattice: Lattice, warnings: WarningLog) -> np.ndarray:
     """Count classes as (sample, class)."""
-    return box_totals(lattice, lattice.shape[1:], None, warnings)[0][:, 0, 0]
+    return class_totals(lattice, None, 1, warnings)["counts"]
 
 
 def declared_classes(lattice: Lattice, found: int) -> int:

@@ -118,6 +118,24 @@ def plot_average(
             title = f"\nlargest {literal(dim)}: {literal(_labels(average[dim].values[None])[0])}"
         _map(left, average["estimate"], f"Area average{title}")
         _map(right, average["standard_error"], "Standard error")
+    elif "region" in average.dims:
+        average = average.isel(region=slice(_MOST_LABELS))
+        names = list(map(literal, average["region"].values))
+        if average["estimate"].ndim == 1:
+            _bars(left, average, names, f"Area average, {confidence} interval")
+        else:
+            for number, name in enumerate(names):
+                _series(left, average.isel(region=number), name)
+            left.legend(left.lines, names, fontsize="small")
+            left.set_title(f"Area average, {confidence} interval")
+        shares = fractions["estimate"].isel(region=slice(_MOST_LABELS))
+        shares = shares.mean(shares.dims[:-2]).values
+        for label, (share, top) in enumerate(zip(shares.T, shares.cumsum(axis=1).T, strict=True)):
+            right.bar(names, share, bottom=top - share, label=f"class {label}")
+        right.set_title("Class fractions")
+        right.legend(fontsize="small")
+        for axes in left, right:
+            axes.tick_params("x", labelrotation=30)
     elif average["estimate"].ndim == 1:
         _series(left, average, "average")
         for label in fractions["class"].values:

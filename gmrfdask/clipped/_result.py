@@ -11,6 +11,7 @@ import xarray as xr
 
 from gmrfdask.clipped import _plots
 from gmrfdask.fields._families import Covariance
+from gmrfdask.lattice.geography._sizes import scale_facts
 from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
@@ -83,6 +84,7 @@ class ClippedFit(Result):
             rows, columns = self.options["tile"]
             facts["chains"] = f"{chains} of {steps} steps"
             facts["tiles"] = f"{self.options['tiles']} of {rows} x {columns}"
+        facts |= scale_facts(self.options, *self.covariance._ellipse)
         facts["pairs misplaced"] = f"{self.misplaced:.1%} at the worst lag"
         parameters = pd.DataFrame(
             {
@@ -150,7 +152,7 @@ class AreaAverage(Result):
     ----------
     average : xarray.Dataset
         ``estimate``, ``standard_error``, ``lower``, ``upper`` and the observed ``cells``, along
-        the groups of samples and the boxes, where there are any. A region with no cells is NaN.
+        the groups of samples and the boxes or regions, if any. One with no cells is NaN.
     fractions : xarray.Dataset
         The first four for each class, along "class".
     values : ndarray
@@ -175,6 +177,9 @@ class AreaAverage(Result):
 
     def _summary(self) -> Summary:
         facts: dict[str, object] = {
+            "intervals": "for the mean of the process: how far the average would move in other "
+            "images like these. For the mean of these very images, use regions (region_means)",
+            "weights": "each cell's area" if self.options.get("weights") == "area" else "equal",
             "class values": ", ".join(f"{value:.4g}" for value in self.values),
             "replicates": self.options["replicates"],
             "in time": self.options["time"],
@@ -183,13 +188,13 @@ class AreaAverage(Result):
             widths = (self.average["upper"] - self.average["lower"]).values
             finding = (
                 f"{np.isfinite(widths).sum():,} area averages, whose {self._confidence} intervals "
-                f"have a median width of {np.nanmedian(widths):.3g}."
+                f"for the process mean have a median width of {np.nanmedian(widths):.3g}."
             )
             return Summary(finding, facts, {"Area averages": self.average.to_dataframe()})
         row = {name: float(value) for name, value in self.average.items()}
         finding = (
             f"The area average is {row['estimate']:.4g}, with standard error "
             f"{row['standard_error']:.2g} and {self._confidence} interval {row['lower']:.4g} "
-            f"to {row['upper']:.4g}."
+            f"to {row['upper']:.4g} for the process mean."
         )
         return Summary(finding, facts, {"Class fractions": self.fractions.to_dataframe()})

@@ -69,6 +69,11 @@ class Covariance(Storable):
         for name, limit in limits.items():
             object.__setattr__(self, name, number(name, getattr(self, name), **limit))
 
+    @property
+    def _ellipse(self) -> tuple[float, float, float]:
+        """The scale along the angle and across it, and the angle."""
+        return self.scale, self.scale / self.anisotropy, self.angle
+
     def __call__(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
         """Return the covariance at lags of ``dy`` rows and ``dx`` columns, which broadcast."""
         return self._at_distance(self._distance(dy, dx))

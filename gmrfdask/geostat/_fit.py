@@ -23,6 +23,7 @@ from gmrfdask.geostat._result import CovarianceFit
 from gmrfdask.geostat._uncertainty import FEWEST_FOLDS, Sensitivity, regular_inverse, sandwich
 from gmrfdask.geostat._variogram import oblong_cells
 from gmrfdask.lattice._lattice import as_lattice
+from gmrfdask.lattice.geography._sizes import cell_options
 
 _LARGEST_TORUS = 2048 * 2048
 _SHORTEST_SIDE, _LARGEST_TILE = 4, 512
@@ -130,6 +131,7 @@ def fit_covariance(
     warnings.add(*fit.best.warnings, *_warnings(sensitivity, names, comparison))
     information = sensitivity.information if torus else regular_inverse(fit.variances)[0]
     options = {"boundary": boundary, "mean": mean, "tile": tile, "increments": increments}
+    options |= cell_options(lattice.array)
     return CovarianceFit(
         covariance=fit.best.covariance,
         method=fit.method,

@@ -15,8 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_variogram(bins: xr.Dataset, lags: xr.Dataset, variable: str) -> Figure:
-    figure, (curves, plane) = panels(2)
+def plot_variogram(
+    bins: xr.Dataset, lags: xr.Dataset, in_km: xr.Dataset | None, variable: str
+) -> Figure:
+    figure, (curves, plane, *more) = panels(2 if in_km is None else 3)
+    if in_km is not None:
+        more[0].plot(in_km["km"], in_km["semivariance"], ".-")
+        more[0].set(xlabel="distance (km)", xlim=0, ylim=0, title="By distance on the ground")
     if "direction" in bins.dims:
         for angle in bins.direction.to_numpy():
             sector = bins.sel(direction=angle).dropna("lag")

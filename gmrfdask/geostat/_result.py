@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields.fitting._parameters import fit_options, free_parameters
 from gmrfdask.fields.fitting._scoring import best_covariance
-from gmrfdask.geostat._bins import classify_lags
+from gmrfdask.geostat._bins import classify_lags, semivariance
 from gmrfdask.geostat._cressie import WeightedSquares
 from gmrfdask.geostat._plots import plot_fit, plot_variogram
+from gmrfdask.lattice.geography._sizes import remembered_size, scale_facts
 from gmrfdask.results._base import Result, Summary
 
 if TYPE_CHECKING:
@@ -33,7 +34,8 @@ class Variogram(Result):
     Attributes
     ----------
     bins : Dataset along "lag", and "direction" if directions were asked for
-        Each class's ``semivariance`` (NaN without pairs), ``pairs`` and mean ``distance``.
+        Each class's ``semivariance`` (NaN without pairs), ``pairs`` and mean ``distance``; and
+        ``distance_km`` where the coordinates give the size of a cell.
     lags : Dataset (dy, dx)
         The same for each single lag of a half plane: the variogram map. ``total`` is the sum, over
         the pairs, of the squared difference (Matheron) or its fourth root (Cressie-Hawkins).
@@ -48,6 +50,34 @@ class Variogram(Result):
     variable: str
     mean: float | None = None
     data_variance: float | None = None
+
+    @property
+    def in_km(self) -> xr.Dataset | None:
+        """The same pairs in classes of distance on the ground, along "km", in all directions.
+
+        It ends where ``max_lag`` no longer reaches in every direction. None without a cell size.
+        """
+        if (size := remembered_size(self.options)) is None:
+            return None
+        shortest = size.semi_axes(1, 1, 0)[1]
+        pairs, total = (self.lags[name].to_numpy() for name in ("pairs", "total"))
+        km = size.km(self.lags["dy"].to_numpy()[:, None], self.lags["dx"].to_numpy())
+        kept, width = (
+            km <= (self.options["max_lag"] + 0.5) * shortest,
+            self.options["bin_width"] * shortest,
+        )
+        member = np.floor(km[kept] / width + 0.5).astype(int).clip(1)
+        count, sums, lengths = (
+            np.bincount(member, each[kept]) for each in (pairs, total, pairs * km)
+        )
+        (filled,) = np.nonzero(count)
+        table = {
+            "semivariance": semivariance(self.options["estimator"], count, sums)[filled],
+            "pairs": count[filled].astype(np.int64),
+        }
+        return xr.Dataset(
+            {k: ("km", v) for k, v in table.items()}, {"km": (lengths / count.clip(1))[filled]}
+        )
 
     def fit(
         self,
@@ -134,7 +164,7 @@ class Variogram(Result):
         -------
         matplotlib.figure.Figure
         """
-        return plot_variogram(self.bins, self.lags, self.variable)
+        return plot_variogram(self.bins, self.lags, self.in_km, self.variable)
 
     def _summary(self) -> Summary:
         pooled = self.bins.semivariance.fillna(0) * self.bins.pairs
@@ -151,10 +181,20 @@ class Variogram(Result):
             "pairs of cells": f"{int(self.lags.pairs.sum()):,}",
         }
         if "direction" not in self.bins.dims:
-            table = self.bins[["distance", "pairs", "semivariance"]].to_dataframe()
-            return Summary(finding, facts, {"Classes of distance": table})
-        table = self.bins.semivariance.T.to_pandas().rename(columns="{:g} deg".format)
-        return Summary(finding, facts, {"Semivariance by direction": pd.DataFrame(table)})
+            shown = [
+                n for n in ("distance", "distance_km", "pairs", "semivariance") if n in self.bins
+            ]
+            tables = {"Classes of distance": self.bins[shown].to_dataframe()}
+        else:
+            table = self.bins.semivariance.T.to_pandas().rename(columns="{:g} deg".format)
+            tables = {"Semivariance by direction": pd.DataFrame(table)}
+        if (size := remembered_size(self.options)) is not None:
+            facts["cell"] = str(size)
+            if not size.is_square or "direction" in self.bins.dims:
+                tables["Classes of distance on the ground"] = cast(
+                    xr.Dataset, self.in_km
+                ).to_dataframe()
+        return Summary(finding, facts, tables)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,6 +244,12 @@ class CovarianceFit(Result):
     mean: float | None = None
     data_variance: float | None = None
 
+    @property
+    def scale_km(self) -> tuple[float, float] | None:
+        """The scale on the ground where it is longest and shortest; None without a cell size."""
+        size = remembered_size(self.options)
+        return size and size.semi_axes(*self.covariance._ellipse)
+
     def plot(self) -> Figure:
         """Draw the fit over the data's variogram or periodogram, and their ratio.
 
@@ -225,7 +271,7 @@ class CovarianceFit(Result):
             "weighted sum of squares"
             if by_variogram
             else "minus log-likelihood": f"{self.loss:.8g}",
-        }
+        } | scale_facts(self.options, *self.covariance._ellipse)
         errors = {
             "standard error": self.standard_errors,
             "by the model": self.fold_errors and self.model_errors,

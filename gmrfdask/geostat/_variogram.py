@@ -17,6 +17,7 @@ from gmrfdask.geostat._bins import ESTIMATORS, classify_lags, semivariance
 from gmrfdask.geostat._pairs import half_disc, root_differences, squared_differences
 from gmrfdask.geostat._result import Variogram
 from gmrfdask.lattice._lattice import Lattice, as_lattice
+from gmrfdask.lattice.geography._sizes import cell_options, cell_size, remembered_size
 
 _DEFAULT_LAG = 32
 _LONGEST_LAG = 512
@@ -107,6 +108,10 @@ def variogram(
     coords["lag"] = np.arange(1, classes.shape[1] + 1) * bin_width
     shape = classes.shape[-len(coords) :]
     by_lag = {"semivariance": semivariance(estimator, pairs, total), "pairs": pairs, "total": total}
+    cell = cell_options(lattice.array)
+    if (size := remembered_size(cell)) is not None:
+        km = classes.add_up(classes.pairs * size.km(classes.dy, classes.dx))
+        table["distance_km"] = km / np.where(count > 0, count, np.nan)
     return Variogram(
         bins=xr.Dataset({k: (tuple(coords), v.reshape(shape)) for k, v in table.items()}, coords),
         lags=xr.Dataset(
@@ -123,20 +128,24 @@ def variogram(
             "directions": angles,
             "tolerance": tolerance,
             "transform": transform,
-        },
+        }
+        | cell,
         warnings=warnings.messages,
     )
 
 
 def oblong_cells(lattice: Lattice) -> list[str]:
     """Return a warning if the coordinates say that a step along y is not a step along x."""
+    consequence = (
+        "Lags are counted in cells, so a field that is isotropic on the ground is not so here. Use "
+        "an anisotropic fit, and a variogram's directions or its classes in km."
+    )
+    if (size := cell_size(lattice.array)) is not None:
+        return size.warnings(consequence)
     height, width = np.abs(lattice.steps)
     if not abs(height / width - 1) > 0.05:
         return []
-    return [
-        f"The cells measure {height:.4g} by {width:.4g}, but lags are counted in cells, so a field "
-        "that is isotropic on the ground is not so here. Use directions, and an anisotropic fit."
-    ]
+    return [f"The cells measure {height:.4g} by {width:.4g}. {consequence}"]
 
 
 def _sectors(

@@ -11,11 +11,15 @@ from gmrfdask.fields._circulant import multiplicity
 
 @dataclass(frozen=True)
 class Frequencies:
-    """The Fourier grid of ``shape`` cells that lie ``steps`` apart, with sign, in ``unit``."""
+    """The Fourier grid of ``shape`` cells that lie ``steps`` apart, with sign, in ``unit``.
+
+    ``km`` is the mean length of that unit on the ground.
+    """
 
     shape: tuple[int, int]
     steps: tuple[float, float]
     unit: str
+    km: float | None = None
 
     @property
     def cell_area(self) -> float:

@@ -26,7 +26,7 @@ def periodogram(
     *,
     window: str = "boxcar",
     detrend: str = "constant",
-    spacing: float | tuple[float, float] | None = None,
+    spacing: float | tuple[float, float] | str | None = None,
     transform: str | None = None,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:

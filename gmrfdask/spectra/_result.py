@@ -43,6 +43,7 @@ class Spectrum(Result):
         ``density`` is the mean of the 2-D density over each ring of ``ordinates`` frequencies.
         ``corrected`` is the same with the effect of gaps undone; their ratio is the gaps' bias.
         ``trusted`` is False where that took more than a factor of five, or there are no data.
+        ``wavelength_km`` is on the ground, where the coordinates give the size of a cell.
     density : DataArray (ky, kx)
         Variance per unit area of frequency: its sum times the two frequency steps is the variance
         within segments. Frequencies follow the coordinates, not the order of storage.
@@ -107,6 +108,16 @@ class Spectrum(Result):
         """
         return plot_spectrum(self.radial, self.density, self.power_law, self.unit, self.variable)
 
+    @property
+    def _km(self) -> float | None:
+        """The length of the unit on the ground."""
+        first = self.radial.isel(frequency=0)
+        return (
+            float(first.wavelength_km * first.frequency)
+            if "wavelength_km" in first.coords
+            else None
+        )
+
     def _summary(self) -> Summary:
         law, name = self.power_law, self.variable or "the field"
         rows, columns = self.options["segment"]
@@ -134,6 +145,9 @@ class Spectrum(Result):
                 f"The spectrum of {name} has slope {slopes[0]:.2f} between {float(law.low):.3g} "
                 f"and {float(law.high):.3g} cycles per {self.unit}."
             )
+            if (km := self._km) is not None:
+                ends = km / float(law.low), km / float(law.high)
+                finding = finding[:-1] + ": wavelengths of {:.4g} to {:.4g} km.".format(*ends)
         if law.slope.ndim:
             table = law[["slope", "low", "high", "segments", "coverage", "outcome"]].to_dataframe()
             return Summary(finding, facts, {"Slopes": table})

@@ -36,7 +36,7 @@ def power_spectrum(
     window: str = "hann",
     detrend: str = "constant",
     min_coverage: float = 0.0,
-    spacing: float | tuple[float, float] | None = None,
+    spacing: float | tuple[float, float] | str | None = None,
     slope_range: tuple[float, float] | None = None,
     by: Any = None,
     transform: str | None = None,
@@ -64,8 +64,9 @@ def power_spectrum(
         Removes each segment's mean, its least-squares plane, or nothing.
     min_coverage : float
         Leave out segments of which less than this share is observed. 1 avoids all bias from gaps.
-    spacing : float or (dy, dx), optional
+    spacing : float, (dy, dx) or "km", optional
         The size of a cell. By default it comes from the coordinates, and is 1 without them.
+        "km" takes the median cell on the ground.
     slope_range : (low, high), optional
         The frequencies to fit the slope to. The default runs from the fourth ring to half the
         Nyquist frequency, and stops where gaps swamp the spectrum.
@@ -117,6 +118,8 @@ def power_spectrum(
             "taper. Lower min_coverage, or use a smaller segment or the boxcar window."
         )
     density, radial, power_law = _finish(sums, groups, grid, rings, warnings)
+    if grid.km is not None:
+        radial = radial.assign_coords(wavelength_km=("frequency", grid.km / grid.radii))
     return Spectrum(
         radial=radial,
         density=density,

@@ -1,7 +1,9 @@
 """The size of a grid's cells in km, and whether one size serves for all."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,13 +26,24 @@ class CellSize:
     height: float
     width: float
     cosine: float
-    heights: tuple[float, float]
-    widths: tuple[float, float]
+    heights: tuple[float, float] = (1, 1)
+    widths: tuple[float, float] = (1, 1)
 
     def km(self, dy: np.ndarray | float, dx: np.ndarray | float) -> np.ndarray:
         """Return the length of a step of so many rows and columns."""
         down, across = self.height * np.asarray(dy), self.width * np.asarray(dx)
         return np.sqrt(down**2 + across**2 + 2 * self.cosine * down * across)
+
+    def semi_axes(self, along: float, across: float, angle: float) -> tuple[float, float]:
+        """Return the longest and shortest radius, in km, of an ellipse given in cells.
+
+        The angle is in degrees, from rising columns towards rising rows.
+        """
+        cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        steps = [[self.width, self.height * self.cosine], [0, self.side**2 / self.width]]
+        radii = np.array(steps) @ [[along * cos, -across * sin], [along * sin, across * cos]]
+        longest, shortest = np.linalg.svd(radii, compute_uv=False).tolist()
+        return longest, shortest
 
     @property
     def side(self) -> float:
@@ -40,9 +53,8 @@ class CellSize:
     @property
     def is_square(self) -> bool:
         """Whether a step of one cell is about as long in every direction."""
-        turn = np.radians(np.arange(0, 180, 5))
-        lengths = self.km(np.sin(turn), np.cos(turn))
-        return bool(lengths.max() <= _ALIKE * lengths.min())
+        longest, shortest = self.semi_axes(1, 1, 0)
+        return longest <= _ALIKE * shortest
 
     @property
     def is_uniform(self) -> bool:
@@ -68,6 +80,8 @@ class CellSize:
 
 def cell_size(array: xr.DataArray | Grid) -> CellSize | None:
     """Return the size of the cells of a (..., y, x) array, if its coordinates tell."""
+    if not isinstance(array, Grid) and len(array.coords) < 2:
+        return None
     grid = array if isinstance(array, Grid) else grid_of(array)
     if not grid.on_earth and grid.km is None:
         return None
@@ -77,8 +91,27 @@ def cell_size(array: xr.DataArray | Grid) -> CellSize | None:
     down = 8 * (grid.points(i + 1 / 16, j) - grid.points(i - 1 / 16, j))
     across = 8 * (grid.points(i, j + 1 / 16) - grid.points(i, j - 1 / 16))
     heights, widths = np.linalg.norm(down, axis=0), np.linalg.norm(across, axis=0)
-    if not (real := heights * widths > 0).any():
+    if not (real := np.linalg.norm(np.cross(down, across, axis=0), axis=0) > 0).any():
         return None
     cosine = np.median((down * across).sum(axis=0)[real] / (heights * widths)[real])
     tall, wide = (np.quantile(each[real], [0.5, 0.05, 0.95]).tolist() for each in (heights, widths))
     return CellSize(tall[0], wide[0], float(cosine), (tall[1], tall[2]), (wide[1], wide[2]))
+
+
+def cell_options(array: xr.DataArray) -> dict[str, Any]:
+    """Return the entry by which a result's options remember the size of a cell, if it is known."""
+    size = cell_size(array)
+    return {} if size is None else {"cell_km": (size.height, size.width, size.cosine)}
+
+
+def remembered_size(options: Mapping[str, Any]) -> CellSize | None:
+    return CellSize(*options["cell_km"]) if "cell_km" in options else None
+
+
+def scale_facts(options: Mapping[str, Any], *ellipse: float) -> dict[str, object]:
+    """Return a summary's lines on a scale in km; see ``CellSize.semi_axes``."""
+    if (size := remembered_size(options)) is None:
+        return {}
+    longest, shortest = (f"{each:.3g}" for each in size.semi_axes(*ellipse))
+    scale = f"{longest} km" if longest == shortest else f"{shortest} to {longest} km, by direction"
+    return {"cell": str(size), "scale": scale}
