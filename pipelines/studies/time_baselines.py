@@ -4,9 +4,7 @@ Each takes (time, y, x) values with NaN in gaps, and fills those for which it ha
 """
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 import gmrfdask as gd
 
@@ -79,45 +77,16 @@ def dineof(gappy, rng, most_rank=30, patience=3):
     return filled
 
 
-def tracked_features(first, second):
-    """Corners of the first frame, as (x, y), and their moves to the second."""
-    import cv2
-
-    def as_bytes(frame):
-        decibels = 10 * np.log10(np.fmax(frame, 0.1))
-        wet = ndimage.binary_opening(decibels > -10)
-        scaled = np.where(wet, decibels + 10, 0)
-        return (255 * scaled / max(scaled.max(), 1e-9)).astype(np.uint8)
-
-    clear = ~ndimage.maximum_filter(np.isnan(first), 5)
-    images = as_bytes(first), as_bytes(second)
-    corners = cv2.goodFeaturesToTrack(images[0], 1000, 0.01, 10, mask=np.uint8(clear), blockSize=5)
-    if corners is None:
-        return np.empty((2, 0, 2))
-    settings = {"winSize": (50, 50), "maxLevel": 3, "criteria": (3, 10, 0)}
-    ends, found, _ = cv2.calcOpticalFlowPyrLK(*images, corners, None, **settings)
-    return corners[found == 1], (ends - corners)[found == 1]
-
-
 def lucas_kanade(frames, steps):
-    """(dy, dx) for each cell, a step, by the steps and settings of pysteps' dense_lucaskanade:
-    tracked corners, less outliers, as medians in squares of 20, weighted by inverse distance."""
-    tracks = list(map(tracked_features, frames[:-1], frames[1:]))
-    places = np.concatenate([track[0] for track in tracks])
-    moves = np.concatenate([t[1] / dt for t, dt in zip(tracks, np.diff(steps), strict=True)])
-    if not len(places):
-        return np.zeros((2, *frames.shape[1:]))
-    if len(places) > 3:
-        near = moves[KDTree(places).query(places, min(31, len(places)))[1][:, 1:]]
-        usual = (np.abs(moves - near.mean(axis=1)) <= 3 * near.std(axis=1) + 1e-6).all(axis=1)
-        places, moves = places[usual], moves[usual]
-    medians = pd.DataFrame(np.hstack([places, moves])).groupby(list((places // 20).T)).median()
-    places, moves = np.hsplit(medians.to_numpy(), 2)
-    cells = np.indices(frames.shape[1:])[::-1].reshape(2, -1).T
-    distance, near = KDTree(places).query(cells, range(1, min(20, len(places)) + 1))
-    weights = (distance + 0.5) ** -0.5
-    field = np.einsum("nk,nkc->cn", weights, moves[near]) / weights.sum(axis=1)
-    return field[::-1].reshape(2, *frames.shape[1:])
+    """(dy, dx) a step for each cell, by pysteps on decibels, from the closest frames."""
+    from pysteps.motion.lucaskanade import dense_lucaskanade
+
+    decibels = np.ma.masked_invalid(10 * np.log10(np.maximum(frames, 0.1)))
+    spans = np.diff(steps)
+    pairs = np.flatnonzero(spans < 1.5 * spans.min())
+    fields = [dense_lucaskanade(decibels[i : i + 2]) / spans[i] for i in pairs]
+    found = [field for field in fields if field.any()] or fields  # 0 where nothing was tracked
+    return np.mean(found, axis=0)[::-1]
 
 
 def moved_frames(gappy, days, wanted):

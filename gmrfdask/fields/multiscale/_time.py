@@ -45,6 +45,8 @@ class TimeModel(Storable):
         its own field of motion estimated when it is filled.
     northwards : int
         1 if rows run north, -1 if south, and 0 if the coordinates do not say.
+    has_negatives : bool
+        Whether the data had any, so that a frame with no cells of its own may have them too.
     usual : xarray.DataArray or None
         Each pixel's sums for its usual value, along "sum", over the samples at ``times``.
     cycle : {None, "year", "day"}
@@ -68,6 +70,7 @@ class TimeModel(Storable):
     persistence: np.ndarray
     velocity: tuple[float, float] | None = None
     northwards: int = 0
+    has_negatives: bool = False
     usual: xr.DataArray | None = None
     times: np.ndarray | None = None
     cycle: str | None = None

@@ -70,7 +70,9 @@ class TimeFilling(FieldFilling):
         maps = dates.guess(self.model, self.time).arrays(
             ~np.isnan(window.arrays["raw"]), self._names
         )
-        maps[LOWEST], share = dates.raw, maps[SHARE]
+        negative = self.time.has_negatives or (dates.raw < 0).any()
+        maps[LOWEST] = np.full(maps[MEAN].shape, -1.0 * negative)
+        share = maps[SHARE]
         parts = self._parts(window.arrays, maps)
         guessed, alone = (f.fill_patch(replace(window, arrays=given)) for f, given in parts)
         return _blended(guessed, alone, share[window.core])

@@ -121,14 +121,14 @@ class _Task:
         near = slice(start, int(first[0]) + len(needed) + REACH)
         raw, (steps, phases) = raw[near], clock[near].T
         frames = standardised(raw, self.model, self.time)
-        lowest = np.fmin.reduce(raw, axis=(1, 2), initial=np.inf)
+        negative = (raw < 0).any(axis=(1, 2))
         for number in np.flatnonzero(needed):
             at = first[0] - start + number
             others = np.r_[max(0, at - REACH) : at, at + 1 : min(len(raw), at + REACH + 1)]
             lags, cycle = steps[others] - steps[at], phases[np.append(at, others)]
             guess = Guess(self.time, frames[others], lags, coefficients, cycle)
             found = guess.arrays(~np.isnan(frames[at]), self.names)
-            found[LOWEST] = np.sign(lowest[others].min(initial=np.inf).clip(max=0))
+            found[LOWEST] = np.float32(-1) * (self.time.has_negatives or negative[others].any())
             for layer, name in zip(maps, self.names, strict=True):
                 layer[number] = found[name]
         return maps

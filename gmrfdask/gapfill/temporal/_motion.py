@@ -10,7 +10,7 @@ from gmrfdask.gapfill.temporal._pyramid import TINY, blurred, completed, enlarge
 GRID = 3  # velocities are held on a lattice that is halved so many times
 _FASTEST = 24.0  # cells a step: 290 km/h for frames of 1 km every five minutes
 _SEARCH_SIDE = 96
-_SMALL_SIDE = 80  # a frame up to this size is matched at its full resolution
+_DETAILS_LAST = 2.5  # steps; over more, single cells no longer match
 # Standard deviations of the windows in cells, from wide to narrow. Each leans on the last where it
 # holds little texture, as if that had this share of the mean texture.
 _WINDOWS, _LEANING = (48.0, 12.0), 0.1
@@ -53,23 +53,24 @@ def estimate_motion(
     # A few intense cells would otherwise decide alone.
     whole = np.arcsinh(whole / (0.5 * np.abs(whole).mean() + TINY))
     coarsest = max(0, min(GRID, int(np.ceil(np.log2(max(shape) / _SEARCH_SIDE)))))
-    finest = int(max(shape) > _SMALL_SIDE)
+    span = float(lags[1] - lags[0])
+    finest = int(coarsest > 0 and span > _DETAILS_LAST)
     textures = {
         times: _texture(shrunk(whole, times), shrunk(weights, times))
         for times in range(finest, max(coarsest, 1) + 1)
     }
-    span, start = float(lags[1] - lags[0]), max(coarsest, finest)
-    peak = _peak(*textures[start], _FASTEST * abs(span) / 2**start) * 2**start / span
+    peak = _peak(*textures[coarsest], _FASTEST * span / 2**coarsest) * 2**coarsest / span
     velocity = peak[:, None, None] * np.ones_like(shrunk(weights[0], GRID))
     for times in sorted(textures, reverse=True):
-        for _ in range(_ITERATIONS):
+        for _ in range(1 if times == 0 < coarsest else _ITERATIONS):
             velocity, texture = _refined(velocity, *textures[times], lags, times)
     return velocity.clip(-_FASTEST, _FASTEST), texture
 
 
 def _texture(frames: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Keep the waves of a few cells: longer ones grow and fade more than they move."""
-    return blurred(frames, 0.7) - blurred(frames, 5.0), weights
+    """Keep the waves of a few cells: longer ones grow and fade more than they move. Beside a
+    gap they are partly made up, so they count for less."""
+    return blurred(frames, 0.7) - blurred(frames, 5.0), weights * blurred(weights, 2.0)
 
 
 def _peak(frames: np.ndarray, weights: np.ndarray, reach: float) -> np.ndarray:

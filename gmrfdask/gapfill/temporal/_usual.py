@@ -20,7 +20,7 @@ _MOST_HARMONICS = 4  # enough for the flat winter under sea ice
 _SAMPLES_A_TERM = 6
 # A pixel leans on those around it as on this many observations, and they on a cycle of nothing.
 _LEANING_OF_MEAN, _LEANING_OF_CYCLE = 0.25, 1.0
-_PIXELS_AT_ONCE = 2**15
+_PIXELS_AT_ONCE = 2**11
 
 
 def harmonics_on_offer(axis: TimeAxis, pixels: int) -> tuple[str | None, int]:
@@ -85,11 +85,18 @@ def _products(harmonics: int) -> np.ndarray:
 
 
 def _solved(sums: np.ndarray, leaning: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    products = _products(harmonics_of(sums))
-    counts, values = np.split(sums.reshape(len(sums), -1).T, [len(products)], axis=1)
-    found = values + leaning * prior.reshape(len(prior), -1).T
-    for start in range(0, len(found), _PIXELS_AT_ONCE):
+    products, size = _products(harmonics_of(sums)), len(prior)
+    counts, values = np.split(sums.reshape(len(sums), -1), [len(products)])
+    found = values + leaning[:, None] * prior.reshape(size, -1)
+    for start in range(0, found.shape[1], _PIXELS_AT_ONCE):
         part = slice(start, start + _PIXELS_AT_ONCE)
-        normal = np.tensordot(counts[part], products, 1) + np.diag(leaning)
-        found[part] = np.linalg.solve(normal, found[part, :, None])[..., 0]
-    return found.T.reshape(prior.shape)
+        normal, right = np.tensordot(products, counts[:, part], (0, 0)), found[:, part]
+        normal[range(size), range(size)] += leaning[:, None]
+        # Gaussian elimination in all pixels at once is several times as fast as LAPACK in each.
+        for k in range(size):
+            for i, factor in enumerate(normal[k, k + 1 :] / normal[k, k], k + 1):
+                normal[i, i:] -= factor * normal[k, i:]
+                right[i] -= factor * right[k]
+        for k in reversed(range(size)):
+            right[k] = (right[k] - (normal[k, k + 1 :] * right[k + 1 :]).sum(axis=0)) / normal[k, k]
+    return found.reshape(prior.shape)
