@@ -173,6 +173,7 @@ def main(argv=None):
                     others.to_json(kept)
             ours = score_ours(*case)
             rows[name, gap] = {**others, **ours, "ratio": ours["ours"] / others.min()}
+            print(name, gap, pd.Series(rows[name, gap]).round(4).to_dict(), flush=True)
             if gap == "holes":
                 shuffles[name] = shuffled(x, hidden, scored, np.random.default_rng(args.seed))
     scores = pd.DataFrame(rows).T

@@ -71,7 +71,9 @@ def test_motion_that_shears_is_found_under_gaps(lags):
     weights = np.float32([smooth(rng, (160, 160), 5) < 0.8 for _ in lags])
     velocity, _ = estimate_motion(frames * weights, weights, np.array(lags))
     assert_allclose(velocity[0, 4:-4, 4:-4], down, atol=0.3)
-    assert_allclose(velocity[1, 4:-4, 4:-4], across[36:-32:8, 36:-32:8], atol=0.3)
+    # A feature changes rows, and with them its speed, between lag 0 and the frames.
+    followed = across + sum(lags) * down / 80
+    assert_allclose(velocity[1, 4:-4, 4:-4], followed[36:-32:8, 36:-32:8], atol=0.3)
 
 
 def test_blank_frames_have_no_motion():
