@@ -68,6 +68,7 @@ if TYPE_CHECKING:
 )
 @seed_option
 @click.option("--damp/--no-damp", default=True, help="Damp a stencil that would ring in holes.")
+@click.option("--wrap/--no-wrap", default=True, help="Fill across the seam of a global grid.")
 @lattice_input
 @cluster_options
 @output_options("Write the filled lattice: .zarr, .nc or .tif.")
@@ -81,6 +82,7 @@ def command(
     draws: int | None,
     seed: int,
     stencil: bool,
+    wrap: bool,
     covariates: tuple[str, ...],
     time: bool | None,
     absent_dates: bool,
@@ -127,14 +129,14 @@ def command(
 
     name = "value" if x.name is None else str(x.name)
     if uncertainty:
-        layers = gd.fill_with_uncertainty(x, model, confidence=confidence, **options)
+        layers = gd.fill_with_uncertainty(x, model, confidence=confidence, wrap=wrap, **options)
         layers = layers.rename({n: name if n == "filled" else f"{name}_{n}" for n in layers})
     else:
-        layers = gd.fill_gaps(x, model, **options).to_dataset(name=name)
+        layers = gd.fill_gaps(x, model, wrap=wrap, **options).to_dataset(name=name)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The model allows waves", gd.GmrfWarning)  # said above
         if draws:
-            drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, **options)
+            drawn = gd.draw_gaps(x, model, draws=draws, seed=seed, wrap=wrap, **options)
             layers = layers.assign({f"{name}_draw_{i + 1}": drawn[i] for i in range(draws)})
         score = _score(x, model, output, confidence=confidence, seed=seed, **options)
     gd.write_lattice(layers, output.out, overwrite=output.overwrite)

@@ -17,6 +17,7 @@ from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._frames import aligned, as_gmrf, prepare, wraps_around
 from gmrfdask.gapfill._layers import Minimum, Product
+from gmrfdask.gapfill._seam import seam_margin
 from gmrfdask.gapfill.field._coarse import Layout
 from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.field._terms import covariate_arrays, covariates_for
@@ -25,6 +26,7 @@ from gmrfdask.gapfill.stencil._reach import Reach, damped, rings, square_stencil
 from gmrfdask.gapfill.temporal._axis import every_date
 from gmrfdask.gapfill.temporal._filling import TimeFilling, in_time
 from gmrfdask.lattice._lattice import Lattice, as_lattice
+from gmrfdask.lattice.geography._grid import wraps_in_longitude
 
 Auto = Literal["auto"]
 
@@ -44,6 +46,7 @@ def fill_gaps(
     covariates: Any = None,
     other_dates: Any = None,
     absent_dates: bool = False,
+    wrap: bool = True,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
     """Replace missing cells by their conditional mean, given the observed cells.
@@ -77,6 +80,8 @@ def fill_gaps(
         them, but they are not filled.
     absent_dates : bool
         Put back, and fill, the dates that a regular archive lacks. The result is in order of time.
+    wrap : bool
+        Fill across the seam of a grid whose longitudes go once around the globe.
     dims : sequence, optional
         The lattice axes, y then x. By default the last two.
 
@@ -91,7 +96,7 @@ def fill_gaps(
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
-    return plan.filled()
+    return plan.wrapped(wrap).filled()
 
 
 def fill_with_uncertainty(
@@ -106,13 +111,14 @@ def fill_with_uncertainty(
     covariates: Any = None,
     other_dates: Any = None,
     absent_dates: bool = False,
+    wrap: bool = True,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.Dataset:
     """Fill missing cells, with a standard deviation and an interval for each.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, dims
+    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, wrap, dims
         As for ``fill_gaps``.
     confidence : float
         The probability that an interval holds its cell's value.
@@ -131,7 +137,7 @@ def fill_with_uncertainty(
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
-    return plan.with_uncertainty(confidence)
+    return plan.wrapped(wrap).with_uncertainty(confidence)
 
 
 def draw_gaps(
@@ -147,13 +153,14 @@ def draw_gaps(
     covariates: Any = None,
     other_dates: Any = None,
     absent_dates: bool = False,
+    wrap: bool = True,
     dims: Sequence[Hashable] | None = None,
 ) -> xr.DataArray:
     """Draw the missing cells jointly from their conditional distribution.
 
     Parameters
     ----------
-    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, dims
+    x, model, domain, max_distance, minimum, damp, covariates, other_dates, absent_dates, wrap, dims
         As for ``fill_gaps``.
     draws : int
         How many, up to 100,000.
@@ -167,7 +174,7 @@ def draw_gaps(
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
-    return plan.drawn(draws, seed)
+    return plan.wrapped(wrap).drawn(draws, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +187,12 @@ class FillPlan:
     damped: bool
     described: str
     warnings: WarningLog
+
+    def wrapped(self, wrap: bool) -> FillPlan:
+        """Return the plan that fills across the seam, if the grid has one."""
+        if not (flag("wrap", wrap) and wraps_in_longitude(self.lattice.array)):
+            return self
+        return replace(self, filling=replace(self.filling, seam=seam_margin(self.lattice.shape[2])))
 
     def layers(self, product: Product) -> tuple[list[str], da.Array]:
         """Return the names of a product's layers, and its (layer, sample, y, x) values."""

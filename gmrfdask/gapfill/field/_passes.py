@@ -26,6 +26,7 @@ from gmrfdask.gapfill._layers import (
     observed_layers,
     wanted_cells,
 )
+from gmrfdask.gapfill._seam import PeriodicFields, across_seam
 from gmrfdask.gapfill.field._coarse import Layout, LongPart, block_sums, solve_long_part
 from gmrfdask.gapfill.field._prediction import FreeDraw, free_draw, predict
 from gmrfdask.gapfill.field._terms import LOWEST_NEARBY, mean_and_anomalies
@@ -57,6 +58,7 @@ class FieldFilling:
     minimum: Minimum
     product: Product = field(default_factory=Product)
     free: FreeDraw = field(default=free_draw, kw_only=True)
+    seam: int = field(default=0, kw_only=True)  # columns to borrow, on a global grid
 
     @property
     def layers(self) -> list[str]:
@@ -70,6 +72,8 @@ class FieldFilling:
 
     def lazy(self, arrays: dict[str, da.Array]) -> da.Array:
         """Return the layers as a (layer, sample, y, x) array."""
+        if self.seam:
+            return across_seam(self._widened().lazy, arrays, self.seam)
         graph = TileGraph(arrays, self.layout.tile)
         coarse_cells = math.prod(self.layout.shape) // self.layout.block**2
         depth = max(stop - start for start, stop in graph.groups)
@@ -77,6 +81,18 @@ class FieldFilling:
         batches = [replace(self, product=part) for part in parts]
         keys = [[batch._add_passes(graph, group) for group in graph.groups] for batch in batches]
         return graph.array(keys, [len(batch.layers) for batch in batches], arrays["raw"].dtype)
+
+    def _widened(self) -> FieldFilling:
+        rows, columns = self.layout.shape
+        # A globe has no slope from west to east.
+        slopes = {k: 0.0 if k == "column" else v for k, v in self.model.coefficients.items()}
+        return replace(
+            self,
+            model=replace(self.model, coefficients=slopes),
+            layout=Layout.of((rows, columns + 2 * self.seam)),
+            free=PeriodicFields(self.free, columns, self.seam),
+            seam=0,
+        )
 
     def _add_passes(self, graph: TileGraph, group: Span) -> list[Key]:
         if graph.whole:

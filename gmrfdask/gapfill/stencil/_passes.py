@@ -21,6 +21,7 @@ from gmrfdask.gapfill._layers import (
     observed_layers,
     wanted_cells,
 )
+from gmrfdask.gapfill._seam import across_seam
 from gmrfdask.gapfill.stencil._reach import Reach
 from gmrfdask.gapfill.stencil._system import (
     Condensed,
@@ -52,6 +53,7 @@ class Filling:
     max_distance: float | None
     minimum: Minimum
     product: Product = field(default_factory=Product)
+    seam: int = 0  # columns to borrow, on a global grid
 
     @property
     def layers(self) -> list[str]:
@@ -59,6 +61,9 @@ class Filling:
 
     def lazy(self, arrays: dict[str, da.Array]) -> da.Array:
         """Return the layers as a (layer, sample, y, x) array."""
+        if self.seam and not self.wraps:
+            wider = replace(self, frame=(self.frame[0], self.frame[1] + 2 * self.seam), seam=0)
+            return across_seam(wider.lazy, arrays, self.seam)
         graph = TileGraph(arrays, max(self.frame) if self.wraps else tile_side(self.stencil))
         batches = [replace(self, product=part) for part in self.product.batches(graph.task_cells)]
         halo = len(self.stencil) - 1 + self.reach.margin + math.ceil(self.max_distance or 0)

@@ -22,6 +22,7 @@ from gmrfdask.lattice.geography._grid import Grid
 from gmrfdask.lattice.geography._runs import Runs, require_few
 
 _KEPT_WEIGHTS = 2**23  # 96 MiB of matrices, which the next dates will need again
+_JUMP = 340  # degrees of longitude: an edge this long was likelier meant to cross the date line
 _building = threading.Lock()
 
 
@@ -147,7 +148,8 @@ def polygon_regions(polygons: Polygons, grid: Grid, warnings: WarningLog) -> Reg
     for crs, doubt in _readings(polygons, grid, in_degrees):
         runs, inside = lay(polygons.shapes, crs, grid)
         if len(runs.row):
-            warnings.add(*doubt)
+            degrees = grid.angular if crs is None else crs.is_geographic
+            warnings.add(*doubt, *_date_line_warnings(polygons) if degrees else ())
             return Regions(np.array(polygons.names), inside, runs, CellAreas(grid))
     said = "with no CRS" if polygons.crs is None else f"in {polygons.crs.name}"
     raise InputError(
@@ -155,6 +157,22 @@ def polygon_regions(polygons: Polygons, grid: Grid, warnings: WarningLog) -> Reg
         f"{north:.7g}, {said}; the lattice spans {extent(grid)}. Check their CRS, and that "
         "longitude comes before latitude."
     )
+
+
+def _date_line_warnings(polygons: Polygons) -> list[str]:
+    import shapely
+
+    for name, shape in zip(polygons.names, polygons.shapes, strict=True):
+        if shape.bounds[2] - shape.bounds[0] > _JUMP:
+            rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(shape)))
+            points, ring = shapely.get_coordinates(rings, return_index=True)
+            jumps = np.abs(np.diff(points[:, 0]))[ring[1:] == ring[:-1]]
+            if ((jumps > _JUMP) & (jumps < 359.99)).any():
+                return [
+                    f"An edge of {name!r} spans over {_JUMP} degrees, and so goes the long way "
+                    "round. If it should cross the date line, split it there, or count on past 180."
+                ]
+    return []
 
 
 def _readings(polygons: Polygons, grid: Grid, in_degrees: bool) -> list[tuple[Any, list[str]]]:

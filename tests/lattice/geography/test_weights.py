@@ -120,6 +120,13 @@ def test_a_polygon_across_the_seam_of_a_globe():
     assert_allclose(laid(grids.globe(), shapely.box(-180, -90, 180, 90), WGS84)[0], 1)
 
 
+def test_an_outline_that_jumps_at_the_date_line_is_pointed_out():
+    for east, count in (-178, 1), (182, 0):
+        log, shape = WarningLog(quiet=True), shapely.box(176, -19, east, -15)
+        polygon_regions(Polygons(("Fiji",), (shape,), WGS84), grid_of(grids.globe()), log)
+        assert sum("'Fiji' spans over" in message for message in log.messages) == count
+
+
 def test_uneven_and_rotated_cells_and_crossed_outlines():
     shape = blob(12, 12, 9)
     uneven = grids.on_axes(np.arange(22) ** 1.2, np.arange(30.0))
