@@ -227,3 +227,34 @@ def test_each_control_file_of_an_archive_has_its_own_data(tmp_path):
             archive.writestr(f"{day}/rain.ctl", text)
             archive.writestr(f"{day}/rain.dat", frame(day).astype("f4").tobytes())
     same(gd.open_lattice(tmp_path / "a.zip"), [frame(1), frame(2)])
+
+
+def test_members_and_levels_in_reverse(tmp_path):
+    stored = np.arange(2 * 3 * 2 * 48, dtype="f4").reshape(2, 3, 2, 6, 8)
+    written(tmp_path / "a.dat", stored.byteswap().tobytes())
+    text = f"""dset ^a.dat\noptions zrev byteswapped\n{_GRID}zdef 2 linear 100 100
+    tdef 3 linear 06:30z2mar2001 30mn\nedef 2 names one two\nvars 1\nq 2 99\nendvars"""
+    x = gd.open_lattice(written(tmp_path / "a.ctl", text), sel={"member": 1, "level": 100})
+    same(x, stored[1, :, 1])
+    assert x.time[2] == np.datetime64("2001-03-02T07:30")
+
+
+@pytest.mark.parametrize(
+    ("projection", "terms", "code"),
+    [
+        ("PS", "6378273,-0.006694,0,0,-45000000,70000000", 3411),
+        ("PS", "6378273,-0.006694,0,0,0,-70000000", 3412),
+        ("LAMAZ", "6371228,0,0,0,0,90000000", 3408),
+    ],
+)
+def test_polar_eos_grids_are_the_snow_and_ice_centres(tmp_path, projection, terms, code):
+    text = eos_structure((6, 8), projection, (-3e6, 2e6, 1e6, -1e6))
+    with h5py.File(tmp_path / "a.he5", "w") as file:
+        file["HDFEOS/GRIDS/Grid/Data Fields/field"] = frame()
+        text = text.replace("6371007.181000,0,0,0,0,0", terms)
+        file["HDFEOS INFORMATION/StructMetadata.0"] = np.bytes_(text)
+    ours, theirs = (
+        pyproj.Proj(crs_of(gd.open_lattice(tmp_path / "a.he5").coords)),
+        pyproj.Proj(code),
+    )
+    close(ours(-3e6, 2e6, inverse=True), theirs(-3e6, 2e6, inverse=True), atol=1e-4)

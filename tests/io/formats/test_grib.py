@@ -75,6 +75,7 @@ def test_a_band_is_what_gdal_reads(ensemble):
     x = gd.open_lattice(ensemble, band=5)
     with rasterio.open(ensemble) as raster:
         same(x[0], raster.read(5))
+        same(gd.open_lattice(ensemble, sel={"band": slice(None)}), raster.read())
     assert x.dims == ("band", "y", "x")
 
 
