@@ -1,5 +1,6 @@
 """Files as agencies publish them, against the values that their own readers give."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -25,6 +26,26 @@ READINGS = [
 ]
 
 
+def analyse(x):
+    """Select, take the spectrum and fill, in the most varied window of the first frames."""
+    rows, columns = (min(64, size) for size in x.shape[1:])
+
+    def variety(corner):
+        cells = x.values[0, corner[0] : corner[0] + rows, corner[1] : corner[1] + columns][::4, ::4]
+        return len(np.unique(cells[~np.isnan(cells)]))
+
+    tops, lefts = range(0, x.shape[1] - rows + 1, rows), range(0, x.shape[2] - columns + 1, columns)
+    top, left = max(itertools.product(tops, lefts), key=variety)
+    x = x[:2, top : top + rows, left : left + columns].copy()
+    x[:, 10:12, 10:12] = np.nan
+    with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+        selection = gd.select_neighbourhood(x, 2)
+        gd.power_spectrum(x, segment=16)
+        filled = gd.fill_gaps(x, selection)
+    np.testing.assert_array_equal(filled.where(x.notnull()), x)
+    assert filled[:, 10:12, 10:12].notnull().all()
+
+
 @pytest.mark.parametrize(("name", "var", "shape", "count", "mean", "units", "date"), READINGS)
 def test_values_units_and_dates(real_data, name, var, shape, count, mean, units, date):
     with warnings.catch_warnings(action="error", category=gd.GmrfWarning):
@@ -34,6 +55,7 @@ def test_values_units_and_dates(real_data, name, var, shape, count, mean, units,
     assert f"{observed.mean(dtype=float):.{len(mean.partition('.')[2])}f}" == mean
     first = next(c for c in x.coords.values() if c.dtype.kind == "M").values.flat[0]
     assert str(first).startswith(date)
+    analyse(x.copy(data=values))
 
 
 def test_levels_and_members(real_data):
@@ -48,8 +70,10 @@ def test_levels_and_members(real_data):
 def test_dates_that_are_text_or_unlisted(real_data):
     x = gd.open_lattice(real_data / "formats/wrf_cropped.nc", var="T2")
     np.testing.assert_array_equal(x.Time, np.datetime64("2008-10-26T12") + 3 * np.arange(4))
+    analyse(x.compute())
     x = gd.open_lattice(real_data / "formats/2_20180616_100000.prcp-cscn.nc")
     assert x.time[0] == np.datetime64("2018-06-16T10")
+    analyse(x.compute())
 
 
 @pytest.mark.parametrize(
