@@ -39,7 +39,7 @@ class FieldModel(Result):
         Independent GMRFs. Each has a ``variance``, and a precision proportional to
         ``(1 + L) ** power``, where L is the lattice's Laplacian times ``scale ** 2``. ``power``
         is 1, 2 (the default) or 3. ``anisotropy`` and ``angle`` are as for a covariance family,
-        and ``corners``, from -1 to 0.9, moves L's weight to the diagonal neighbours.
+        and ``corners``, from -4 to 0.9, moves L's weight to the diagonal neighbours.
     noise : float
         The variance of the white noise.
     mean : float
@@ -215,5 +215,5 @@ def _checked_scale(given: object) -> ScaleGMRF:
         whole_number("power", scale.power, 1, 3),
         number("anisotropy", scale.anisotropy, least=1, most=100),
         number("angle", scale.angle),
-        number("corners", scale.corners, least=-1, most=0.9),
+        number("corners", scale.corners, least=-4, most=0.9),
     )

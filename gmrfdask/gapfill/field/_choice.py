@@ -76,8 +76,7 @@ class Contest:
             self.held_out.noise if self.held_out else 0,
         )
         tied = [each for each in candidates if not each.error > (1 + tie) * least]
-        # A plane pays off beyond the distances that hidden cells reach, so it wins a tie.
-        return min(tied, key=lambda each: (PLANE[0] not in each.terms, each.penalised_loss))
+        return min(tied, key=lambda each: each.penalised_loss)
 
     def choose(
         self, powers: Sequence[tuple[int, ...]], isotropic: bool | None, optional: list[tuple]
@@ -89,7 +88,12 @@ class Contest:
         for group in optional:
             terms = tuple(name for name in best.terms if name not in group)
             tried.append(self.fit(best.estimate.form, terms, best.estimate.parameters))
-            best = self._best_of(best, tried[-1])
+            if group == PLANE and self.held_out:
+                # The likelihood always prefers a plane to the longest waves, which it cannot tell
+                # from one. But a false plane runs away in a gap at the edge.
+                best = min(best, tried[-1], key=lambda each: each.error)
+            else:
+                best = self._best_of(best, tried[-1])
         if isotropic is None:
             start = best.estimate.parameters.copy()
             start[1:].reshape(-1, 5)[:, 2:4] = 0

@@ -23,7 +23,7 @@ _WRAP_SCALES = 6.0  # coarser than for filling: a fit tells so little of the lon
 _LEAST_SCALE, _MOST_STRETCH = 0.2, 1.6  # cells; the log of the root of an anisotropy of 25
 _LEAST_SHARE, _MOST_SHARE = 1e-7, 1e3  # of the data's variance
 _STEP = 1e-5
-_MOST_ITERATIONS, _LEAST_GAIN = 20, 3e-4
+_MOST_ITERATIONS, _LEAST_GAIN = 25, 1e-4
 
 
 class Form(NamedTuple):
@@ -120,7 +120,7 @@ class Likelihood:
             else:
                 break
             gain, best, state = best.loss - found.loss, found, found_state
-            if gain < _LEAST_GAIN and not (damping >= 1e-3 and gain > _LEAST_GAIN / 5):
+            if gain < _LEAST_GAIN:
                 break
             damping /= 5
         return best
@@ -128,7 +128,7 @@ class Likelihood:
     def _bounds(self, form: Form) -> tuple[np.ndarray, np.ndarray]:
         least, most = (math.log(share * self.variance) for share in (_LEAST_SHARE, _MOST_SHARE))
         longest, stretch = math.log(max(self.shape) / 2), _MOST_STRETCH / math.sqrt(2)
-        low = [least, math.log(_LEAST_SCALE), -stretch, -stretch, -1.0]
+        low = [least, math.log(_LEAST_SCALE), -stretch, -stretch, -4.0]
         high = [most, longest, stretch, stretch, 0.9]
         count = len(form.powers)
         return np.array([least, *low * count]), np.array([most, *high * count])
