@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,9 @@ from scipy.interpolate import griddata
 import gmrfdask as gd
 
 SIDE, MISSING, CLOUD, CHUNK = 2048, 0.1, 0.3, 1024
+TRUTH = gd.FieldModel(
+    [{"variance": 2.5, "scale": 2, "power": 3}, {"variance": 2, "scale": 50}], 0.02, 20
+)
 HEATON = Path(__file__).resolve().parents[2] / "shared/data/satellite/heaton_satellite.nc"
 
 
@@ -91,11 +95,10 @@ def memory(x, model, full):
 
 def cloudy_field(side):
     """Two scales and noise, 30% of it under clouds of all sizes up to hundreds of cells."""
-    scales = [{"variance": 2.5, "scale": 2, "power": 3}, {"variance": 2, "scale": 50}]
-    x = gd.simulate(gd.FieldModel(scales, noise=0.02, mean=20), shape=(side, side), seed=0)
+    x = gd.simulate(TRUTH, shape=(side, side), seed=0)
     sky = gd.FieldModel([{"variance": 1, "scale": 40}, {"variance": 0.2, "scale": 3}])
     cloud = gd.simulate(sky, shape=(side, side), seed=1)
-    return x.where(cloud < np.quantile(cloud[0, ::4, ::4], 1 - CLOUD)).astype("f4")
+    return x.where(cloud < np.quantile(cloud[0, ::4, ::4].to_numpy(), 1 - CLOUD)).astype("f4")
 
 
 def command(*arguments):
@@ -132,42 +135,47 @@ def scene():
     )
 
 
-def cloud(full):
-    """The whole command on one large frame, and then the fill alone at ten times the cells."""
-    sides = [SIDE, round(SIDE * math.sqrt(10))] if full else [SIDE]
+def cloud():
+    """The whole command on one large frame."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{side}.zarr") for side in sides]
-        for side, path in zip(sides, paths, strict=True):
+        path = Path(folder, "cloudy.zarr")
+        gd.write_lattice(cloudy_field(SIDE), path, chunks=(1, CHUNK, CHUNK))
+        taken, peak = command(path)
+    row(
+        "fit, validate and fill 2048 x 2048, 30% cloud: MiB",
+        peak,
+        at_most=1536,
+        note=f"{taken:.1f} s",
+    )
+
+
+def scaling():
+    """The fill with uncertainty alone, from Zarr to Zarr, on two frames that are both tiled."""
+    gd.fill_with_uncertainty(cloudy_field(64), TRUTH).compute()  # compile
+    times = []
+    for side in 1100, round(1100 * math.sqrt(10)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "cloudy.zarr")
             gd.write_lattice(cloudy_field(side), path, chunks=(1, CHUNK, CHUNK))
-        taken, peak = command(paths[0])
-        row(
-            "fit, validate and fill 2048 x 2048, 30% cloud: MiB",
-            peak,
-            at_most=1536,
-            note=f"{taken:.1f} s",
-        )
-        if full:
-            model = Path(folder, "model.zarr")
-            gd.fit_field(gd.open_lattice(paths[0])).save(model)
-            (small, _), (large, peak) = (command(path, "--model", model) for path in paths)
-            note = f"{large:.1f} s and {small:.1f} s; {peak:.0f} MiB"
-            row(
-                "with a saved model, ten times the cells / that: time",
-                large / small,
-                at_most=13,
-                note=note,
-            )
+            lazy = gd.fill_with_uncertainty(gd.open_lattice(path), TRUTH)
+            times.append(seconds(partial(gd.write_lattice, lazy, Path(folder, "filled.zarr"))))
+    note = f"{times[1]:.1f} s and {times[0]:.1f} s"
+    row(
+        "ten times the cells of 1100 x 1100 / that: time",
+        times[1] / times[0],
+        at_most=13,
+        note=note,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="also the largest cases")
-    parser.add_argument("--only", choices=["scene", "cloud", "speed", "memory"])
+    parser.add_argument("--full", action="store_true", help="also plain griddata, and ten frames")
+    parser.add_argument("--only", choices=["scene", "cloud", "scaling", "speed", "memory"])
     args = parser.parse_args()
-    if args.only in (None, "scene"):
-        scene()
-    if args.only in (None, "cloud"):
-        cloud(args.full)
+    for whole in scene, cloud, scaling:
+        if args.only in (None, whole.__name__):
+            whole()
     for part in speed, memory:
         if args.only in (None, part.__name__):
             x = gappy_field(SIDE)
