@@ -8,9 +8,11 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import scipy.signal
 import zarr
@@ -18,7 +20,9 @@ from harness import GIB, best_times, peak_memory, row, seconds
 
 import gmrfdask as gd
 
-STUDY = runpy.run_path(str(Path(__file__).parents[1] / "pipelines" / "studies" / "graphs.py"))
+STUDIES = Path(__file__).parents[1] / "pipelines" / "studies"
+STUDY = runpy.run_path(str(STUDIES / "graphs.py"))
+SPOILERS = runpy.run_path(str(STUDIES / "graphs_corrections.py"))["SPOILERS"]
 HUGE = """
 suppressMessages(library(huge)); set.seed(0)
 x <- matrix(readBin("table.bin", "double", 600 * 1000), 600, 1000, byrow = TRUE)
@@ -63,6 +67,34 @@ def against_graphical_lasso(table, truth, ours, our_f1):
 def time_ours(table, truth):
     (took,) = best_times(lambda: gd.select_graph(table, seed=0), repeat=3)
     return took, f1(STUDY["edge_set"](gd.select_graph(table, seed=0)), truth)
+
+
+def corrections(table):
+    """What each correction costs, on one table spoiled in each way."""
+    names = [
+        "multivariate t, 5 degrees", "lognormal", "autocorrelated 0.7",
+        "own autocorrelation, season", "half zeros", "1% missing",
+    ]  # fmt: skip
+    tables = [table, *(SPOILERS[name](np.random.default_rng(0), table) for name in names)]
+    with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+        gaussian, *others = best_times(
+            *(partial(gd.select_graph, each, seed=0) for each in tables), repeat=3
+        )
+    for name, took in zip(names, others, strict=True):
+        row(f"600 x 1000, {name}: time / Gaussian", took / gaussian, note=f"{took:.2f} s")
+
+
+def reading_text():
+    rng = np.random.default_rng(0)
+    for rows, columns, labelled in (200_000, 25, False), (200_000, 25, True), (100, 20_000, True):
+        table = pd.DataFrame(rng.standard_normal((rows, columns)).round(5)).add_prefix("v")
+        table.index = "s" + table.index.astype(str)
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_csv(path := Path(folder, "table.csv"), index=labelled)
+            readers = partial(gd.open_table, path), partial(pd.read_csv, path)
+            ours, theirs = best_times(*readers, repeat=3)
+        name = f"CSV of {rows:,} x {columns:,}{', labelled' * labelled}: time / pandas"
+        row(name, ours / theirs, note=f"{ours:.2f} s")
 
 
 def paper_size(samples=97, variables=17_827, timed_nodes=100):
@@ -123,12 +155,12 @@ def out_of_core():
     before, after = (fresh_run(rows, 200, (10_000, 200))[0] for rows in (200_000, 2_000_000))
     note = f"{before:.2f} and {after:.2f} GiB"
     row("Tall Zarr: memory for ten times the rows / before", after / before, note=note)
-    for name, rows, variables, chunks, options, held in [
+    for name, rows, variables, chunks, options, cells in [
         ("correlations", 20_100, 20_000, (250, 20_000), "", 20_000**2),
         ("ranks", 1_000_000, 400, (10_000, 400), "transform='rank'", 1_000_000 * 400),
     ]:
         memory, took, score = fresh_run(rows, variables, chunks, options)
-        size = 8 * held / GIB
+        size = 8 * cells / GIB
         note = f"{memory:.2f} of {size:.1f} GiB, {took:.0f} s, F1 {score:.3f}"
         row(f"{rows:,} x {variables:,}: memory / size of the {name}", memory / size, note=note)
 
@@ -141,6 +173,8 @@ def main():
     ours, our_f1 = time_ours(table, truth)
     row("600 x 1000: F1 of mirror", our_f1, at_least=0.97, note=f"{ours:.2f} s")
     against_huge(table, truth, ours)
+    corrections(table)
+    reading_text()
     paper_size()
     if args.full:
         out_of_core()

@@ -9,10 +9,12 @@ import gmrfdask as gd
 flow = np.random.default_rng(0).standard_normal((300, 40))
 for gauge in range(1, 40):
     flow[:, gauge] += 0.8 * flow[:, gauge - 1]
-table = pd.DataFrame(flow, columns=[f"gauge {number}" for number in range(40)])
+# Flows are skewed. The graph notices, and its summary says what it did about that.
+table = pd.DataFrame(np.exp(flow), columns=[f"gauge {number}" for number in range(40)])
 
-graph = gd.select_graph(table, seed=0)
+graph = gd.select_graph(table, subsamples=10, seed=0)
 print(graph)
+print(f"The precision of {graph.scale}:")
 print(graph.precision[:4, :4].toarray().round(2))
 graph.export("gauges.graphml", overwrite=True)
 graph.plot().savefig("gauges.png")

@@ -86,8 +86,13 @@ class Criterion:
     gamma: float
     threshold: float = 0.0
 
-    def scores(self, rss: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """The scores of paths (rows) at each size (columns); the least wins."""
+    def scores(
+        self, rss: np.ndarray, candidates: np.ndarray, pilot: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The scores of paths (rows) at each size (columns); the least wins.
+
+        ``pilot`` has the sizes of the fits that give Cp its variance, if they are known already.
+        """
         freedom, sizes = self.null.freedom, np.arange(rss.shape[1])
         if self.name == "fdr":
             return self.threshold * sizes - deviance(rss, freedom)
@@ -95,7 +100,8 @@ class Criterion:
             return (freedom + 1) * np.log(rss) + self._ebic_penalty(candidates)[:, None] * sizes
         if self.name == "gcv":
             return gcv(rss, self._degrees[sizes], freedom)
-        variance = pilot_variance(rss, candidates, freedom)
+        pilot = _pilot_size(rss, candidates, freedom) if pilot is None else pilot
+        variance = rss[np.arange(len(rss)), pilot] / (freedom - pilot)
         return cp(rss, self._degrees[sizes], variance[:, None], freedom)
 
     def far_enough(self, candidates: np.ndarray, rss: np.ndarray) -> np.ndarray:
@@ -104,8 +110,8 @@ class Criterion:
         if reached.max() < _PATIENCE:
             return np.zeros(len(rss), bool)
         rss = rss[:, : reached.max() + 1]
-        best = self.scores(rss, candidates).argmin(axis=1)
-        best = np.maximum(best, _pilot_size(rss, candidates, self.null.freedom))
+        pilot = _pilot_size(rss, candidates, self.null.freedom)
+        best = np.maximum(self.scores(rss, candidates, pilot).argmin(axis=1), pilot)
         return reached >= best + np.maximum(_PATIENCE, best)
 
     def penalty(self, sizes: np.ndarray, candidates: np.ndarray) -> np.ndarray:
@@ -158,13 +164,8 @@ def deviance(rss: np.ndarray, freedom: int) -> np.ndarray:
     return np.where(reached, gathered, -np.inf)
 
 
-def pilot_variance(rss: np.ndarray, candidates: np.ndarray, freedom: int) -> np.ndarray:
-    """The noise variance of each node, from the fit that a strict extended BIC chooses."""
-    size = _pilot_size(rss, candidates, freedom)
-    return rss[np.arange(len(rss)), size] / (freedom - size)
-
-
 def _pilot_size(rss: np.ndarray, candidates: np.ndarray, freedom: int) -> np.ndarray:
+    """The size of each node's fit that a strict extended BIC chooses."""
     # The best of c useless variables gains about 2 log c. A pilot that charged less would follow
     # the noise to the end of the path when samples are few, and find no variance left.
     penalty = np.log(freedom + 1) + 2 * np.log(np.maximum(candidates, 1))

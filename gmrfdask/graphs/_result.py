@@ -18,6 +18,8 @@ from gmrfdask.results._base import Result, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+COLLINEAR = 1e-9  # of a variance: less is left only by rounding in the table's own digits
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph(Result):
@@ -105,6 +107,7 @@ class Graph(Result):
             self._symmetric(self.edges["correlation"].to_numpy()),
             self.variables["variance"].where(known, 1.0).to_numpy(),
             self.variables["name"].to_numpy(),
+            self.variables["explained"].to_numpy() > 1 - COLLINEAR,
         )
         matrix.scale = self.scale
         return matrix

@@ -18,7 +18,7 @@ from gmrfdask.graphs._criteria import CRITERIA, Criterion, Null
 from gmrfdask.graphs._designs import DenseDesign, Design
 from gmrfdask.graphs._lasso import trace
 from gmrfdask.graphs._refits import pair_table, refit
-from gmrfdask.graphs._result import Graph
+from gmrfdask.graphs._result import COLLINEAR, Graph
 from gmrfdask.graphs._search import Search
 from gmrfdask.graphs.table._input import Table, as_table
 from gmrfdask.graphs.table._reduction import Reduced, reduce_table
@@ -185,7 +185,9 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: Wa
 
     false = choice.false_edges
     at_limit = (chosen >= max_size) & (chosen < design.candidates)
-    _warn_of_fits(data, reduced.used[at_limit], reduced.used[fits.left < 1e-9], max_size, warnings)
+    _warn_of_fits(
+        data, reduced.used[at_limit], reduced.used[fits.left < COLLINEAR], max_size, warnings
+    )
     if false > max(len(pairs) / 2, 1):
         warnings.add(
             f"About {false:,.0f} of the {len(pairs):,} edges are expected to be false. "

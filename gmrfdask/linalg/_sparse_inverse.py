@@ -35,12 +35,20 @@ class SparseInverse:
 
     def __call__(self, places: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray] | None:
         """Return the log-determinant and the inverse, or None if it is not positive definite."""
-        factor, inverse = np.zeros((2, len(self._rows)), complex)
-        factor[places] = values
-        if not _factorise(self._starts, self._rows, factor):
+        if (factor := self._factor(places, values)) is None:
             return None
-        _invert(self._starts, self._rows, factor, inverse)
+        _invert(self._starts, self._rows, factor, inverse := np.zeros_like(factor))
         return np.log(factor[self._starts[:-1]].real).sum(), inverse
+
+    def log_determinant(self, places: np.ndarray, values: np.ndarray) -> float:
+        """Return it alone, which is quicker; minus infinity if not positive definite."""
+        factor = self._factor(places, values)
+        return -np.inf if factor is None else np.log(factor[self._starts[:-1]].real).sum()
+
+    def _factor(self, places: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        factor = np.zeros(len(self._rows), complex)
+        factor[places] = values
+        return factor if _factorise(self._starts, self._rows, factor) else None
 
 
 def _elimination_order(adjacency: scipy.sparse.csr_array) -> np.ndarray:

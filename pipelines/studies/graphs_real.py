@@ -25,16 +25,20 @@ def sachs(folder, criteria, seed):
         r"(\w+) --> (\w+)", (folder / "sachs.2005.ground.truth.graph.txt").read_text()
     )
     accepted = set(map(frozenset, arrows))
-    logs = np.log(gd.open_table(folder / "sachs.2005.continuous.txt"))
+    cells = gd.open_table(folder / "sachs.2005.continuous.txt")
     condition = np.repeat(range(len(SACHS_CELLS)), SACHS_CELLS)
     tables = {
-        "Sachs, within conditions": logs - logs.groupby(condition).transform("mean"),
-        "Sachs, baseline only": logs[condition == 0],
-        "Sachs, pooled": logs,
+        "Sachs, conditions as batches": (
+            cells.assign(condition=condition),
+            {"batches": "condition"},
+        ),
+        "Sachs, baseline only": (cells[condition == 0], {}),
+        "Sachs, pooled": (cells, {}),
+        "Sachs, pooled, plain": (cells, {"plain": True, "transform": "log"}),
     }
-    pairs = logs.shape[1] * (logs.shape[1] - 1) / 2
-    for (name, table), criterion in product(tables.items(), criteria):
-        graph = gd.select_graph(table, criterion=criterion, seed=seed)
+    pairs = cells.shape[1] * (cells.shape[1] - 1) / 2
+    for (name, (table, options)), criterion in product(tables.items(), criteria):
+        graph = gd.select_graph(table, criterion=criterion, seed=seed, **options)
         ends = zip(graph.edges["source"], graph.edges["target"], strict=True)
         agree = np.array([frozenset(pair) in accepted for pair in ends])
         yield _row(name, graph, agree, len(accepted) / pairs)
@@ -46,11 +50,15 @@ def stocks(folder, criteria, seed, count):
     sectors = pd.read_csv(folder / "sp500_sectors.csv")["sector"].to_numpy()[:count]
     alike = (sectors[:, None] == sectors)[np.triu_indices(len(sectors), 1)]
     returns = np.log(prices).diff().iloc[1:]
-    for criterion in criteria:
-        # Ranks tame the days on which a stock was split and its price halved.
-        graph = gd.select_graph(returns, criterion=criterion, transform="rank", seed=seed)
+    tables = {
+        "S&P 500 returns": (returns, False),
+        "S&P 500 prices": (prices, False),
+        "S&P 500 prices, plain": (prices, True),
+    }
+    for (name, (table, plain)), criterion in product(tables.items(), criteria):
+        graph = gd.select_graph(table, criterion=criterion, plain=plain, seed=seed)
         agree = sectors[graph.edges["source_index"]] == sectors[graph.edges["target_index"]]
-        yield _row("S&P 500", graph, agree, alike.mean())
+        yield _row(name, graph, agree, alike.mean())
 
 
 def _row(data, graph, agree, chance):
@@ -69,7 +77,7 @@ def _row(data, graph, agree, chance):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--criteria", nargs="+", default=["mirror", "ebic", "fdr"])
+    parser.add_argument("--criteria", nargs="+", default=["mirror", "fdr"])
     parser.add_argument("--stocks", type=int, help="use only the first so many")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", help="write the table to this CSV file")

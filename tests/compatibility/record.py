@@ -85,7 +85,7 @@ def results(folder):
         gd.compare_clipped(classes, [gd.Exponential, gd.Spherical], max_lag=4),
         gd.area_average(classes, clipped, by="month", replicates=100, seed=0),
         gd.approximate(cov, mask=np.tri(10, dtype=bool), size=3),
-        gd.select_graph(pd.DataFrame(chain, columns=list("abcdef")), seed=0),
+        gd.select_graph(pd.DataFrame(np.exp(chain), columns=list("abcdef")), subsamples=4, seed=0),
         gd.change_points(steps[:, 0, 0], seed=0),
         gd.change_points(steps, seed=0),
         gd.best_subtrees([-1, 0, 0, 2], [1, 3, 0, 9]),

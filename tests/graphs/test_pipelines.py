@@ -22,6 +22,11 @@ def test_the_simulation_study():
     assert table.loc[("independent", 600, "mirror"), "found"] <= 2
 
 
+def test_the_study_of_corrections():
+    table = run("studies/graphs_corrections.py", "--variables", 100, "--draws", 1, "--only", "t, 5")
+    assert table["false share"].iloc[0] < 0.2 < table["false share"].iloc[1]
+
+
 def test_the_gene_network(tmp_path):
     pd.DataFrame(chain(60, 30, 0.9)).add_prefix("g").to_csv(tmp_path / "genes.csv")
     out = tmp_path / "network"
@@ -45,8 +50,8 @@ def test_real_graphs_agree_with_what_is_known(real_data):
     table = run(
         "studies/graphs_real.py", real_data / "tables", "--stocks", 150, "--criteria", "mirror"
     )
-    within, baseline, pooled, stocks = table.to_dict("records")
+    within, baseline, pooled, plain, stocks, prices, _ = table.to_dict("records")
     assert within["agree"] >= 9
     assert min(within["share"], baseline["share"]) > 0.75
-    assert pooled["of the strongest 5"] == 5
-    assert stocks["share"] > 5 * stocks["by chance"]
+    assert pooled["share"] > 0.7 > 0.4 > plain["share"]
+    assert min(stocks["share"], prices["share"]) > 5 * stocks["by chance"]

@@ -20,7 +20,7 @@ _SOME = 256
 
 def make_plan(series: np.ndarray, samples: Samples, seed: int, has_outliers: bool) -> Plan:
     """Choose the fewest corrections that leave these series like independent Gaussian noise."""
-    counts = (~np.isnan(series)).sum(axis=1)
+    counts = _regression.without_gaps(series)[1]
     if counts.min() < _FEWEST_SAMPLES:
         series = series[counts >= _FEWEST_SAMPLES]
     if len(series) < 2:
@@ -95,7 +95,7 @@ def _fit_spread(plan: Plan, series: np.ndarray) -> tuple[Plan, np.ndarray]:
     """Add the scaling of samples if it is needed; return the series then left."""
     gaps = np.isnan(series)
     # A sample with many gaps would pass for a quiet one.
-    rows = np.flatnonzero(gaps.mean(axis=0) <= 0.05)
+    rows = np.flatnonzero(gaps.mean(axis=0) <= 0.05) if gaps.any() else np.arange(gaps.shape[1])
     if len(rows) < _FEWEST_SAMPLES:
         return plan, series
     values = series[_spread.groups_of(np.arange(len(series)), len(rows))]
@@ -150,7 +150,7 @@ def _has_cycle(series: np.ndarray, waves: np.ndarray) -> bool:
 
 def _order(series: np.ndarray) -> int:
     """Return the last lag whose partial autocorrelations are beyond chance; 0 if there is none."""
-    counts = (~np.isnan(series)).sum(axis=1)
+    counts = _regression.without_gaps(series)[1]
     most, likeness = min(_MOST_LAGS, int(np.median(counts)) // 5), _likeness(series)
 
     def beyond_chance(partial: np.ndarray, counts: np.ndarray, lag: int) -> bool:
@@ -159,8 +159,8 @@ def _order(series: np.ndarray) -> int:
         return _beyond_chance(deviates * np.sqrt(np.maximum(counts - lag - 4, 0)), likeness)
 
     # Dependence at a later lag with none at the first two is too rare to search every table for.
-    first = enumerate(_serial.burg(series, 2), 1)
-    if not any(beyond_chance(partial, counts, lag) for lag, (partial, _) in first):
+    first = enumerate(_serial.first_partials(series), 1)
+    if not any(beyond_chance(partial, counts, lag) for lag, partial in first):
         return 0
     some, order = _evenly(len(series)), 1
     for lag, (partial, errors) in enumerate(_serial.burg(series[some], most), 1):
@@ -178,7 +178,7 @@ def _likeness(series: np.ndarray) -> float:
 
     For Gaussian series of correlation r, it is r^4 for autocorrelations and less for moments.
     """
-    values = np.nan_to_num(series[_evenly(len(series), _SOME // 2), :1024])
+    values, _ = _regression.without_gaps(series[_evenly(len(series), _SOME // 2), :512])
     values = _regression.standardised(values)
     squares = np.square(values @ values.T / values.shape[1])
     among = (np.vdot(squares, squares) - len(values)) / max(len(values) * (len(values) - 1), 1)

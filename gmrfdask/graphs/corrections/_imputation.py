@@ -86,10 +86,11 @@ def _forward(
     products: np.ndarray, samples: np.ndarray, penalty: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Regress the first term of each matrix on those others that earn the penalty, best first."""
+    terms = len(products[0])
     left, rows = products.copy(), np.arange(len(products))
     chosen = np.zeros(products.shape[:2], bool)
     floor = 1e-10 * np.maximum(samples, 1)[:, None]
-    for step in range(1, products.shape[1]):
+    for step in range(1, terms):
         lengths = np.einsum("bii->bi", left)
         gains = np.where(lengths > floor, left[:, 0] ** 2 / np.maximum(lengths, floor), 0)
         best = gains[:, 1:].argmax(axis=1) + 1
@@ -102,7 +103,7 @@ def _forward(
         left[b] -= left[b, j][:, :, None] * (left[b, j] / left[b, j, j][:, None])[:, None, :]
     chosen = chosen[:, 1:]
     both = chosen[:, :, None] & chosen[:, None, :]
-    among = np.where(both, products[:, 1:, 1:], np.eye(chosen.shape[1]))
+    among = np.where(both, products[:, 1:, 1:], np.eye(terms - 1))
     coefficients = np.linalg.solve(among, products[:, 1:, :1] * chosen[:, :, None])[:, :, 0]
     freedom = np.maximum(samples - chosen.sum(axis=1), 1)
     return coefficients, np.sqrt(np.maximum(left[:, 0, 0], 0) / freedom)

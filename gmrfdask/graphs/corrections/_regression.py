@@ -32,16 +32,24 @@ def fitted(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 def residuals(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Return what the columns leave of each series: exactly 0 if they explain it all."""
-    left = series - fitted(series, basis)
+    left = fitted(series, basis)
+    np.subtract(series, left, out=left)
     left[deviations(left) < _ROUNDING * deviations(series)] *= 0.0
     return left
 
 
 def deviations(series: np.ndarray) -> np.ndarray:
     """Return the root mean square of each series' observed values."""
+    values, counts = without_gaps(series)
+    return np.sqrt(np.vecdot(values, values) / np.maximum(counts, 1))
+
+
+def without_gaps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the series with 0 in their gaps, and how many values each has."""
     gaps = np.isnan(series)
-    values = np.where(gaps, 0.0, series) if gaps.any() else series
-    return np.sqrt(np.vecdot(values, values) / np.maximum(series.shape[1] - gaps.sum(axis=1), 1))
+    if not gaps.any():
+        return series, np.full(len(series), series.shape[1])
+    return np.where(gaps, 0.0, series), series.shape[1] - gaps.sum(axis=1)
 
 
 def standardised(series: np.ndarray) -> np.ndarray:

@@ -1,11 +1,10 @@
 """Normal scores, for skewed, heavy-tailed and tied variables. A series is a row of an array."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import special
 
 from gmrfdask.engine._replicates import generator
+from gmrfdask.graphs.corrections._regression import without_gaps
 
 _STREAM = 3
 # The best of some thousands of useless candidates lies about this many standard errors out.
@@ -13,7 +12,7 @@ _TAIL = 4.0
 
 
 def normal_scores(
-    series: np.ndarray, variables: Sequence[int], seed: int, break_all_ties: bool = False
+    series: np.ndarray, variables: np.ndarray, seed: int, break_all_ties: bool = False
 ) -> np.ndarray:
     """Replace each series by the normal quantiles of its ranks. NaN stays NaN.
 
@@ -40,7 +39,7 @@ def normal_scores(
             if correlates_like_gaussian((blend := shared + share * (distinct - shared))[None])[0]:
                 distinct[:] = blend
                 break
-        lots = generator(seed, _STREAM, variables[row]).random(series.shape[1])
+        lots = generator(seed, _STREAM, int(variables[row])).random(len(order[row]))
         places[:] = places[np.argsort(tie + lots[places])]
     result = np.empty(series.shape)
     np.put_along_axis(result, order, scores, axis=1)
@@ -60,9 +59,7 @@ def tied_shares(series: np.ndarray) -> np.ndarray:
 
 def skewness_and_kurtosis(series: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return those of each series of mean 0 (the kurtosis less 3), and its number of values."""
-    gaps = np.isnan(series)
-    counts = series.shape[1] - gaps.sum(axis=1)
-    values = np.where(gaps, 0.0, series) if gaps.any() else series
+    values, counts = without_gaps(series)
     squares = values * values
     variance = np.maximum(squares.sum(axis=1), 1e-100) / np.maximum(counts, 1)
     skewness = np.vecdot(squares, values) / np.maximum(counts, 1) / variance**1.5

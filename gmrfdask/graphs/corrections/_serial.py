@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import fft, special
 
+from gmrfdask.graphs.corrections._regression import without_gaps
+
 # Four harmonics follow a monsoon or a season of ice, and cost eight samples.
 HARMONICS = 4
 
@@ -28,6 +30,14 @@ def burg(series: np.ndarray, order: int) -> Iterator[tuple[np.ndarray, np.ndarra
             backward - partial[:, None] * forward,
         )
         yield partial, forward
+
+
+def first_partials(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the partial autocorrelations at lags 1 and 2, much more quickly than `burg`."""
+    values, _ = without_gaps(series)
+    energy = np.maximum(np.vecdot(values, values), 1e-300)
+    first, second = (np.vecdot(values[:, lag:], values[:, :-lag]) / energy for lag in (1, 2))
+    return first, (second - first**2) / (1 - first**2)
 
 
 def innovations(series: np.ndarray, order: int) -> np.ndarray:

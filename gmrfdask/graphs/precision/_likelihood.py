@@ -23,12 +23,16 @@ from gmrfdask.graphs.precision._preconditioner import (
 )
 from gmrfdask.linalg._sparse_inverse import SparseInverse
 
-_MOST_DENSE_VARIABLES = 2048
+_MOST_DENSE_VARIABLES = 2048  # a covariance of 32 MiB
+LARGE_GRAPH = 2048  # variables, from which a fit can take minutes
+# A Newton step is solved directly at once if that takes a millisecond, and as a last resort if it
+# takes under a second.
 _FEW_UNKNOWNS, _MOST_DIRECT_UNKNOWNS = 200, 1500
 # Beyond this a conditional variance is lost in the rounding of the correlations.
 _LARGEST_ENTRY = 1e9
+# The error in the correlations that is sought, and that will do where rounding stops the search.
 _AIM, _ENOUGH = 1e-12, 1e-7
-_TINY = 1e-40
+_TINY = 1e-40  # an imaginary step whose square vanishes beside any real part
 
 
 class Point(NamedTuple):
@@ -74,6 +78,17 @@ class Component:
         edges = slice(self.size, None)
         places = np.r_[self.first, self.second[edges]], np.r_[self.second, self.first[edges]]
         return scipy.sparse.csr_array((np.r_[entries, entries[edges]], places))
+
+    def likelihood(self, entries: np.ndarray) -> float:
+        """Twice the log-likelihood of a sample, less a constant; minus infinity if none."""
+        cost = (self.weights * self.sample) @ entries
+        if self.evaluate == self._sparse:
+            return self._inverse.log_determinant(self._places, entries) - cost
+        try:
+            factor = linalg.cholesky(self.matrix(entries).toarray())
+        except linalg.LinAlgError:
+            return -np.inf
+        return 2 * np.log(np.diag(factor)).sum() - cost
 
     def newton_step(self, point: Point) -> np.ndarray:
         """Solve for the step by conjugate gradients, with more care the nearer the maximum is."""
@@ -158,7 +173,9 @@ def maximise_likelihood(correlations: scipy.sparse.csr_array) -> scipy.sparse.cs
             graph.unfinished_steps = 0
         if error < least:
             best, least = point.entries, error
-        if error <= _AIM or stalled or graph.unfinished_steps > 5:
+        # The last digits of a large graph would take a third of the time.
+        aim = _AIM if graph.size <= LARGE_GRAPH else _ENOUGH
+        if error <= aim or stalled or graph.unfinished_steps > 5:
             break
         point = _advance(graph, point)
     # Where there is no maximum the gap closes too, but only as the precision grows without bound.
@@ -169,14 +186,36 @@ def _advance(graph: Component, point: Point) -> Point | None:
     """Go as far along the Newton step as raises the likelihood."""
     step = graph.newton_step(point)
     promise = (graph.weights * (point.fitted - graph.sample)) @ step
-    cost = (graph.weights * graph.sample) @ step
+    now = point.log_determinant - (graph.weights * graph.sample) @ point.entries
     for length in 0.5 ** np.arange(30):
-        if (trial := graph.evaluate(point.entries + length * step)) is not None:
-            gain = trial.log_determinant - point.log_determinant - length * cost
-            # Near the maximum the full step is safe, and its gain is lost in rounding.
-            if promise < 0.1 or gain >= 0.1 * length * promise:
-                return trial
+        reached = graph.likelihood(trial := point.entries + length * step)
+        # Near the maximum the full step is safe, and its gain is lost in rounding.
+        if promise < 0.1 and reached > -np.inf:
+            return graph.evaluate(trial)
+        if len(trial) > _MOST_DIRECT_UNKNOWNS:
+            trial, reached = _with_raised_diagonal(graph, trial, reached)
+        if reached >= now + 0.1 * length * promise:
+            return graph.evaluate(trial)
     return None
+
+
+def _with_raised_diagonal(
+    graph: Component, entries: np.ndarray, reached: float
+) -> tuple[np.ndarray, float]:
+    """Raise the diagonal by the share that does most for the likelihood, and return that too.
+
+    The precision of a smooth field is nearly singular, and a straight step soon makes it
+    indefinite. Bent in this way, a step can be many times as long.
+    """
+    best = entries
+    for share in 4.0 ** np.arange(-12, -1):
+        trial = entries.copy()
+        trial[: graph.size] *= 1 + share
+        if (value := graph.likelihood(trial)) > reached:
+            best, reached = trial, value
+        elif reached > -np.inf:
+            break
+    return best, reached
 
 
 def forest_precision(correlations: scipy.sparse.sparray) -> scipy.sparse.csr_array:

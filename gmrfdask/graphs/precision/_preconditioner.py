@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-_MOST_NEIGHBOURS = 32
+_MOST_NEIGHBOURS = 32  # a set's cost can grow with the sixth power of its size
 
 
 class Patches(NamedTuple):

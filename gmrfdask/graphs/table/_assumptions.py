@@ -42,7 +42,8 @@ class Excerpt:
         self.variables = scaling.columns[self.places]
         if copy is None:
             (values,) = compute(table.values[self.rows][:, self.variables])
-            values = function(values) if (function := find_transform(transform)) else values
+            if function := find_transform(transform):
+                values = function(values)
         else:
             values = copy.take(self.rows, self.variables)
         self.series = np.subtract(values.T, scaling.centre[self.places, None], order="C")

@@ -42,12 +42,12 @@ class Columns:
         return np.hstack([part[samples] for part in self.parts])
 
     def take(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return some rows of some columns, which are in rising order."""
+        """Return some rows of some columns, both in rising order. It may be no copy."""
         pieces = []
         for part, run in zip(self.parts, self.runs, strict=True):
             own = columns[slice(*np.searchsorted(columns, [run.start, run.stop]))] - run.start
             if len(own) == part.shape[1]:
-                pieces.append(part[rows])
+                pieces.append(part[:] if len(rows) == len(part) else part[rows])
             elif len(own):
                 pieces.append(part[np.ix_(rows, own)])
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)

@@ -141,7 +141,7 @@ def _impute(copy: Columns, used: np.ndarray, frame: tuple[int, int] | None, seed
         return
     size = min(samples, int(np.clip(_FIT_CELLS // count, *_FIT_ROWS)))
     values = copy.take(np.linspace(0, samples - 1, size).astype(int), np.arange(count))
-    values[gaps := np.isnan(values)] = 0.0
+    values = np.where(gaps := np.isnan(values), 0.0, values)
     if frame is None:
         batches = np.array_split(gappy, len(gappy) * count // 2**21 + 1)
         label, searched = "Finding predictors for gaps", len(used)
@@ -194,6 +194,8 @@ def _factor_basis(copy: Columns, factors: int, seed: int) -> np.ndarray:
     images = generator(seed, _FACTOR_STREAM).standard_normal((samples, size))
     for _ in range(_FACTOR_PASSES):
         basis = np.linalg.qr(images)[0]
-        images = sum(values @ (values.T @ basis) for _, values in copy)
+        images = np.zeros_like(basis)
+        for _, values in copy:
+            images += values @ (values.T @ basis)
     leading = images @ np.linalg.eigh(basis.T @ images)[1][:, -factors:]
     return _regression.orthonormal(np.column_stack([np.ones(samples), leading]))

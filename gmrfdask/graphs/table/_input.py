@@ -161,6 +161,7 @@ def _time_columns(frame: pd.DataFrame) -> np.ndarray:
 def _plain_names(columns: Iterable[Hashable], warnings: WarningLog) -> list[Hashable]:
     """Names that can be saved: all whole numbers, or all text."""
     names = list(columns)
-    if all(isinstance(name, Integral) for name in names) and len(set(names)) == len(names):
+    is_whole = all(issubclass(kind, Integral) for kind in set(map(type, names)))
+    if is_whole and len(set(names)) == len(names):
         return [int(name) for name in names]  # type: ignore[call-overload]
     return distinct_names(map(str, names), warnings)

@@ -82,7 +82,7 @@ def reduce_table(
     plan, copy = _plan(table, copy, seen, scaling, options, scratch, warnings)
     missing = "drop" if options["missing"] == "impute" and not plan.impute else options["missing"]
     report_missing = partial(
-        _report_missing, samples, seen["rows"], len(scaling.columns), missing, warnings
+        _report_missing, samples, int(seen["rows"]), len(scaling.columns), missing, warnings
     )
     is_corrected = replace(plan, checked=False) != Plan() or table.covariates is not None
     usable, units = None, np.ones(count)

@@ -26,7 +26,8 @@ def read_arrow(
         schema, batches = _open(location, stack)
         kinds, stored = arrow.types, (schema.pandas_metadata or {}).get("index_columns", [])
         is_number = (kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal)
-        variables, labels = [], []
+        variables: list[int] = []
+        labels: list[int] = []
         for position, field in enumerate(schema):
             if field.name in drop:
                 continue

@@ -22,7 +22,7 @@ def test_normal_scores_are_bloms_and_only_skewing_ties_are_broken():
         [rng.lognormal(size=400), rng.normal(size=400).round(), rng.poisson(0.05, 400)]
     )
     series[0, 7] = np.nan
-    smooth, rounded, sparse = scores = _scores.normal_scores(series, [0, 1, 2], seed=0)
+    smooth, rounded, sparse = scores = _scores.normal_scores(series, np.arange(3), seed=0)
     ranks = stats.rankdata(series[0], nan_policy="omit")
     np.testing.assert_allclose(smooth, special.ndtri((ranks - 0.375) / 399.25))
     assert len(set(rounded)) == len(set(series[1]))

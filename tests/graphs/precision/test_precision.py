@@ -3,9 +3,10 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import gmrfdask as gd
-from gmrfdask.graphs.precision import _likelihood
+from gmrfdask.graphs.precision import _assemble, _likelihood
 from gmrfdask.graphs.precision._assemble import fit_precision
 from gmrfdask.linalg import _sparse_inverse
 from tests.graphs.tables import chain, draw, grid_precision
@@ -14,7 +15,9 @@ from tests.graphs.tables import chain, draw, grid_precision
 def fit(x, links):
     links = links & ~np.eye(len(links), dtype=bool)
     correlations = scipy.sparse.csr_array(np.corrcoef(x.T) * links)
-    return fit_precision(correlations, x.var(axis=0), np.arange(len(links)))
+    return fit_precision(
+        correlations, x.var(axis=0), np.arange(len(links)), np.zeros(len(links), bool)
+    )
 
 
 def assert_maximum(precision, x, links, atol=1e-8):
@@ -78,6 +81,27 @@ def test_a_cycle_has_a_maximum_only_if_its_angles_close(last, exists):
     upper[0, 3] = last
     found = _likelihood.maximise_likelihood(scipy.sparse.csr_array(upper + upper.T))
     assert (found is not None) == exists
+
+
+@pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+def test_a_large_graph_with_collinear_variables_is_refused_before_any_fitting(monkeypatch):
+    monkeypatch.setattr(_likelihood, "Component", None)
+    monkeypatch.setattr(_assemble, "LARGE_GRAPH", 20)
+    x = draw(grid_precision(6, 6), 500)
+    x[:, 15] = x[:, 14] - x[:, 21]
+    with pytest.raises(gd.InputError, match="compute: 14, 15, 21 are joined"):
+        _ = gd.select_graph(x, replicates=20, seed=0).precision
+
+
+def test_a_smooth_field_is_fitted_in_few_steps(monkeypatch):
+    monkeypatch.setattr(_likelihood, "_MOST_DIRECT_UNKNOWNS", 0)
+    steps, advance = [], _likelihood._advance
+    monkeypatch.setattr(_likelihood, "_advance", lambda *a: steps.append(1) or advance(*a))
+    noise = np.random.default_rng(0).standard_normal((100, 16, 16))
+    x = ndimage.gaussian_filter(noise, (0, 4, 4)).reshape(100, -1)
+    links = grid_precision(16, 16) != 0
+    assert_maximum(fit(x, links), x, links)
+    assert len(steps) <= 20
 
 
 def test_limits_are_stated(monkeypatch):

@@ -10,6 +10,7 @@ from scipy import signal
 
 import gmrfdask as gd
 from gmrfdask.graphs.table import _columns
+from gmrfdask.io.write._matrix import write_matrix
 from tests.graphs.tables import assert_same, chain, index_pairs, on_disk, select
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
@@ -85,6 +86,9 @@ def test_the_precision_is_on_the_scale_that_it_names(tmp_path):
     assert graph.precision.scale == graph.scale == "innovations of the data"
     expected = select(x, criterion="ebic").precision.toarray()
     np.testing.assert_allclose(graph.precision.toarray(), expected, rtol=0.02)
+    write_matrix(graph.precision, tmp_path / "p.npz", overwrite=False)
+    assert np.load(tmp_path / "p.npz")["scale"] == graph.scale
+    assert (scipy.sparse.load_npz(tmp_path / "p.npz") != graph.precision).nnz == 0
     graph.save(tmp_path / "g.zarr")
     assert gd.load(tmp_path / "g.zarr").scale == graph.scale
     assert select(np.exp(chain(200, 5)), transform="log").scale == "the log of the data"
