@@ -32,11 +32,18 @@ def change_points(
     transform: str | None = None,
     dims: Sequence[Hashable] | None = None,
     seed: int | None = None,
+    season: str | float | None = "auto",
+    segments: str = "auto",
+    confidence: float = 0.95,
+    fdr: float | None = None,
+    plain: bool = False,
 ) -> ChangePoints | ChangeMaps:
     """Find where the mean of a series, or of each pixel of an archive, jumps.
 
     The series is split greedily into an unbalanced Haar tree. Of the best subtrees of every size,
-    the one with the least estimated prediction error is kept (Jansen 2023, section 3).
+    the one with the least estimated prediction error is kept (Jansen 2023, section 3). The fit is
+    then checked for autocorrelation, a season, a trend, outliers, ties, dry spells and
+    overdispersion. Where a check fails, the changes are chosen again under noise like the series'.
 
     Parameters
     ----------
@@ -44,7 +51,7 @@ def change_points(
         One series, or a (time, y, x) archive, which may be lazy. Missing values (NaN) are left
         out and the rest closed up; positions still count along the series as given.
     noise : {"gaussian", "poisson"}
-        Independent noise of one variance, or counts.
+        What the noise is taken to be until a check fails: of one variance, or counts.
     criterion : {"mirror", "gcv", "soft"}
         Mallows's Cp or generalised cross-validation, with degrees of freedom simulated on pure
         noise. "soft" is the baseline that soft-thresholds the details and ignores the tree: it
@@ -54,9 +61,11 @@ def change_points(
         split maximises. 1 is least squares; higher values favour even splits.
     sigma : float, optional
         Standard deviation of Gaussian noise, after the transform. By default it is estimated.
+        Giving it turns the checks off.
     refine : bool
         Move each change to its likeliest place between its neighbours, and drop those whose
-        evidence is too weak for ``level``. Without it the result is the subtree as chosen.
+        evidence is too weak for ``level``. Without it the result is the subtree as chosen,
+        unchecked.
     level : float
         Approximate chance that a series with no change still yields one after refining.
     max_changes : int, optional
@@ -65,11 +74,24 @@ def change_points(
     replicates : int, optional
         Noise series simulated. By default 100, falling to 8 for very long series.
     transform : {"log1p", "sqrt", "log", "dB"}, optional
-        Applied first. Levels are reported on the transformed scale.
+        Applied first. Means are reported on the transformed scale.
     dims : pair of names or positions, optional
         The y and x axes of an archive, if they are not the last two.
     seed : int, optional
         Fixes the simulation. By default a fresh seed is drawn and recorded.
+    season : {"auto", "year", "week", "day"}, float or None
+        A cycle to remove: by name if there are dates, or its period in time steps. "auto" tests
+        those that the dates can show, then the peaks of the periodogram. None removes nothing.
+    segments : {"auto", "constant", "linear"}
+        What lies between changes. With lines, a change is a jump or a bend. "auto" takes lines
+        where they fit better, and one smooth curve where that fits as well as they do.
+    confidence : float
+        The probability that the interval for a change's date holds it.
+    fdr : float, optional
+        For an archive: keep the changes only of the pixels that pass Benjamini and Hochberg's
+        rule at this false discovery rate. The map ``q_value`` is there either way.
+    plain : bool
+        Take the noise to be independent and the segments constant, without checking.
 
     Returns
     -------
@@ -90,18 +112,50 @@ def change_points(
         replicates=None if replicates is None else whole_number("replicates", replicates, 2, 10**5),
         transform=transform,
         seed=resolve_seed(seed),
+        plain=flag("plain", plain),
+        season=_checked_season(season),
+        segments=one_of("segments", segments, ("auto", "constant", "linear")),
+        confidence=number("confidence", confidence, above=0, below=1),
+        fdr=None if fdr is None else number("fdr", fdr, above=0, below=1),
     )
-    if noise == "poisson" and (sigma is not None or transform is not None):
-        raise InputError(
-            "Poisson counts take neither sigma nor a transform: their mean fixes their variance. "
-            "Leave those out, or use --noise gaussian (noise=)."
-        )
+    _refuse_conflicts(settings)
     x = _series_or_archive(x)
     if x.ndim > 1:
         return archive_change_points(as_lattice(x, dims, transform), settings, WarningLog())
     if dims is not None:
         raise InputError("dims names the y and x axes of an archive; leave it out for a series.")
+    if fdr is not None:
+        raise InputError(
+            "--fdr (fdr=) is a rate among pixels; for one series use --level (level=)."
+        )
     return series_change_points(x, settings, WarningLog())
+
+
+def _checked_season(season: Any) -> str | float | None:
+    if season is None or season is False or (isinstance(season, str) and season == "none"):
+        return None
+    if isinstance(season, str):
+        return one_of("season", season, ("auto", "none", "year", "week", "day"))
+    return number("season", season, least=2)
+
+
+def _refuse_conflicts(settings: Settings) -> None:
+    if settings.poisson and (settings.sigma is not None or settings.transform is not None):
+        raise InputError(
+            "Poisson counts take neither sigma nor a transform: their mean fixes their variance. "
+            "Leave those out, or use --noise gaussian (noise=)."
+        )
+    if not settings.checked and (
+        settings.segments == "linear" or settings.season not in ("auto", None)
+    ):
+        raise InputError(
+            "A season and linear segments are no part of the plain method. Leave them out, or "
+            "leave out --plain, --no-refine, --sigma and --criterion soft."
+        )
+    if settings.fdr is not None and not settings.refine:
+        raise InputError(
+            "--fdr (fdr=) needs the p-values that refining gives; leave out --no-refine."
+        )
 
 
 def _series_or_archive(x: Any) -> Any:

@@ -33,16 +33,20 @@ def soft_threshold_fit(
     return reconstruct(tree, shrunk, mean)
 
 
-@kernel()
-def gaussian_variance(detail: np.ndarray) -> float:
-    """Return SSE / (n - k) of the soft-threshold fit whose GCV is least."""
-    _, residuals = soft_threshold_path(detail)
-    best, count = 0, detail.size
+def gaussian_variances(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return SSE / (n - k) of each row's soft-threshold fit whose GCV is least.
+
+    A row holds ``counts`` squared details, and zeros. NumPy sorts far faster than Numba does.
+    """
     # A fitted tree leaves many tiny details, so keeping more would let the variance collapse.
-    for kept in range(1, (count + 3) // 4 + 1):
-        if residuals[kept] / (count - kept) ** 2 < residuals[best] / (count - best) ** 2:
-            best = kept
-    return max(residuals[best], ROUNDING * residuals[0]) / (count - best)
+    most = np.minimum((counts + 3) // 4, counts - 1)
+    kept, squares = np.arange(max(most.max(), 0) + 1), np.sort(squares, axis=1)
+    top, rest = squares[:, -kept.size :], squares[:, : -kept.size].sum(1, keepdims=True)
+    residuals = (rest + np.cumsum(top, axis=1))[:, ::-1] + kept * top[:, ::-1]
+    left = np.maximum(counts[:, None] - kept, 1)
+    best = np.where(kept <= most[:, None], residuals / left**2, np.inf).argmin(1)[:, None]
+    least = np.maximum(np.take_along_axis(residuals, best, 1), ROUNDING * residuals[:, :1])
+    return (least / np.take_along_axis(left, best, 1))[:, 0]
 
 
 @kernel()

@@ -17,7 +17,11 @@ PixelStep = Callable[[np.ndarray, np.ndarray], Sums]
 
 
 def sweep_pixels(
-    lattice: Lattice, step: PixelStep, *, label: str, options: dict[str, Any], warnings: WarningLog
+    lattice: Lattice,
+    step: PixelStep,
+    batch_cells: int,
+    options: dict[str, Any],
+    warnings: WarningLog,
 ) -> Sums:
     """Call ``step(series, pixels)`` on batches of pixels, and join its arrays key by key.
 
@@ -25,19 +29,27 @@ def sweep_pixels(
     order. The batches are joined in no particular order.
     """
     lattice.begin(warnings)
-    visit = partial(_visit, step, lattice.transform, lattice.shape[2])
-    parts = map_series(lattice.array.data, visit, label, lambda: options | lattice.identity())
+    visit = partial(_visit, step, batch_cells, lattice.transform, lattice.shape[2])
+    parts = map_series(
+        lattice.array.data, visit, "Finding changes", lambda: options | lattice.identity()
+    )
     lattice.judge(merge_extremes(extremes for _, extremes in parts), warnings)
-    return {key: np.concatenate([found[key] for found, _ in parts]) for key in parts[0][0]}
+    return _joined([found for found, _ in parts])
+
+
+def _joined(parts: list[Sums]) -> Sums:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 def _visit(
-    step: PixelStep, transform: Transform | None, width: int, *tile: np.ndarray
+    step: PixelStep, batch_cells: int, transform: Transform | None, width: int, *tile: np.ndarray
 ) -> tuple[Sums, Extremes]:
     cells, rows, columns = tile
     if np.isinf(cells).any():
         time, pixel = np.argwhere(np.isinf(cells))[0]
         raise infinite_cell(time, rows[pixel], columns[pixel])
-    series = np.array(cells.T, np.float64, order="C")
-    found = step(series if transform is None else transform(series), rows * width + columns)
-    return found, find_extremes(cells[None])
+    pixels, size, parts = rows * width + columns, max(1, batch_cells // len(cells)), []
+    for start in range(0, pixels.size, size):
+        series = np.array(cells[:, start : start + size].T, np.float64, order="C")
+        parts.append(step(transform(series) if transform else series, pixels[start : start + size]))
+    return _joined(parts), find_extremes(cells[None])

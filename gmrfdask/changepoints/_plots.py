@@ -14,14 +14,17 @@ from matplotlib.ticker import MaxNLocator
 
 from gmrfdask.results._figures import literal, panels
 
+# More points or bars than these would be narrower than a pixel.
 _MOST_DRAWN = 20_000
 _MOST_BARS = 200
 
 
 def plot_series(
     series: xr.DataArray,
+    trend: np.ndarray,
+    season: np.ndarray | None,
     positions: np.ndarray,
-    means: np.ndarray,
+    intervals: np.ndarray | None,
     transform: str | None,
     curves: xr.Dataset,
     splits: int,
@@ -33,8 +36,16 @@ def plot_series(
     every = 1 + series.size // _MOST_DRAWN
     size = 4 if series.size < 500 else 1.5
     left.plot(times[::every], series[::every], ".", color="0.6", markersize=size)
-    corners = np.array([0, *positions, times.size - 1])
-    left.step(times[corners], np.append(means, means[-1]), "C3", where="post")
+    if season is not None:
+        left.plot(times[::every], (trend + season)[::every], "C0", linewidth=0.6, alpha=0.7)
+    drawn = np.union1d(
+        np.arange(0, times.size, every), [*positions - 1, *positions, times.size - 1]
+    )
+    # Each segment runs on to the time of the change, so that a jump is drawn upright.
+    left.plot(times[drawn + np.isin(drawn + 1, positions)], trend[drawn], "C3")
+    if intervals is not None and len(intervals) <= _MOST_BARS:
+        for first, last in times[intervals]:
+            left.axvspan(first, last, color="C3", alpha=0.15, linewidth=0.5)
     name = literal(series.name or "value")
     title = f"Changes: {positions.size:,}"
     left.set(
@@ -57,7 +68,9 @@ def _plot_criteria(axes: Axes, curves: xr.Dataset, chosen: int) -> None:
         axes.plot(shown["size"], shown["gcv"] - 1, label="GCV - 1")
     axes.axvline(chosen, color="C3", linewidth=1, label="chosen")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="splits", ylabel="error / noise variance", title="Estimated prediction error")
+    axes.set(
+        xlabel="splits", ylabel="error / noise variance", title="Plain search: prediction error"
+    )
     axes.legend()
 
 

@@ -15,24 +15,24 @@ from gmrfdask._kernels import kernel
 from gmrfdask.changepoints._pilot import ROUNDING, running_sums
 
 
-def exceedance(height: float, length: int, changes: int) -> float:
+def exceedance(height: np.ndarray | float, length: int, changes: int) -> np.ndarray:
     """Return the chance that some two-sample z statistic along pure noise exceeds ``height``.
 
     With one change the statistics compare each beginning with the rest; with two, each stretch.
-    These are Siegmund's approximations: a Gaussian field crosses a high level at a known rate,
+    These are Siegmund's approximations: a Gaussian field crosses a high threshold at a known rate,
     which is corrected for the field being seen only at whole positions.
     """
     # Sizes up to half the length, pooled geometrically where they are many; the rest mirror them.
     edges = np.unique(np.append(np.round(np.geomspace(1, length / 2, 400)[:-1]), length / 2))
     sizes = (edges[1:] + edges[:-1]) / 2
     steps = length / (sizes * (length - sizes))
-    half = height * np.sqrt(steps) / 2
+    half = np.multiply.outer(height, np.sqrt(steps) / 2)
     rates = steps * (ndtr(half) - 0.5) / half / (half * ndtr(half) + _density(half))
     if changes == 1:
-        crossings = 2 * height * _density(height) * np.sum(np.diff(edges) * rates)
-        return float(2 * ndtr(-height) + crossings)
-    crossings = length * height**3 / 2 * _density(height) * np.sum(np.diff(edges) * rates**2)
-    return float(length * ndtr(-height) + crossings)
+        crossings = 2 * height * _density(height) * (rates @ np.diff(edges))
+        return 2 * ndtr(-height) + crossings
+    crossings = length * height**3 / 2 * _density(height) * (rates**2 @ np.diff(edges))
+    return length * ndtr(-height) + crossings
 
 
 def _density(x: np.ndarray | float) -> np.ndarray:
@@ -43,6 +43,31 @@ def _density(x: np.ndarray | float) -> np.ndarray:
 def evidence_cutoff(length: int, level: float, changes: int) -> float:
     """Return the evidence that noise's best one or two changes exceed with chance ``level``."""
     return brentq(lambda height: exceedance(height, length, changes) - level, 1.0, 40.0) ** 2
+
+
+def evidence_cutoffs(lengths: np.ndarray, level: float) -> np.ndarray:
+    """Return, for each length, the cutoffs for one change and for two."""
+    distinct, which = np.unique(lengths, return_inverse=True)
+    table = [[evidence_cutoff(max(n, 4), level, k) for k in (1, 2)] for n in distinct.tolist()]
+    return np.reshape(table, (-1, 2))[which]
+
+
+def p_values(evidence: np.ndarray, lengths: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return a p-value for each series from its strongest change, and its number of changes."""
+    p = np.ones(evidence.size)
+    for length in np.unique(lengths[counts > 0]).tolist():
+        for changes in (1, 2):
+            these = (lengths == length) & (np.minimum(counts, 2) == changes)
+            p[these] = np.exp(np.interp(evidence[these], *_log_exceedances(length, changes)))
+    # Noise has two chances: to show one change, or to show two.
+    return np.minimum(2 * p, 1)
+
+
+@lru_cache(maxsize=4096)
+def _log_exceedances(length: int, changes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate a curve that is nearly straight, as far as float64 can hold the probability."""
+    evidence = np.geomspace(1, 1400, 40)
+    return evidence, np.log(exceedance(np.sqrt(evidence), length, changes))
 
 
 @kernel()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from gmrfdask.results._base import Result, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NAMED_CHANGES = 5
+_NAMED_CHANGES = 5  # as many dates as fit on a line
+_USUAL_FDR = 0.05
 _CRITERIA = {"mirror": "mirror Cp", "gcv": "mirror GCV", "soft": "soft threshold by GCV"}
 
 
@@ -27,9 +28,10 @@ class ChangePoints(Result):
     positions : ndarray of int
         The first index of each new segment, rising. It is always that of an observed value.
     levels : ndarray
-        The mean of each segment: one more than there are changes.
+        The mean of each segment, without the season: one more than there are changes.
     evidence : ndarray
-        For each change, the likelihood-ratio statistic against merging its two segments.
+        For each change, the likelihood-ratio statistic against merging its two segments,
+        after any correction for the noise.
     size : int
         The number of splits that the criterion chose, before refining.
     spread : float
@@ -40,6 +42,18 @@ class ChangePoints(Result):
         Along "size": ``residual`` (in noise variances), ``degrees_of_freedom`` and its
         ``monte_carlo_error``, and the criteria ``mirror``, ``gcv`` and ``naive_cp``.
         The soft-threshold baseline has only ``residual`` and ``gcv``, and no evidence or spread.
+    intervals : ndarray or None
+        One row a change: the first and the last position of its confidence interval.
+    lines : DataFrame or None
+        If the segments are lines, one row each: its value at its ``start`` and at its ``end``,
+        which is the next one's start, and its ``slope`` (per day, if there are dates).
+    trend, season : ndarray or None
+        At each index: the lines or the curve, if the segments are not constant; and the season,
+        if one was removed.
+    noise : dict
+        Whether the noise was ``checked``, the ``corrections`` made, its lag-one
+        ``autocorrelation``, the season's ``period`` in time steps (or 0), the ``slope_unit``, and
+        the number of ``plain_changes`` found before correcting.
     """
 
     positions: np.ndarray
@@ -49,27 +63,47 @@ class ChangePoints(Result):
     spread: float
     series: xr.DataArray
     curves: xr.Dataset
+    intervals: np.ndarray | None = None
+    lines: pd.DataFrame | None = None
+    trend: np.ndarray | None = None
+    season: np.ndarray | None = None
+    noise: dict[str, Any] = field(default_factory=dict)
 
     @property
     def changes(self) -> pd.DataFrame:
-        """One row a change: position, time, the levels before and after, and evidence."""
-        return pd.DataFrame(
-            {
-                "position": self.positions,
-                "time": self.series["time"].to_numpy()[self.positions],
-                "before": self.levels[:-1],
-                "after": self.levels[1:],
-                "evidence": self.evidence,
-            }
-        )
+        """One row a change: position, time, the fit before and after, and evidence.
+
+        Then the ``earliest`` and ``latest`` time of its interval, and with lines their slopes.
+        """
+        times = self.series["time"].to_numpy()
+        columns = {
+            "position": self.positions,
+            "time": times[self.positions],
+            "before": self.levels[:-1],
+            "after": self.levels[1:],
+            "evidence": self.evidence,
+        }
+        if self.intervals is not None:
+            columns["earliest"], columns["latest"] = times[self.intervals.T]
+        if self.lines is not None:
+            start, end, slope = self.lines[["start", "end", "slope"]].to_numpy().T
+            columns |= {"before": end[:-1], "after": start[1:]}
+            columns |= {"slope_before": slope[:-1], "slope_after": slope[1:]}
+        return pd.DataFrame(columns)
 
     @property
     def fitted(self) -> np.ndarray:
-        """The level at each index. A gap between two segments takes the earlier level."""
+        """The fit at each index, season included. A gap between segments continues the first."""
+        return self._without_season + (0 if self.season is None else self.season)
+
+    @property
+    def _without_season(self) -> np.ndarray:
+        if self.trend is not None:
+            return self.trend
         return np.repeat(self.levels, np.diff([0, *self.positions, self.series.size]))
 
     def plot(self) -> Figure:
-        """Draw the series with its levels, and the criteria against the subtree's size.
+        """Draw the series with its fit, and the criteria against the subtree's size.
 
         Returns
         -------
@@ -77,14 +111,22 @@ class ChangePoints(Result):
         """
         from gmrfdask.changepoints._plots import plot_series
 
-        fit = self.series, self.positions, self.levels, self.options["transform"]
-        return plot_series(*fit, self.curves, self.size)
+        fit = self._without_season, self.season, self.positions, self.intervals
+        return plot_series(self.series, *fit, self.options["transform"], self.curves, self.size)
 
     def _summary(self) -> Summary:
         changes, count = self.changes, self.positions.size
-        changes["time"] = _spelled(self.series["time"].to_numpy(), self.positions)
+        times = self.series["time"].to_numpy()
+        changes["time"] = _spelled(times, self.positions)
+        if self.intervals is not None:
+            changes["earliest"], changes["latest"] = (_spelled(times, i) for i in self.intervals.T)
         subject = "The series" if self.series.name is None else f"The series {self.series.name}"
-        if count == 0:
+        if count == 0 and self.lines is not None:
+            slope = f"{self.lines['slope'].iloc[0]:.3g} per {self.noise['slope_unit']}"
+            finding = f"{subject} shows no change, only a steady trend of {slope}."
+        elif count == 0 and self.trend is not None:
+            finding = f"{subject} shows no change, only a smoothly curving trend."
+        elif count == 0:
             finding = f"{subject} shows no change in its mean of {self.levels[0]:.5g}."
         else:
             where = f", at {', '.join(changes['time'])}" if count <= _NAMED_CHANGES else ""
@@ -94,6 +136,7 @@ class ChangePoints(Result):
         facts = {
             "values": f"{self.series.size:,}" + (f" ({missing:,} missing)" if missing else ""),
             **_method(self.options),
+            **self._noise_facts(),
             "splits chosen": self.size,
         }
         if self.options["criterion"] != "soft":
@@ -104,7 +147,31 @@ class ChangePoints(Result):
                 f"{chosen['degrees_of_freedom']:.1f} "
                 f"(Monte Carlo error {chosen['monte_carlo_error']:.2g})"
             )
+        if count and self.intervals is not None:
+            facts["earliest to latest"] = f"{100 * self.options['confidence']:g}% intervals"
         return Summary(finding, facts, {"Changes": changes} if count else {})
+
+    def _noise_facts(self) -> dict[str, object]:
+        if not (noise := self.noise):
+            return {}
+        if not noise["checked"] and not noise["corrections"]:
+            return {"checked for": "nothing"}
+        details = {
+            "season": f" (period {noise['period']:.5g} steps)",
+            "trend": " (a polynomial)"
+            if self.lines is None
+            else f" (slopes per {noise['slope_unit']})",
+            "autocorrelation": f" ({noise['autocorrelation']:.2f})",
+            "dry spells": " (by ranks)",
+        }
+        made = ", ".join(name + details.get(name, "") for name in noise["corrections"])
+        facts: dict[str, object] = {
+            "checked for": _checks(self.options) if noise["checked"] else "nothing",
+            "corrected for": made or "nothing",
+        }
+        if made or noise["plain_changes"] != self.positions.size:
+            facts["changes by the plain method"] = f"{noise['plain_changes']:,}"
+        return facts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,17 +183,23 @@ class ChangeMaps(Result):
     maps : Dataset
         On the archive's grid: ``count`` (NaN where fewer than 4 values were observed); the times
         of the ``first``, ``last`` and ``strongest`` change (NaT or NaN where there is none); the
-        ``step`` of the strongest; and the number of values ``observed``. Where times are neither
-        numbers nor NumPy dates, the maps hold positions.
+        ``step`` of the strongest, and the ``earliest`` and ``latest`` time of its interval; the
+        number of values ``observed``; the pixel's ``q_value``; and its noise's lag-one
+        ``autocorrelation`` and its season's ``period`` in time steps, or 0. Where times are
+        neither numbers nor NumPy dates, the maps hold positions.
     changes : DataFrame
-        One row a change: row, column, position, time, the levels before and after, and evidence.
+        One row a change: row, column, position, time, the fit before and after, evidence, the
+        earliest and latest time of its interval, and the slopes before and after.
     times : ndarray
         The label of each time step.
+    corrections : dict or None
+        The number of pixels corrected for each fault; None if the noise was not checked.
     """
 
     maps: xr.Dataset
     changes: pd.DataFrame
     times: np.ndarray
+    corrections: dict[str, int] | None = None
 
     def plot(self) -> Figure:
         """Map the count and the strongest change, and show when changes happen.
@@ -157,9 +230,22 @@ class ChangeMaps(Result):
             "changes": f"{len(self.changes):,}",
             **_method(self.options),
         }
-        if self.options["refine"]:
+        if self.corrections is not None:
+            made = ", ".join(f"{name} {n:,}" for name, n in self.corrections.items() if n)
+            facts |= {
+                "checked for": _checks(self.options),
+                "pixels corrected for": made or "nothing",
+            }
+        elif "plain" in self.options:
+            facts["checked for"] = "nothing"
+        if rate := self.options.get("fdr"):
+            facts["false discovery rate"] = f"{rate:g}, by Benjamini and Hochberg's rule"
+        elif self.options["refine"]:
             by_chance = self.options["level"] * searched
             facts["pixels that noise alone would change"] = f"about {by_chance:,.0f}"
+            if "q_value" in self.maps:
+                passing = np.count_nonzero(self.maps["q_value"] <= _USUAL_FDR)
+                facts[f"pixels that pass --fdr {_USUAL_FDR}"] = f"{passing:,}"
         if not changed:
             return Summary(f"{finding}.", facts)
         finding += f", most often at {dates['time'].iloc[0]}."
@@ -173,6 +259,17 @@ def _method(options: dict[str, object]) -> dict[str, object]:
         "noise": f"{options['noise']}{transform}",
         "criterion": _CRITERIA[str(options["criterion"])] + refined,
     }
+
+
+def _checks(options: dict[str, object]) -> str:
+    checks = {
+        "season": options["season"] == "auto",
+        "trend": options["segments"] == "auto",
+        "autocorrelation": True,
+        "outliers": True,
+        "overdispersion" if options["noise"] == "poisson" else "ties, dry spells": True,
+    }
+    return ", ".join(name for name, made in checks.items() if made)
 
 
 def _spelled(times: np.ndarray, positions: np.ndarray) -> list[str]:

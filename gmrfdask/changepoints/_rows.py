@@ -4,29 +4,20 @@ The sizes are chosen between the two sweeps, for all rows at once. The second sw
 row's tree only if the row has changes, which is cheaper than keeping every tree.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gmrfdask._kernels import kernel
 from gmrfdask.changepoints._haar import HaarTree, haar_tree
 from gmrfdask.changepoints._knapsack import backtrack, best_masses, choice_offsets
-from gmrfdask.changepoints._pilot import ROUNDING, gaussian_variance, poisson_variances, standardise
+from gmrfdask.changepoints._pilot import (
+    ROUNDING,
+    gaussian_variances,
+    poisson_variances,
+    standardise,
+)
 from gmrfdask.changepoints._refine import weigh_changes
 
 FEWEST_VALUES = 4
-
-
-class Changes(NamedTuple):
-    """The changes of all rows, end to end, and one entry a row on what they leave unexplained."""
-
-    row: np.ndarray
-    position: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    evidence: np.ndarray
-    spread: np.ndarray
-    autocorrelation: np.ndarray
 
 
 @kernel()
@@ -53,36 +44,53 @@ def working_series(row: np.ndarray, poisson: bool) -> tuple[np.ndarray, np.ndarr
 
 @kernel()
 def scored_tree(
-    series: np.ndarray, weights: np.ndarray, poisson: bool, sigma: float
+    series: np.ndarray, weights: np.ndarray, poisson: bool
 ) -> tuple[HaarTree, np.ndarray]:
-    """Return the Haar tree and its details in standard deviations. A NaN sigma is estimated."""
+    """Return the Haar tree and its details: for counts, in standard deviations.
+
+    Gaussian details share one variance, which has no bearing on which subtrees are best.
+    """
     tree = haar_tree(series, weights)
-    if poisson:
-        variances = poisson_variances(tree, series)
-    else:
-        variance = gaussian_variance(tree.detail) if np.isnan(sigma) else sigma * sigma
-        variances = np.full(tree.detail.size, variance)
-    return tree, standardise(tree.detail, variances)
+    return tree, standardise(
+        tree.detail, poisson_variances(tree, series)
+    ) if poisson else tree.detail
 
 
-@kernel()
 def residual_curves(
     rows: np.ndarray, weights: np.ndarray, poisson: bool, sigma: float, largest: int
 ) -> np.ndarray:
-    """Sum the squared scores outside each row's best subtrees of 0 to ``largest`` nodes."""
-    curves = np.zeros((rows.shape[0], largest + 1))
+    """Sum the squared scores outside each row's best subtrees of 0 to ``largest`` nodes.
+
+    A NaN sigma is estimated.
+    """
+    curves, squares, counts, units = _sweep(rows, weights, poisson, largest)
+    if poisson:
+        return curves
+    variances = gaussian_variances(squares, counts) if np.isnan(sigma) else (sigma / units) ** 2
+    return curves / np.where(variances > 0, variances, 1)[:, None]
+
+
+@kernel()
+def _sweep(
+    rows: np.ndarray, weights: np.ndarray, poisson: bool, largest: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the unscaled curves, the squared details, their number, and each row's unit."""
+    curves, squares = np.zeros((rows.shape[0], largest + 1)), np.zeros(rows.shape)
+    counts, units = np.zeros(rows.shape[0], np.int64), np.ones(rows.shape[0])
     counted, no_choices = np.ones(rows.shape[1], np.bool_), np.empty(0, np.int32)
     for r in range(rows.shape[0]):
-        series, _, _, unit = working_series(rows[r], poisson)
+        series, _, _, units[r] = working_series(rows[r], poisson)
         if series.size < FEWEST_VALUES:
             continue
-        tree, scores = scored_tree(series, weights, poisson, sigma / unit)
-        mass = scores * scores
-        total = mass.sum()
+        tree, scores = scored_tree(series, weights, poisson)
+        counts[r], mass, total = scores.size, squares[r, : scores.size], 0.0
+        for node in range(scores.size):
+            mass[node] = scores[node] * scores[node]
+            total += mass[node]
         best = best_masses(tree.left, tree.right, counted, mass, largest, no_choices)
         for k in range(largest + 1):
             curves[r, k] = max(total - best[min(k, best.size - 1)], ROUNDING * total)
-    return curves
+    return curves, squares, counts, units
 
 
 @kernel()
@@ -105,34 +113,6 @@ def _subtree_bounds(tree: HaarTree, scores: np.ndarray, size: int) -> np.ndarray
 
 
 @kernel()
-def _describe_fit(
-    series: np.ndarray, bounds: np.ndarray, poisson: bool
-) -> tuple[np.ndarray, float, float]:
-    """Return the segments' means, and the residuals' spread and lag-one autocorrelation.
-
-    Poisson residuals are divided by the root of their mean, so their spread should be 1.
-    """
-    means = np.empty(bounds.size - 1)
-    squares, products, total, freedom = 0.0, 0.0, 0.0, 0
-    for j in range(means.size):
-        segment = series[bounds[j] : bounds[j + 1]]
-        means[j] = segment.sum() / segment.size
-        if poisson and means[j] == 0:
-            continue
-        weight, previous = 1 / means[j] if poisson else 1.0, 0.0
-        for value in segment:
-            residual = value - means[j]
-            squares += weight * residual * residual
-            products += weight * residual * previous
-            total += weight * value * value
-            previous = residual
-        freedom += segment.size - 1
-    if squares <= ROUNDING**2 * total:
-        return means, 0.0, 0.0
-    return means, np.sqrt(squares / freedom), products / squares
-
-
-@kernel()
 def locate_changes(
     rows: np.ndarray,
     weights: np.ndarray,
@@ -140,38 +120,19 @@ def locate_changes(
     sigma: float,
     sizes: np.ndarray,
     cutoffs: np.ndarray,
-) -> Changes:
-    """Return the changes of each row's best subtree of its size, refined at its cutoffs."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the row, position and evidence of each change in the best subtrees, refined."""
     most, found = sizes.sum(), 0
-    row, position = np.empty(most, np.int64), np.empty(most, np.int64)
-    before, after, evidence = np.empty(most), np.empty(most), np.empty(most)
-    spread, autocorrelation = np.full(sizes.size, np.nan), np.full(sizes.size, np.nan)
+    row, position, evidence = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
     for r in range(rows.shape[0]):
-        series, indices, centre, unit = working_series(rows[r], poisson)
-        if series.size < FEWEST_VALUES:
+        if sizes[r] == 0:
             continue
-        bounds, weighed = np.array([0, series.size], np.int64), np.empty(0)
-        if sizes[r] > 0:
-            tree, scores = scored_tree(series, weights, poisson, sigma / unit)
-            bounds, weighed = weigh_changes(
-                series,
-                _subtree_bounds(tree, scores, sizes[r]),
-                poisson,
-                1.0 if poisson else (sigma / unit) ** 2,
-                cutoffs[r],
-            )
-        means, relative_spread, autocorrelation[r] = _describe_fit(series, bounds, poisson)
-        spread[r] = relative_spread * unit
+        series, indices, _, unit = working_series(rows[r], poisson)
+        tree, scores = scored_tree(series, weights, poisson)
+        variance = 1.0 if poisson else (sigma / unit) ** 2
+        bounds = _subtree_bounds(tree, scores, sizes[r])
+        bounds, weighed = weigh_changes(series, bounds, poisson, variance, cutoffs[r])
         for j in range(weighed.size):
             row[found], position[found], evidence[found] = r, indices[bounds[j + 1]], weighed[j]
-            before[found], after[found] = centre + unit * means[j], centre + unit * means[j + 1]
             found += 1
-    return Changes(
-        row[:found],
-        position[:found],
-        before[:found],
-        after[:found],
-        evidence[:found],
-        spread,
-        autocorrelation,
-    )
+    return row[:found], position[:found], evidence[:found]

@@ -7,15 +7,16 @@ import numpy as np
 
 from gmrfdask._errors import InputError
 from gmrfdask.changepoints._haar import balance_weights
-from gmrfdask.changepoints._refine import evidence_cutoff
-from gmrfdask.changepoints._rows import Changes, locate_changes, residual_curves
+from gmrfdask.changepoints._refine import evidence_cutoffs
+from gmrfdask.changepoints._rows import locate_changes, residual_curves
 from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes
 
+# Room for a few dozen changes, at a cost that is still below that of growing the tree.
 USUAL_LARGEST = 64
 _LARGEST_COUNT = 1e9  # beyond it the deviance of a long series drowns in rounding error
-_LARGEST_SPAN = 1e12  # in standard deviations
-_SERIOUS_AUTOCORRELATION = 0.2
-_SERIOUS_DISPERSION = 1.5
+_LARGEST_SPAN = 1e12  # in standard deviations; float64 then keeps about four digits of the noise
+# 100 replicates fix the degrees of freedom to a few per cent. Long series get fewer, to save time.
+_SIMULATED_VALUES, _FEWEST_REPLICATES, _MOST_REPLICATES = 4_000_000, 8, 100
 
 
 @dataclass(frozen=True)
@@ -32,31 +33,46 @@ class Settings:
     replicates: int | None
     transform: str | None
     seed: int
+    plain: bool
+    season: str | float | None
+    segments: str
+    confidence: float
+    fdr: float | None
+
+    @property
+    def poisson(self) -> bool:
+        return self.noise == "poisson"
 
     @property
     def noise_model(self) -> tuple[bool, float]:
         """Whether the noise is Poisson, and its standard deviation or NaN, as kernels take them."""
-        return self.noise == "poisson", np.nan if self.sigma is None else self.sigma
+        return self.poisson, np.nan if self.sigma is None else self.sigma
+
+    @property
+    def checked(self) -> bool:
+        """Whether the noise is checked. A given sigma states what the noise is."""
+        return self.refine and not self.plain and self.sigma is None and self.criterion != "soft"
 
     def replicates_for(self, length: int) -> int:
-        return self.replicates or int(np.clip(4_000_000 // length, 8, 100))
+        affordable = int(_SIMULATED_VALUES // length)
+        return self.replicates or min(max(affordable, _FEWEST_REPLICATES), _MOST_REPLICATES)
 
 
 class Findings(NamedTuple):
-    """The changes in a batch and, for each series, how the search went."""
+    """The row, position and evidence of each change; then, for each row, how the search went."""
 
-    changes: Changes
+    row: np.ndarray
+    position: np.ndarray
+    evidence: np.ndarray
     observed: np.ndarray
     residuals: np.ndarray
     size: np.ndarray
     crowded: np.ndarray
-    dependent: np.ndarray
-    overdispersed: np.ndarray
 
 
 def check_noise(rows: np.ndarray, settings: Settings) -> None:
     """Refuse values that the stated noise cannot have produced."""
-    if settings.noise == "poisson":
+    if settings.poisson:
         _require_counts(rows)
     elif settings.sigma is not None:
         span = np.fmax.reduce(np.fmax.reduce(rows, -1) - np.fmin.reduce(rows, -1), axis=None)
@@ -84,30 +100,19 @@ def search(rows: np.ndarray, settings: Settings, freedom: Freedom) -> Findings:
     residuals = residual_curves(rows, weights, *settings.noise_model, largest)
     size = criterion_curves(settings.criterion, residuals, freedom.at(observed), observed).argmin(1)
     cutoffs = np.zeros((len(rows), 2))
-    for length in np.unique(observed[size > 0]).tolist() if settings.refine else ():
-        cutoffs[observed == length] = [evidence_cutoff(length, settings.level, k) for k in (1, 2)]
+    if settings.refine:
+        cutoffs[size > 0] = evidence_cutoffs(observed[size > 0], settings.level)
     changes = locate_changes(rows, weights, *settings.noise_model, size, cutoffs)
-
-    # A wrong noise model matters only where it may have produced changes.
-    changed, chance = np.bincount(changes.row, minlength=len(rows)) > 0, 3 / np.sqrt(observed + 1)
-    dispersion = changes.spread**2 if settings.noise == "poisson" else 0
-    return Findings(
-        changes,
-        observed,
-        residuals,
-        size,
-        crowded=(size > 0.9 * largest) & (largest < most_changes(observed)),
-        dependent=changed
-        & (changes.autocorrelation > np.maximum(_SERIOUS_AUTOCORRELATION, chance)),
-        overdispersed=changed & (dispersion > np.maximum(_SERIOUS_DISPERSION, 1 + 2 * chance)),
-    )
+    # The criterion is ragged, so a minimum near the end of its range may not be the true one.
+    crowded = (size > 0.9 * largest) & (largest < most_changes(observed))
+    return Findings(*changes, observed, residuals, size, crowded)
 
 
 CROWDED = "so there may be more changes. Raise --max-changes (max_changes=)."
-DEPENDENT = (
-    "so some changes may be mere slow noise, trend or season. Remove the season, average over "
-    "longer steps, or give the noise's long-run standard deviation with --sigma (sigma=)."
-)
-OVERDISPERSED = (
-    "so some changes may be false. Use --noise gaussian --transform sqrt (noise=, transform=)."
+_REMEDY = "The default method allows for that: leave out --plain, --no-refine and --sigma."
+AUTOCORRELATED = f"so some changes may be mere slow noise, trend or season. {_REMEDY}"
+OVERDISPERSED = f"so some changes may be false. {_REMEDY}"
+WANDERING = (
+    "the noise is so slow that it may be a random walk. The change is too large for stationary "
+    "noise, but a walk would make one like it about one time in five."
 )

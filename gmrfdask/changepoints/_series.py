@@ -8,37 +8,43 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask.changepoints._analyse import Analysis, analyse
 from gmrfdask.changepoints._haar import balance_weights
 from gmrfdask.changepoints._knapsack import pruned_size
-from gmrfdask.changepoints._pilot import soft_threshold_fit, soft_threshold_path
+from gmrfdask.changepoints._pilot import gaussian_variances, soft_threshold_fit, soft_threshold_path
 from gmrfdask.changepoints._result import ChangePoints
 from gmrfdask.changepoints._rows import FEWEST_VALUES, scored_tree, working_series
 from gmrfdask.changepoints._search import (
+    AUTOCORRELATED,
     CROWDED,
-    DEPENDENT,
     OVERDISPERSED,
     USUAL_LARGEST,
+    WANDERING,
     Findings,
     Settings,
     check_noise,
     search,
 )
 from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes, simulate_freedom
+from gmrfdask.changepoints._time_axis import TimeAxis, time_axis
+from gmrfdask.changepoints.noise._checks import FEWEST_CHECKED, OUTLIER_RUN
+from gmrfdask.changepoints.noise._correct import Corrector
+from gmrfdask.changepoints.noise._regression import fit_curves
 from gmrfdask.criteria._mallows import gcv
 from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice._extremes import find_extremes, sentinel_messages
 from gmrfdask.lattice._transforms import find_transform
 
+# Beyond these, the tree outgrows a laptop's memory and the subtrees' search takes hours.
 MOST_VALUES = 20_000_000
 MOST_CHANGES = 20_000
 # A little under what Cp charges for a split while changes are sparse, so it errs towards room.
 _ROUGH_PRICE = 10.0
-_OUTLIER_LENGTH = 2
 
 
 def series_change_points(given: Any, settings: Settings, warnings: WarningLog) -> ChangePoints:
     """Analyse a one-dimensional array, Series or DataArray."""
-    series = _as_series(given, warnings)
+    series, axis = _as_series(given, warnings)
     values = series.to_numpy()
     warnings.add(*sentinel_messages(find_extremes(values[:, None, None]), values.size))
     if transform := find_transform(settings.transform):
@@ -48,18 +54,10 @@ def series_change_points(given: Any, settings: Settings, warnings: WarningLog) -
         warnings.add(f"Every value is {np.nanmin(values):g}: a constant series has no changes.")
     if settings.criterion == "soft":
         return _soft_threshold(series, settings, warnings)
-    return _best_subtree(series, settings, warnings)
+    return _best_subtree(series, axis, settings, warnings)
 
 
-def check_time_order(times: np.ndarray, warnings: WarningLog) -> None:
-    if times.dtype.kind in "iufmM" and not (times[1:] >= times[:-1]).all():
-        warnings.add(
-            "The time labels fall or are missing in places, and the values were taken in the "
-            "order given. Sort them by time if that order is not the one you mean."
-        )
-
-
-def _as_series(given: Any, warnings: WarningLog) -> xr.DataArray:
+def _as_series(given: Any, warnings: WarningLog) -> tuple[xr.DataArray, TimeAxis]:
     """Return the values in float64 along "time", with the caller's labels or 0, 1, ..."""
     if given.size > MOST_VALUES:
         raise InputError(
@@ -93,9 +91,9 @@ def _as_series(given: Any, warnings: WarningLog) -> xr.DataArray:
             f"The series has {observed} observed values among {values.size}; finding a change "
             f"needs at least {FEWEST_VALUES}. Check the column and --nodata."
         )
-    check_time_order(times, warnings)
+    axis = time_axis(times, warnings)
     times = times.astype(str) if times.dtype.kind == "O" else times
-    return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name))
+    return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name)), axis
 
 
 def _scored(values: np.ndarray, settings: Settings) -> tuple[Any, np.ndarray, tuple[Any, ...]]:
@@ -103,7 +101,11 @@ def _scored(values: np.ndarray, settings: Settings) -> tuple[Any, np.ndarray, tu
     working = working_series(values, poisson)
     series, _, _, unit = working
     weights = balance_weights(series.size, settings.balance)
-    return *scored_tree(series, weights, poisson, sigma / unit), working
+    tree, scores = scored_tree(series, weights, poisson)
+    if not poisson:
+        (pilot,) = gaussian_variances(scores[None] ** 2, np.array([scores.size]))
+        scores = scores / ((np.sqrt(pilot) if np.isnan(sigma) else sigma / unit) or 1)
+    return tree, scores, working
 
 
 def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings, Freedom]:
@@ -122,11 +124,57 @@ def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings,
         largest = min(limit, 2 * largest)
 
 
-def _best_subtree(series: xr.DataArray, settings: Settings, warnings: WarningLog) -> ChangePoints:
+def _best_subtree(
+    series: xr.DataArray, axis: TimeAxis, settings: Settings, warnings: WarningLog
+) -> ChangePoints:
     values = series.to_numpy()
     found, freedom = _search_with_room(values, settings)
-    changes, sizes = found.changes, np.arange(freedom.mean.shape[1])
-    _doubt_the_fit(found, values, warnings)
+    analysis = analyse(values[None], found, Corrector(settings, freedom, axis))
+    changes, model, segments = analysis.fit.changes, analysis.fit.model, analysis.segments
+    season = analysis.season[0] if analysis.period[0] else None
+    adjusted, lines, spread = values - analysis.season[0], None, float(analysis.spread[0])
+    segment = np.repeat(np.arange(segments.row.size), np.diff([0, *changes.position, values.size]))
+    trend = segments.at(segment, axis.times)
+    if degree := int(model.degree[0]):
+        trend = fit_curves(adjusted[None], axis.times, degree)[0]
+        scaled = (adjusted - trend) / np.sqrt(np.nanmean(values) if settings.poisson else 1)
+        spread = float(np.nanstd(scaled, ddof=degree + 1))
+    elif model.linear[0]:
+        numbers, corners = np.arange(segments.row.size), axis.times[[0, *changes.position, -1]]
+        ends = {
+            "start": segments.at(numbers, corners[:-1]),
+            "end": segments.at(numbers, corners[1:]),
+        }
+        lines = pd.DataFrame({**ends, "slope": segments.slope})
+    _warn_of_the_fit(analysis, found, adjusted - trend, settings, warnings)
+    noise = {
+        "corrections": tuple(name for name, made in analysis.corrections.items() if made[0]),
+        "checked": settings.checked and bool(found.observed[0] >= FEWEST_CHECKED),
+        "autocorrelation": float(analysis.autocorrelation[0]),
+        "period": float(analysis.period[0]),
+        "slope_unit": axis.unit,
+        "plain_changes": found.position.size,
+    }
+    return ChangePoints(
+        positions=changes.position,
+        levels=segments.mean,
+        evidence=changes.evidence,
+        size=int(found.size[0]),
+        spread=spread,
+        series=series,
+        curves=_curves(found, freedom),
+        intervals=np.column_stack([changes.earliest, changes.latest]),
+        lines=lines,
+        trend=trend if model.linear[0] else None,
+        season=season,
+        noise=noise,
+        options=asdict(settings) | {"replicates": settings.replicates_for(found.observed[0])},
+        warnings=warnings.messages,
+    )
+
+
+def _curves(found: Findings, freedom: Freedom) -> xr.Dataset:
+    sizes = np.arange(freedom.mean.shape[1])
 
     def scores(criterion: str, degrees: np.ndarray) -> np.ndarray:
         return criterion_curves(criterion, found.residuals, degrees, found.observed)[0]
@@ -139,36 +187,39 @@ def _best_subtree(series: xr.DataArray, settings: Settings, warnings: WarningLog
         "gcv": scores("gcv", freedom.mean),
         "naive_cp": scores("mirror", sizes[None]),
     }
-    first = changes.before[:1] if changes.row.size else np.nanmean(values)
-    return ChangePoints(
-        positions=changes.position,
-        levels=np.append(first, changes.after),
-        evidence=changes.evidence,
-        size=int(found.size[0]),
-        spread=float(changes.spread[0]),
-        series=series,
-        curves=xr.Dataset({name: ("size", each) for name, each in curves.items()}, {"size": sizes}),
-        options=asdict(settings) | {"replicates": settings.replicates_for(found.observed[0])},
-        warnings=warnings.messages,
-    )
+    return xr.Dataset({name: ("size", each) for name, each in curves.items()}, {"size": sizes})
 
 
-def _doubt_the_fit(found: Findings, values: np.ndarray, warnings: WarningLog) -> None:
-    changes = found.changes
-    if found.crowded[0]:
+def _warn_of_the_fit(
+    analysis: Analysis,
+    found: Findings,
+    residuals: np.ndarray,
+    settings: Settings,
+    warnings: WarningLog,
+) -> None:
+    if analysis.fit.crowded[0]:
         warnings.add(f"The search stopped at {found.residuals.shape[1] - 1:,} splits, {CROWDED}")
-    if found.dependent[0]:
+    if analysis.uncorrected["wandering"][0]:
+        warnings.add(f"In this series {WANDERING}")
+    if analysis.uncorrected["autocorrelation"][0]:
+        correlation = analysis.autocorrelation[0]
+        warnings.add(f"Successive residuals are correlated ({correlation:.2f}), {AUTOCORRELATED}")
+    if analysis.uncorrected["overdispersion"][0]:
         warnings.add(
-            f"Successive residuals are correlated ({changes.autocorrelation[0]:.2f}), {DEPENDENT}"
-        )
-    if found.overdispersed[0]:
-        warnings.add(
-            f"The counts vary {changes.spread[0] ** 2:.3g} times as much as Poisson counts, "
+            f"The counts vary {analysis.spread[0] ** 2:.3g} times as much as Poisson counts, "
             + OVERDISPERSED
         )
-    observed_before = np.append(0, np.cumsum(~np.isnan(values)))
-    lengths = np.diff(observed_before[[0, *changes.position, values.size]])
-    if (brief := np.count_nonzero(lengths <= _OUTLIER_LENGTH)) and changes.spread[0] > 0:
+    observed_before = np.append(0, np.cumsum(~np.isnan(residuals)))
+    lengths = np.diff(observed_before[[0, *found.position, residuals.size]])
+    if not (brief := np.count_nonzero(lengths <= OUTLIER_RUN)) or not analysis.spread[0]:
+        return
+    if analysis.corrections["outliers"][0]:
+        warnings.add(
+            f"Brief extremes, the furthest at index {np.nanargmax(np.abs(residuals))}, may be "
+            "outliers. They were not taken for changes, but they count in the segments' means. If "
+            "they are errors, set them to NaN; if they are events, --plain (plain=) finds them."
+        )
+    elif not settings.checked or found.observed[0] < FEWEST_CHECKED:
         warnings.add(
             f"{brief:,} of the {lengths.size:,} segments hold only one or two values, and may be "
             "outliers. If they are, set them to NaN."

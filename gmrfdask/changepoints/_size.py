@@ -11,6 +11,7 @@ from gmrfdask.changepoints._rows import FEWEST_VALUES, residual_curves
 from gmrfdask.criteria._mallows import cp, gcv, monte_carlo_curve
 from gmrfdask.engine._checkpoint import recording
 
+# The freedom grows as the log of the length, so it is nearly straight between lengths this close.
 _LADDER_RATIO = 1.4
 # Beyond this share of the freedom, GCV is a ratio of two vanishing terms.
 _MOST_FREEDOM_FOR_GCV = 0.75
@@ -26,7 +27,9 @@ class Freedom:
 
     def at(self, lengths: np.ndarray) -> np.ndarray:
         """Return one curve for each length, interpolated between those that were simulated."""
-        return np.column_stack([np.interp(lengths, self.lengths, each) for each in self.mean.T])
+        rung = np.interp(lengths, self.lengths, np.arange(len(self.lengths)))
+        below, above = self.mean[np.floor(rung).astype(int)], self.mean[np.ceil(rung).astype(int)]
+        return below + (rung % 1)[:, None] * (above - below)
 
 
 def length_ladder(longest: int) -> tuple[int, ...]:

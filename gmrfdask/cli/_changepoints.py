@@ -10,6 +10,7 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import (
     Source,
     compute_options,
+    confidence_option,
     lattice_input,
     result_output,
     seed_option,
@@ -18,6 +19,13 @@ from gmrfdask.cli.options._common import (
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _period_or_name(_context: click.Context, _option: click.Parameter, text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @click.command()
@@ -54,6 +62,25 @@ if TYPE_CHECKING:
 @click.option("--level", default=0.01, show_default=True, help="Chance of a change in pure noise.")
 @click.option("--max-changes", type=int, help="The most splits.  [default for an archive: 64]")
 @click.option("--replicates", type=int, help="Noise series to simulate.  [default: up to 100]")
+@click.option(
+    "--season",
+    default="auto",
+    show_default=True,
+    callback=_period_or_name,
+    help="A cycle to remove: auto, none, year, week, day, or its period in time steps.",
+)
+@click.option(
+    "--segments",
+    type=click.Choice(["auto", "constant", "linear"]),
+    default="auto",
+    show_default=True,
+    help="What lies between changes; auto takes lines where they fit better.",
+)
+@click.option(
+    "--fdr", type=float, help="Keep only the pixels that pass at this false discovery rate."
+)
+@click.option("--plain", is_flag=True, help="Take the noise to be independent, without checking.")
+@confidence_option
 @lattice_input
 @transform_option()
 @seed_option
@@ -64,14 +91,14 @@ def command(
 ) -> gd.ChangePoints | gd.ChangeMaps:
     """Find where the mean of a series, or of each pixel, jumps.
 
-    SOURCE is a text table, of which one column is taken, or a (time, y, x) archive.
+    SOURCE is a table, of which one column is taken, or a (time, y, x) archive.
     """
     from gmrfdask.io._tables import is_text_table
 
     if len(source.paths) == 1 and is_text_table(source.paths[0], None):
         return gd.change_points(_table_series(source, column, time), **options)
     if column is not None or time is not None:
-        raise gd.InputError("--column and --time are for one text table; for an archive use --var.")
+        raise gd.InputError("--column and --time are for one table; for an archive use --var.")
     archive = source.open()
     return gd.change_points(archive[:, 0, 0] if archive[0].size == 1 else archive, **options)
 
@@ -79,10 +106,11 @@ def command(
 def _table_series(source: Source, column: str | None, time: str | None) -> pd.Series:
     from gmrfdask.io._tables import listing
 
+    workbook = str(source.paths[0]).lower().endswith(".xlsx")
     for name in source.options:
-        if name != "nodata":
+        if name != "nodata" and not (workbook and name == "var"):  # which names a sheet
             raise gd.InputError(
-                f"--{name.replace('_', '-')} is for archives; a text table is read with --column, "
+                f"--{name.replace('_', '-')} is for archives; a table is read with --column, "
                 "--time and --nodata."
             )
     table = cast("pd.DataFrame", gd.open_table(source.paths[0], **source.options))

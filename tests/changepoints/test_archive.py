@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import false_discovery_control
 
 import gmrfdask as gd
 from gmrfdask.changepoints import _archive
@@ -54,6 +55,7 @@ def test_maps_give_the_number_and_dates_of_changes(archive, whole):
     assert (maps["last"][0] == DAYS[40]).all()
     np.testing.assert_allclose(maps["step"][0], 30, atol=1.5)
     assert maps["first"][2, 3] == DAYS[19]  # the change at 17 fell in a gap
+    assert (maps["earliest"][2, 3], maps["latest"][2, 3]) == (DAYS[15], DAYS[19])
     assert maps["first"][4].isnull().all()
     assert maps["observed"][1, :3].values.tolist() == [48, 0, 3]
     xr.testing.assert_identical(maps["lat"], archive["lat"])
@@ -160,12 +162,27 @@ def test_maps_plot_and_save_with_any_labels_and_with_no_change(archive, times, r
     np.testing.assert_array_equal(loaded.plot().axes[0].images[0].get_array(), found.maps["count"])
 
 
-def test_doubts_count_their_pixels():
+def test_warnings_count_their_pixels():
     waves = np.sin(np.arange(300) / 9)[:, None, None] + np.zeros((2, 3))
     with pytest.warns(gd.GmrfWarning):
-        found = find(waves, max_changes=5)
+        found = find(waves, max_changes=5, plain=True)
     assert "In 6 of 6 pixels the search stopped at 5 splits" in found.warnings[0]
     assert "In 6 of 6 pixels successive residuals are correlated" in found.warnings[1]
+
+
+def test_the_false_discovery_rule_drops_chance_pixels_and_keeps_a_patch():
+    values = np.random.default_rng(3).normal(size=(60, 40, 40))
+    values[30:, :2] += 3
+    every, kept = (gd.change_points(values, seed=0, fdr=fdr).maps for fdr in (None, 0.05))
+    assert (every["count"][2:] > 0).sum() > 10
+    assert (kept["count"][2:] > 0).sum() <= 6
+    assert (kept["count"][:2] > 0).sum() >= 78
+    np.testing.assert_array_equal(kept["count"] > 0, every["q_value"] <= 0.05)
+
+
+def test_q_values_are_benjamini_and_hochbergs():
+    p_values = np.minimum(np.random.default_rng(0).random(50) ** 4 * 3, 1)
+    np.testing.assert_allclose(_archive._q_values(p_values), false_discovery_control(p_values))
 
 
 def test_a_sentinel_is_named(archive):
@@ -192,6 +209,8 @@ def test_an_infinite_cell_is_placed(archive):
         (np.array([1, 2, np.nan, np.nan]).reshape(4, 1, 1), {}, "No pixel has the 4"),
         (np.full((9, 2, 2), 0.5), {"noise": "poisson"}, "needs counts"),
         (np.ones((9, 2, 2)), {"criterion": "soft"}, "for one series"),
+        (np.ones((9, 2, 2)), {"season": 6}, "two whole cycles"),
+        (np.ones((9, 2, 2)), {"fdr": 0.1, "refine": False}, "needs the p-values"),
         (da.zeros((9, 10_000, 10_000)), {}, "one region at a time"),
     ],
 )

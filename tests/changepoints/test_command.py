@@ -72,3 +72,15 @@ def test_an_archive_gives_maps_and_one_pixel_of_it_a_series(tmp_path):
     pixel = json.loads(run(path, "--sel=y=1..1", "--sel=x=2..2", "--json").stdout)
     assert (pixel["kind"], pixel["positions"]) == ("ChangePoints", [12])
     assert "for an archive use --var" in run(path, "--column=flow").stderr
+
+
+def test_the_corrections_have_flags(table):
+    t = np.arange(96)
+    flow = np.random.default_rng(0).normal(t / 4 + 5 * np.sin(t * np.pi / 4) + 9 * (t >= 60))
+    path = table(flow=flow)
+    printed = run(path, "--season=8", "--segments=linear", "--confidence=0.9").stdout
+    assert "changes once, at 60." in printed
+    assert "season (period 8 steps), trend" in printed
+    assert "90% intervals" in printed
+    assert len(json.loads(run(path, "--plain", "--json").stdout)["positions"]) > 3
+    assert "use one of 'auto'" in run(path, "--season=monsoon").stderr

@@ -78,7 +78,18 @@ def test_poisson_pilot_equals_the_dense_formula():
 
 def test_gaussian_pilot_finds_the_variance_beside_large_steps():
     series = np.random.default_rng(2).normal(np.repeat([0, 50, -20, 5], 1000), 3)
-    assert _pilot.gaussian_variance(grow(series).detail) == pytest.approx(9, rel=0.1)
+    squares = grow(series).detail[None] ** 2
+    assert _pilot.gaussian_variances(squares, np.array([3999])) == pytest.approx(9, rel=0.1)
+
+
+@given(st.integers(3, 40), st.integers(0, 5), st.integers(0, 1000))
+def test_gaussian_pilot_is_the_soft_threshold_fit_of_least_gcv(count, padding, seed):
+    details = np.random.default_rng(seed).standard_t(2, count)
+    thresholds = np.sort(np.abs(details))[::-1][: (count + 3) // 4 + 1]
+    errors = np.array([np.sum(np.minimum(np.abs(details), each) ** 2) for each in thresholds])
+    left = count - np.arange(thresholds.size)
+    found = _pilot.gaussian_variances(np.pad(details**2, (0, padding))[None], np.array([count]))
+    assert found == pytest.approx((errors / left)[np.argmin(errors / left**2)])
 
 
 def test_residual_curves_and_pruning_agree_with_the_general_forest():

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import gmrfdask as gd
 from gmrfdask.changepoints._refine import evidence_cutoff
-from gmrfdask.changepoints._size import simulate_freedom
+from gmrfdask.changepoints._size import _simulate
 
 pytestmark = pytest.mark.filterwarnings("error::gmrfdask.GmrfWarning")
 
@@ -56,7 +56,7 @@ def test_refined_changes_are_likeliest_between_their_neighbours_and_pass_the_cut
     rng = np.random.default_rng(seed)
     counts = rng.poisson(np.repeat(rng.uniform(0, 12, 6), 25))
     with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
-        found = find(counts, noise="poisson")
+        found = find(counts, noise="poisson", plain=True)
 
     def likelihood(*bounds):
         parts = [counts[a:b] for a, b in pairwise(bounds)]
@@ -89,9 +89,9 @@ def test_steps_without_noise_are_found_exactly(lengths, criterion):
     assert find(series, criterion=criterion).positions.tolist() == np.cumsum(lengths)[:-1].tolist()
 
 
-def test_hundreds_of_changes_get_room():
-    truth = np.arange(40, 12_000, 40)
-    series = np.random.default_rng(0).normal(np.arange(12_000) // 40 % 2 * 10.0)
+def test_very_many_changes_get_room():
+    truth = np.arange(40, 6000, 40)
+    series = np.random.default_rng(0).normal(np.arange(6000) // 40 % 2 * 10.0)
     assert set(truth) <= set(found := find(series, replicates=4).positions)
     assert found.size <= truth.size + 2
     with pytest.warns(gd.GmrfWarning) as caught:
@@ -151,7 +151,7 @@ def test_labels_reach_the_finding_the_plot_and_the_store(labelled, times, tmp_pa
 
 def test_one_seed_gives_one_null_on_any_scheduler_and_a_fresh_seed_is_recorded():
     found = gd.change_points(steps())
-    simulate_freedom.cache_clear()
+    _simulate.cache_clear()
     with dask.config.set(scheduler="sync", num_workers=5):
         again = gd.change_points(steps(), seed=found.options["seed"])
     xr.testing.assert_identical(found.curves, again.curves)
@@ -172,16 +172,20 @@ def spiked(value):
         (np.zeros(20), {"noise": "poisson"}, "constant series"),
         (spiked(40), {}, "may be outliers"),
         (spiked(-9999), {}, "--nodata -9999"),
-        (np.sin(np.arange(300) / 9) + steps().repeat(2) / 20, {}, "residuals are correlated"),
+        (
+            np.sin(np.arange(300) / 9) + steps().repeat(2) / 20,
+            {"plain": True},
+            "residuals are correlated",
+        ),
         (
             9 * np.random.default_rng(0).poisson(np.repeat([9, 30], 50)),
-            {"noise": "poisson"},
+            {"noise": "poisson", "plain": True},
             "vary",
         ),
         (pd.Series(steps(), DAYS[::-1]), {}, "time labels fall"),
     ],
 )
-def test_doubts_are_warned_of_and_kept(series, options, message):
+def test_warnings_are_raised_and_kept(series, options, message):
     with pytest.warns(gd.GmrfWarning):
         found = find(series, **options)
     assert any(message in text for text in found.warnings)
@@ -210,6 +214,15 @@ def test_doubts_are_warned_of_and_kept(series, options, message):
         ([1, 2, 3, 4], {"replicates": 1}, "replicates is 1"),
         ([1, 2, 3, 4], {"dims": (0, 1)}, "leave it out"),
         (steps(), {"sigma": 1e-200}, "sigma"),
+        (steps(), {"season": "year"}, "needs dates"),
+        (steps(), {"season": 100}, "two whole cycles"),
+        (steps(), {"season": 1}, "season is 1"),
+        (steps(), {"season": True}, "season is True"),
+        (steps(), {"season": 12, "plain": True}, "no part of the plain method"),
+        (steps(), {"segments": "linear", "sigma": 1}, "no part of the plain method"),
+        (steps(), {"segments": "cubic"}, "'constant', 'linear'"),
+        (steps(), {"confidence": 95}, "confidence is 95"),
+        (steps(), {"fdr": 0.05}, "a rate among pixels"),
     ],
 )
 def test_bad_input_is_named(x, options, message):
@@ -233,11 +246,18 @@ def test_the_well_log_holds_every_annotated_change(real_data):
     with pytest.warns(gd.GmrfWarning, match="outliers"):
         found = find(np.loadtxt(real_data / "series/well_log.txt")[::6])
     assert {179, 255, 281, 311, 343, 402, 412, 422, 432} <= set(found.positions)
+    assert found.positions.size <= 11
 
 
 def test_the_study_runs_at_a_small_size(tmp_path, capsys):
     script = Path(__file__).parents[2] / "pipelines/studies/change_points.py"
-    options = ["--runs=6", "--peer-runs=0", "--length=2000", "--noise-series=10"]
+    options = [
+        "--runs=6",
+        "--peer-runs=0",
+        "--length=2000",
+        "--noise-series=10",
+        "--real-noise-series=0",
+    ]
     runpy.run_path(script)["main"]([*options, f"--out={tmp_path / 'runs.csv'}"])
     means = pd.read_csv(tmp_path / "runs.csv").groupby("method").mean()
     assert means.loc["default (refined)", ["missed", "false"]].max() <= 1

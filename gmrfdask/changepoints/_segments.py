@@ -1,0 +1,227 @@
+"""Constants and lines fitted to stretches of many series at once.
+
+The observed values of all series lie end to end in one array. A *cut* is the index there of the
+first value after a change, and cuts are kept sorted. Compiled loops visit the values; everything
+else works on small tables with one entry a segment or a cut.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gmrfdask._kernels import kernel
+
+
+class Fits(NamedTuple):
+    """One entry a stretch: its least-squares line, and sums over the residuals of its fit."""
+
+    mean: np.ndarray
+    centre: np.ndarray  # the mean time
+    slope: np.ndarray
+    slope_gain: np.ndarray  # the sum of squares that the slope removes
+    squares: np.ndarray
+    cubes: np.ndarray
+    fourths: np.ndarray
+    ends: np.ndarray  # the squares of the first and the last residual
+    lagged: np.ndarray  # products of successive residuals
+    discounted: np.ndarray  # products with the past: the discounted sum of earlier residuals
+    past_squares: np.ndarray
+    past_lagged: np.ndarray  # products of the past and its latest residual
+    ties: np.ndarray  # values equal to the one before
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Series without their missing values. Series r is ``values[edges[r]:edges[r + 1]]``."""
+
+    values: np.ndarray
+    times: np.ndarray
+    edges: np.ndarray
+    places: np.ndarray | None  # of each value in the flattened rows, if any is missing
+    width: int
+
+    @classmethod
+    def of(cls, rows: np.ndarray, times: np.ndarray) -> Self:
+        missing, (count, width) = np.isnan(rows), rows.shape
+        edges = width * np.arange(count + 1)
+        if not missing.any():
+            return cls(rows.ravel(), np.tile(times, count), edges, None, width)
+        places = np.flatnonzero(~missing)
+        edges = np.searchsorted(places, edges)
+        return cls(rows.take(places), np.tile(times, count)[places], edges, places, width)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    @property
+    def memory(self) -> float:
+        """The mean age of the discounted past: the cube root that suits a long-run variance."""
+        return self.width ** (1 / 3)
+
+    def cuts_at(self, row: np.ndarray, position: np.ndarray) -> np.ndarray:
+        places = row * self.width + position
+        return places if self.places is None else np.searchsorted(self.places, places)
+
+    def positions(self, indices: np.ndarray) -> np.ndarray:
+        """Return where values stood in their rows, counting the missing ones."""
+        return (indices if self.places is None else self.places[indices]) % self.width
+
+    def row_of(self, indices: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.edges, indices, "right") - 1
+
+    def count(self, indices: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return, for each series, the number or the total weight of these indices in it."""
+        return np.bincount(self.row_of(indices), weights, self.edges.size - 1)
+
+    def neighbours(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the segment before each cut starts, and where the one after it stops."""
+        row = self.row_of(cuts)
+        padded = np.concatenate([[0], cuts, self.edges[-1:]])
+        return np.maximum(padded[:-2], self.edges[row]), np.minimum(padded[2:], self.edges[row + 1])
+
+    def segments(
+        self, cuts: np.ndarray, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the starts and stops of the segments of all series, or of those in a mask."""
+        wanted = self.lengths > 0 if among is None else among & (self.lengths > 0)
+        cuts = cuts[wanted[self.row_of(cuts)]]
+        starts, stops = self.edges[:-1][wanted], self.edges[1:][wanted]
+        return np.sort(np.append(starts, cuts)), np.sort(np.append(cuts, stops))
+
+    def fit(self, low: np.ndarray, high: np.ndarray, linear: np.ndarray | bool) -> Fits:
+        """Fit a constant to each stretch ``low:high``, or a line where it is ``linear``."""
+        sloped, discount = np.full(low.size, linear), 1 - 1 / self.memory
+        return Fits(*_fit(self.values, self.times, low, high, sloped, discount))
+
+    def fitted(self, cuts: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        """Return the fit, shaped like the rows. ``linear`` has one entry a series."""
+        low, high = self.segments(cuts)
+        sloped = linear[self.row_of(low)]
+        fits = self.fit(low, high, sloped)
+        mean, centre, slope = np.repeat(
+            [fits.mean, fits.centre, fits.slope * sloped], high - low, 1
+        )
+        rows = np.full(linear.size * self.width, np.nan)
+        where = slice(None) if self.places is None else self.places
+        rows[where] = mean + slope * (self.times - centre)
+        return rows.reshape(-1, self.width)
+
+    def date_intervals(
+        self, cuts: np.ndarray, linear: np.ndarray, poisson: bool, slack: np.ndarray
+    ) -> np.ndarray:
+        """Return the first and last place where each cut fits within ``slack`` of its own."""
+        low, high = self.neighbours(cuts)
+        return _intervals(self.values, self.times, low, cuts, high, linear, poisson, slack)
+
+
+@kernel()
+def _fit(
+    values: np.ndarray,
+    times: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    linear: np.ndarray,
+    discount: float,
+) -> np.ndarray:
+    table = np.empty((13, low.size))
+    for j in range(low.size):
+        y, t = values[low[j] : high[j]], times[low[j] : high[j]]
+        # Sums about the first value keep a constant run exactly constant.
+        sum_y = sum_t = sum_tt = sum_ty = 0.0
+        ties = 0
+        for i in range(1, y.size):
+            dy, dt = y[i] - y[0], t[i] - t[0]
+            sum_y, sum_t = sum_y + dy, sum_t + dt
+            sum_tt, sum_ty = sum_tt + dt * dt, sum_ty + dt * dy
+            ties += y[i] == y[i - 1]
+        mean, centre = y[0] + sum_y / y.size, t[0] + sum_t / y.size
+        sum_tt, sum_ty = sum_tt - sum_t * sum_t / y.size, sum_ty - sum_t * sum_y / y.size
+        slope = sum_ty / sum_tt if sum_tt > 0 else 0.0
+        used = slope if linear[j] else 0.0
+        squares = cubes = fourths = lagged = discounted = last = past = 0.0
+        past_squares = past_lagged = 0.0
+        for i in range(y.size):
+            residual = y[i] - mean - used * (t[i] - centre)
+            square = residual * residual
+            squares, cubes = squares + square, cubes + square * residual
+            fourths += square * square
+            lagged, discounted = lagged + residual * last, discounted + residual * past
+            past_squares, past_lagged = past_squares + past * past, past_lagged + past * last
+            last, past = residual, residual + discount * past
+        first = y[0] - mean - used * (t[0] - centre)
+        table[0, j], table[1, j], table[2, j], table[3, j] = mean, centre, slope, slope * sum_ty
+        table[4, j], table[5, j], table[6, j] = squares, cubes, fourths
+        table[7, j], table[8, j] = first * first + last * last, lagged
+        table[9, j], table[10, j], table[11, j] = discounted, past_squares, past_lagged
+        table[12, j] = ties
+    return table
+
+
+@kernel()
+def split_gains(y: np.ndarray, t: np.ndarray, linear: bool, poisson: bool) -> np.ndarray:
+    """Return the sum of squares, or deviance, removed by splitting after 0, 1, ... values.
+
+    Each side is summed from its own end, so short sides of a long stretch keep their precision.
+    """
+    gains, mean = np.zeros(y.size + 1), 0.0
+    for i in range(y.size):
+        mean += y[i]
+    mean /= y.size
+    for step in (1, -1):
+        end = 0 if step > 0 else y.size - 1
+        sum_y = sum_t = sum_tt = sum_ty = 0.0
+        for count in range(1, y.size + 1):
+            i = end + step * (count - 1)
+            dy, dt, share = y[i] - mean, t[i] - t[end], 1 / count
+            sum_y += dy
+            gain = sum_y * sum_y * share
+            if poisson:
+                total = sum_y + count * mean
+                gain = 2 * total * math.log(total * share / mean) if total > 0.5 else 0.0
+            elif linear:
+                sum_t, sum_tt, sum_ty = sum_t + dt, sum_tt + dt * dt, sum_ty + dt * dy
+                scatter = sum_tt - sum_t * sum_t * share
+                if scatter > 0:
+                    gain += (sum_ty - sum_t * sum_y * share) ** 2 / scatter
+            gains[count if step > 0 else y.size - count] += gain
+    unsplit = gains[0]
+    for i in range(gains.size):
+        gains[i] -= unsplit
+    return gains
+
+
+@kernel()
+def _intervals(
+    values: np.ndarray,
+    times: np.ndarray,
+    low: np.ndarray,
+    cuts: np.ndarray,
+    high: np.ndarray,
+    linear: np.ndarray,
+    poisson: bool,
+    slack: np.ndarray,
+) -> np.ndarray:
+    limits = np.empty((2, cuts.size), np.int64)
+    for j in range(cuts.size):
+        gains = split_gains(values[low[j] : high[j]], times[low[j] : high[j]], linear[j], poisson)
+        own, first, last = cuts[j] - low[j], 1, gains.size - 2
+        while first < own and gains[first] < gains[own] - slack[j]:
+            first += 1
+        while last > own and gains[last] < gains[own] - slack[j]:
+            last -= 1
+        limits[0, j], limits[1, j] = low[j] + first, low[j] + last
+    return limits
+
+
+def unit_range(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return rows that run from 0 to 1, and the origin and the unit of each."""
+    lowest = np.fmin.reduce(rows, axis=1)
+    unit = np.fmax.reduce(rows, axis=1) - lowest
+    unit[~(unit > 0)] = 1
+    scaled = rows - lowest[:, None]
+    scaled /= unit[:, None]
+    return scaled, lowest, unit
