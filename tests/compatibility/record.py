@@ -64,7 +64,10 @@ def results(folder):
     chain = rng.standard_normal((60, 6)).cumsum(axis=1)
     steps = rng.standard_normal((40, 3, 3)) + 4.0 * (np.arange(40) >= 25)[:, None, None]
     inspection = replace(
-        gd.inspect_lattice("field.zarr"), first_file="field.zarr", last_file="field.zarr"
+        gd.inspect_lattice("field.zarr"),
+        first_file="field.zarr",
+        last_file="field.zarr",
+        conventions=("Sentinel-2: 0 is no data",),
     )
     shutil.rmtree(folder / "field.zarr")
     return [

@@ -206,7 +206,7 @@ def test_bare_numbers_of_a_given_shape_and_type(tmp_path):
     path = written(tmp_path / "a.dat", stored.astype(">i2").tobytes())
     same(gd.open_lattice(path, raw_shape=(6, 8), raw_dtype=">i2"), stored)
     for options, message in [
-        ({}, "no known format"),
+        ({}, "no known format.*raw_shape"),
         ({"raw_shape": (7, 8)}, "192 bytes, which is no whole number"),
         ({"raw_shape": (6, 0)}, "both positive"),
         ({"raw_shape": (6, 8), "raw_dtype": "text"}, "NumPy type"),
