@@ -1,8 +1,8 @@
-"""Radar files -> Zarr -> spectrum -> neighbourhood -> clipped model -> area rainfall with errors.
+"""Radar files -> Zarr -> spectrum -> neighbourhood -> clipped model -> a series for each catchment.
 
 Each stage is saved in the output folder. Run the same command again to go on after a stop.
 
-    python pipelines/rainfall_archive.py knmi/ --classes 0.01,0.05,0.15 --out knmi-results
+    python pipelines/rainfall_archive.py knmi/ --classes 0.01,0.05 --regions basins.gpkg
     python pipelines/rainfall_archive.py opera/ --classes 0.1,1,5 --box 400 --out opera-results
 """
 
@@ -59,19 +59,24 @@ def run(options):
     if options.crop:
         top, left, side = options.crop
         files = files[:, top : top + side, left : left + side]
-    free = ("out", "workers", "scheduler", "persistence")
+    free = ("out", "workers", "scheduler", "persistence", "spacing", "period", "domain")
     recipe = {k: v for k, v in vars(options).items() if k not in free}
     sources = [Path(name) for name in files.encoding.get("sources", ())]
+    sources += [Path(options.regions)] if options.regions else []
     recipe["files"] = [
         [p.name, p.stat().st_size, p.stat().st_mtime_ns] for p in sources if p.exists()
     ]
+    if options.regions:  # a wrong file is better found now than after the other stages
+        with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+            gd.region_means(files[:1].fillna(0), options.regions, name_by=options.name_by)
     check_recipe(folder, recipe)
     if not (folder / "rain.zarr").exists():
         gd.write_lattice(files, folder / "rain.zarr")
     rain = gd.open_lattice(folder / "rain.zarr")
     classes = gd.classify(rain, options.classes)
 
-    stage(folder, "spectrum", lambda: gd.power_spectrum(rain, transform="sqrt"))
+    name = "spectrum" + "-km" * bool(options.spacing)
+    stage(folder, name, lambda: gd.power_spectrum(rain, transform="sqrt", spacing=options.spacing))
     stage(folder, "neighbourhood", lambda: gd.select_neighbourhood(rain, transform="sqrt"))
     max_lag = min(options.max_lag, max(rain.shape[1:]) // 2)
     ranking = stage(
@@ -97,7 +102,14 @@ def run(options):
     stage(folder, f"frames{given}", average(by="sample"))
     if options.box:
         stage(folder, f"boxes{given}", average(box=options.box))
-    return stage(folder, f"period{given}", average())
+    whole = stage(folder, f"period{given}", average())
+
+    name = "-".join(filter(None, ["catchments", options.period, options.domain]))
+    chosen = {key: getattr(options, key) for key in ("name_by", "period", "domain", "seed")}
+    series = stage(folder, name, lambda: gd.region_means(rain, options.regions, **chosen))
+    series.export(folder / f"{name}.csv", overwrite=True)
+    print(f"\nThe series are in {folder / name}.csv.")
+    return whole
 
 
 def main(argv=None):
@@ -113,6 +125,11 @@ def main(argv=None):
         help="class edges, in the files' units",
     )
     parser.add_argument("--crop", type=int, nargs=3, metavar=("ROW", "COLUMN", "SIDE"))
+    parser.add_argument("--regions", help="catchments as polygons or labels; by default all as one")
+    parser.add_argument("--name-by", help="the attribute that names the polygons")
+    parser.add_argument("--period", choices=["hour", "day", "month", "year", "all"])
+    parser.add_argument("--domain", choices=["all", "observed"], help="the cells that count")
+    parser.add_argument("--spacing", choices=["km"], help="count the spectrum on the ground")
     parser.add_argument("--box", type=int, help="also average over squares of this many cells")
     parser.add_argument(
         "--max-lag", type=int, default=128, help="longest step between paired cells"

@@ -11,7 +11,7 @@ import scipy.sparse
 from gmrfdask._errors import InputError
 from gmrfdask.io.write._matrix import write_matrix
 from gmrfdask.results._atomic import replacing
-from gmrfdask.results._figures import printable
+from gmrfdask.results._figures import printable, spreadsheet_text
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
@@ -37,17 +37,9 @@ def write_graph(
         if suffix == ".graphml":
             _write_graphml(variables, edges, target)
         else:
-            names = {end: edges[end].map(_inert) for end in ("source", "target")}
+            names = {end: edges[end].map(spreadsheet_text) for end in ("source", "target")}
             separator = "," if suffix == ".csv" else "\t"
             edges.assign(**names).to_csv(target, sep=separator, index=False)
-
-
-def _inert(name: Any) -> Any:
-    """Keep a spreadsheet from running a name as a formula."""
-    if not isinstance(name, str):
-        return name
-    text = printable(name)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _write_graphml(variables: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:

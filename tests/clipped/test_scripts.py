@@ -28,8 +28,11 @@ def rain(tmp_path, monkeypatch):
 def test_the_pipeline_resumes_and_refuses_other_options(rain, monkeypatch, capsys):
     # Drawing five reports would take longer than all the rest.
     monkeypatch.setitem(vars(gd), "write_report", lambda result, path: path.touch())
-    arguments = "rain.npy --replicates 20 --out results"
+    np.save("basins.npy", np.kron([[1, 2]], np.ones((24, 12))))
+    arguments = "rain.npy --replicates 20 --regions basins.npy --out results"
     first = script("rainfall_archive.py", arguments)
+    series = np.loadtxt("results/catchments.csv", delimiter=",", skiprows=1, usecols=2)
+    np.testing.assert_allclose(series, rain.reshape(10, 24, 2, 12).mean(axis=(1, 3)).ravel())
     assert float(first.average["estimate"]) == pytest.approx(rain.mean())
     shutil.rmtree("results/period.zarr")
     monkeypatch.setattr(gd, "compare_clipped", None)  # a finished stage must not run again
