@@ -1,6 +1,7 @@
 """What import-linter cannot hold."""
 
 import ast
+import graphlib
 from collections import Counter
 from pathlib import Path
 
@@ -19,6 +20,8 @@ def imported(source):
             )
         elif isinstance(node, ast.ImportFrom):
             yield node.module
+            if node.module.startswith("gmrfdask"):
+                yield from (f"{node.module}.{each.name}" for each in node.names)
 
 
 def test_outside_the_engine_dask_is_only_an_array_type():
@@ -30,6 +33,13 @@ def test_outside_the_engine_dask_is_only_an_array_type():
     }
     assert {name for in_engine, name in found if not in_engine} == {"dask.array"}
     assert (True, "dask.delayed") in found
+
+
+def test_no_modules_import_each_other_in_a_circle_even_for_types():
+    names = {".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f for f in FILES}
+    needs = {name: names.keys() & set(imported(f.read_text("utf-8"))) for name, f in names.items()}
+    assert "gmrfdask.engine._tiles" in needs["gmrfdask.extend"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises, and names the circle
 
 
 def test_no_folder_is_crowded():
