@@ -22,11 +22,12 @@ from gmrfdask.cli.options._common import (
 from gmrfdask.cli.options._fill_model import (
     ModelChoice,
     covariate_option,
+    marginal_option,
     model_choice,
     open_covariates,
     time_option,
 )
-from gmrfdask.cli.options._values import Number
+from gmrfdask.cli.options._values import Number, Numbers, refuse_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 @model_choice("A saved field model, GMRF or selection.  [default: as gmrfdask fit makes it]")
 @click.option("--stencil", is_flag=True, help="Select one GMRF, up to order 6, and fill with that.")
 @covariate_option
+@marginal_option
 @time_option
 @click.option("--absent-dates", is_flag=True, help="Put back the dates a regular archive lacks.")
 @click.option(
@@ -64,6 +66,9 @@ if TYPE_CHECKING:
 @click.option("--uncertainty", is_flag=True, help="Also write NAME_sd, NAME_lower and NAME_upper.")
 @confidence_option
 @click.option(
+    "--exceed", type=Numbers(), help="Also write the chance of exceeding each, as NAME_exceeds_1..."
+)
+@click.option(
     "--draws", type=click.IntRange(min=1), metavar="N", help="Also write N draws, as NAME_draw_1..."
 )
 @seed_option
@@ -85,6 +90,8 @@ def command(
     wrap: bool,
     covariates: tuple[str, ...],
     time: bool | None,
+    marginal: Any,
+    exceed: list[float] | None,
     absent_dates: bool,
     other_dates: tuple[str, ...],
     **options: Any,
@@ -99,8 +106,10 @@ def command(
 
     if output.out:
         check_output(output.out, output.overwrite)
-    elif uncertainty or draws:
-        raise gd.InputError("--uncertainty and --draws need --out.")
+    elif uncertainty or draws or exceed:
+        raise gd.InputError("--exceed, --uncertainty and --draws need --out.")
+    if not choice.asks_for_field:
+        refuse_options(["marginal"], "on a stencil or a saved model")
     if stencil and choice.model is not None:
         raise gd.InputError("--model is fitted already; leave out --stencil.")
     if covariates and not choice.asks_for_field and choice.model is None:
@@ -113,6 +122,7 @@ def command(
     options |= {"domain": _domain(domain, x), "covariates": open_covariates(covariates, source)}
     if choice.asks_for_field:
         fitting = {"seed": seed, "transform": choice.transform, "time": time}
+        fitting["marginal"] = marginal or "auto"
         model = gd.fit_field(x, options["covariates"], **fitting)  # type: ignore[arg-type]
     else:
         model = choice.get(x)
@@ -128,8 +138,11 @@ def command(
         return gd.validate_fill(x, model, confidence=confidence, seed=seed, **options)
 
     name = "value" if x.name is None else str(x.name)
-    if uncertainty:
-        layers = gd.fill_with_uncertainty(x, model, confidence=confidence, wrap=wrap, **options)
+    if uncertainty or exceed:
+        asked: dict[str, Any] = {"confidence": confidence, "exceed": exceed or (), "wrap": wrap}
+        layers = gd.fill_with_uncertainty(x, model, **asked, **options)
+        if not uncertainty:
+            layers = layers.drop_vars(["sd", "lower", "upper", "bias"], errors="ignore")
         layers = layers.rename({n: name if n == "filled" else f"{name}_{n}" for n in layers})
     else:
         layers = gd.fill_gaps(x, model, wrap=wrap, **options).to_dataset(name=name)

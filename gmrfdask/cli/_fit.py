@@ -16,7 +16,12 @@ from gmrfdask.cli.options._common import (
     seed_option,
     transform_option,
 )
-from gmrfdask.cli.options._fill_model import covariate_option, open_covariates, time_option
+from gmrfdask.cli.options._fill_model import (
+    covariate_option,
+    marginal_option,
+    open_covariates,
+    time_option,
+)
 
 
 def _powers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
@@ -26,6 +31,7 @@ def _powers(ctx: click.Context, param: click.Parameter, text: str | None) -> lis
 @click.command()
 @covariate_option
 @transform_option()
+@marginal_option
 @click.option(
     "--powers",
     metavar="N,N",

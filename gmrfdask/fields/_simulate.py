@@ -29,7 +29,7 @@ from gmrfdask.fields._stationary import (
 )
 from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.fields.multiscale._model import FieldModel
-from gmrfdask.fields.multiscale._simulate import simulated_values
+from gmrfdask.fields.multiscale._simulate import simulated_values, with_marginal
 from gmrfdask.fields.multiscale._synthesis import covariance_error
 from gmrfdask.lattice._transforms import find_transform
 
@@ -99,9 +99,12 @@ def simulate(
     if isinstance(model, FieldModel):
         if boundary == "torus":
             raise InputError("A FieldModel lives on the plane; leave out boundary='torus'.")
-        values = simulated_values(model, shape, samples, seed, warnings)
+        values = (with_marginal if model.marginal else simulated_values)(
+            model, shape, samples, seed, warnings
+        )
         named, method = model._described(), "convolution in bands"
-        error, mean, transform = covariance_error(model._field), None, model.transform
+        error = covariance_error(model.marginal.latent if model.marginal else model._field)
+        mean, transform = None, model.transform
     else:
         mean, transform, data_variance = data_units(source)
         warnings.add(*_variance_messages(model, data_variance))

@@ -16,7 +16,7 @@ from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._frames import aligned, as_gmrf, prepare, wraps_around
-from gmrfdask.gapfill._layers import Minimum, Product
+from gmrfdask.gapfill._layers import EXCEEDS, Minimum, Product
 from gmrfdask.gapfill._seam import seam_margin
 from gmrfdask.gapfill.field._coarse import Layout
 from gmrfdask.gapfill.field._passes import FieldFilling
@@ -30,7 +30,7 @@ from gmrfdask.lattice.geography._grid import wraps_in_longitude
 
 Auto = Literal["auto"]
 
-_MOST_DRAWS = 100_000
+_MOST_DRAWS, _MOST_THRESHOLDS = 100_000, 32
 # These describe the observed values, and would make readers drop filled cells beyond them.
 _RANGES = ("actual_range", "valid_range", "valid_min", "valid_max")
 
@@ -104,6 +104,7 @@ def fill_with_uncertainty(
     model: FieldModel | GMRF,
     *,
     confidence: float = 0.95,
+    exceed: float | Sequence[float] = (),
     domain: Any = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
@@ -122,6 +123,8 @@ def fill_with_uncertainty(
         As for ``fill_gaps``.
     confidence : float
         The probability that an interval holds its cell's value.
+    exceed : float or sequence of float
+        Up to 32 thresholds, in the data's units.
 
     Returns
     -------
@@ -131,13 +134,15 @@ def fill_with_uncertainty(
 
         - ``filled``: as from ``fill_gaps``.
         - ``sd``: the conditional standard deviation, on the model's (transformed) scale; 0 at
-          observed cells. A fitted FieldModel's is calibrated, and so is its interval.
+          observed cells. A fitted FieldModel's is calibrated, and so is its interval. Under a
+          marginal, as for rain, it is in the data's units.
         - ``lower``, ``upper``: the interval, on the data's scale.
         - ``bias``, under a transform: ``filled`` less the conditional mean on the data's scale.
+        - ``exceeds_1``, for the threshold 1, and so on: the chance that the cell is above it.
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
-    return plan.wrapped(wrap).with_uncertainty(confidence)
+    return plan.wrapped(wrap).with_uncertainty(confidence, exceed)
 
 
 def draw_gaps(
@@ -202,8 +207,11 @@ class FillPlan:
     def filled(self) -> xr.DataArray:
         return self._like(self.layers(Product())[1][0], self._note())
 
-    def with_uncertainty(self, confidence: float) -> xr.Dataset:
-        names, values = self.layers(interval(confidence))
+    def with_uncertainty(self, confidence: float, exceed: Any = ()) -> xr.Dataset:
+        thresholds = tuple(dict.fromkeys(number("exceed", t) for t in np.ravel(exceed).tolist()))
+        if len(thresholds) > _MOST_THRESHOLDS:
+            raise InputError(f"exceed has over {_MOST_THRESHOLDS} thresholds; give fewer.")
+        names, values = self.layers(replace(interval(confidence), exceed=thresholds))
         transform = self.lattice.transform
         meanings = {
             "sd": "conditional standard deviation" + (f" of {transform.name}" if transform else ""),
@@ -215,6 +223,9 @@ class FillPlan:
         for name in names[1:]:
             kept = ("grid_mapping",) if transform and name == "sd" else ("grid_mapping", "units")
             attrs = {key: value for key, value in variables[name].attrs.items() if key in kept}
+            if name.startswith(EXCEEDS):
+                above = f"{name.removeprefix(EXCEEDS)} {attrs.get('units', '')}".strip()
+                meanings[name], attrs["units"] = f"probability of a value above {above}", "1"
             variables[name].attrs = {"long_name": meanings[name], **attrs}
         return xr.Dataset(variables)
 

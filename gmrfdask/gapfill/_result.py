@@ -37,6 +37,10 @@ class FillValidation(Result):
         The hidden "cells", their "rmse", "bias" and "coverage", and the intervals' mean "width",
         by "distance" in cells from the nearest observation. "gap_share" is the share of the real
         gaps' cells that lie at that distance.
+    by_intensity : pandas.DataFrame
+        Under a marginal, as for rain: the same by the "fill", with the filled "total" over the true
+        one. Heavy fills lie above nine tenths of the wet cells, and dry ones below a twentieth of
+        their median. A last row has the cells that were truly wet.
     in_time : pandas.DataFrame or None
         Under a model with time: the same gaps, and whole frames, with the "linear_rmse" of linear
         interpolation in time.
@@ -49,6 +53,7 @@ class FillValidation(Result):
     by_distance: pd.DataFrame | None = None
     _maps: xr.Dataset | None = None
     in_time: pd.DataFrame | None = None
+    by_intensity: pd.DataFrame | None = None
 
     def plot(self) -> Figure:
         """Draw maps of the data, the fill and its uncertainty; a patch with its hidden cells,
@@ -75,6 +80,8 @@ class FillValidation(Result):
             tables["Beside linear interpolation in time"] = self.in_time
         if self.by_distance is not None:
             tables["By distance from the nearest observation"] = self.by_distance
+        if self.by_intensity is not None:
+            tables["By the filled value"] = self.by_intensity
         return Summary(
             f"On {scores['cells'].sum():,} hidden cells the error of filling was {size}, and "
             f"{100 * covered:.1f}% of the {100 * self.confidence:g}% intervals held the true "

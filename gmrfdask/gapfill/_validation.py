@@ -28,6 +28,7 @@ from gmrfdask.gapfill._reach import by_distance, untested_messages
 from gmrfdask.gapfill._result import FillValidation, as_maps, runs_upwards
 from gmrfdask.gapfill._scores import Scores
 from gmrfdask.gapfill.field._passes import FieldFilling
+from gmrfdask.gapfill.marginal._validation import by_intensity
 from gmrfdask.gapfill.stencil._passes import Filling
 from gmrfdask.gapfill.temporal import _validation as in_time
 from gmrfdask.gapfill.temporal._filling import TimeFilling
@@ -149,6 +150,7 @@ def validate_fill(
         in_time.scores_in_time(filling, sample.patches, outcomes)
         if isinstance(filling, TimeFilling)
         else None,
+        by_intensity=by_intensity(pooled, getattr(model, "marginal", None)),
         options=options
         | {"share": share, "cells": cells, "seed": seed, "minimum": minimum, "damp": damp}
         | {"model": plan.described},
@@ -297,6 +299,7 @@ def _try(item: tuple[Window, int, int], hiding: _Hiding) -> _Trial | None:
         scored = scored & (distance <= max(1, hiding.filling.max_distance))
     true, scale = truth[scored], hiding.transform or np.asarray
     outcome = {
+        "true": true,
         "error": filled[scored] - true,
         "linear": linear_fill(gappy.arrays["raw"], scored) - true,
         "covered": (lower[scored] <= true) & (true <= upper[scored]),

@@ -71,6 +71,19 @@ def model_choice(model_help: str) -> Decorator:
     return add
 
 
+def _marginal(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None or "=" not in text:
+        return text
+    pairs = (part.partition("=") for part in text.split(","))
+    return {key.strip(): click.FLOAT(value, param, ctx) for key, _, value in pairs}
+
+
+marginal_option = click.option(
+    "--marginal",
+    metavar="auto|none|rain|dry=V,power=P",
+    callback=_marginal,
+    help="Treat dry cells and skew, as of rain.  [default: auto, where the data show them]",
+)
 time_option = click.option(
     "--time/--no-time", default=None, help="Use other dates.  [default: by held-out error]"
 )

@@ -13,6 +13,7 @@ import xarray as xr
 
 from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError
+from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._scales import ScaleGMRF, ScaleSum
 from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.fields.multiscale._time import TimeModel
@@ -67,6 +68,9 @@ class FieldModel(Result):
         motion, and the usual value. The parts above describe a frame on its own.
     residual : FieldModel, optional
         With ``time``, the model of what that guess leaves.
+    marginal : optional
+        For rain and other skewed data: their ``dry_share`` and distribution, and the ``power`` of
+        them that the parts above describe.
 
     Examples
     --------
@@ -90,6 +94,7 @@ class FieldModel(Result):
     candidates: pd.DataFrame | None = None
     time: TimeModel | None = None
     residual: FieldModel | None = None
+    marginal: FieldMarginal | None = None
     # Covariates that are maps are saved. Those that differ by sample may be as large as the data.
     _maps: dict[str, xr.DataArray] = field(default_factory=dict)
     _lattices: dict[str, xr.DataArray] = field(default_factory=dict, init=False)
@@ -119,6 +124,11 @@ class FieldModel(Result):
     @property
     def _field(self) -> ScaleSum:
         return ScaleSum(self.scales, self.noise)
+
+    @property
+    def _forward(self) -> str | FieldMarginal | None:
+        """What takes the data to the model's scale."""
+        return self.marginal or self.transform
 
     def _for_tasks(self) -> FieldModel:
         """Return the model without the arrays that no task needs."""
@@ -172,6 +182,7 @@ class FieldModel(Result):
         terms = ["a plane"] * any(name in self.coefficients for name in PLANE)
         parts = [*terms, *self.covariates, f"{count} {kind}GMRF{'s' * (count > 1)}"]
         of = f", of {self.transform}" if self.transform else ""
+        of += f", of {self.marginal.described()}" if self.marginal else ""
         of += f"; in time, {self.time.described()}" if self.time else ""
         return f"{' + '.join(parts)} (scale{'s' * (count > 1)} {lengths} cells) + noise{of}"
 
@@ -190,6 +201,8 @@ class FieldModel(Result):
             tables["Terms of the mean"] = terms.rename_axis("term")
         if self.candidates is not None:
             tables["Models tried"] = self.candidates
+        if self.marginal is not None:
+            facts |= self.marginal.facts()
         if self.time is not None:
             facts |= self.time.facts()
             if self.time.candidates is not None:

@@ -12,6 +12,7 @@ from gmrfdask._errors import WarningLog
 from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import generate
+from gmrfdask.fields.marginal._simulate import stratified
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
 from gmrfdask.fields.multiscale._synthesis import draw_field, drawn_mean
 
@@ -31,6 +32,21 @@ def simulated_values(
     identity = repr((bare._field, bare.offset_variance, bare.centring, bare.shape))
     values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
     return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
+
+
+def with_marginal(
+    model: FieldModel, shape: tuple[int, int], samples: int, seed: int, warnings: WarningLog
+) -> da.Array:
+    """Return fields with the distribution and the variogram of the data."""
+    marginal = model.marginal
+    assert marginal is not None
+    if model.covariates:
+        warnings.add(f"The fields are alike everywhere: they do not follow {model.covariates[0]}.")
+    latent = FieldModel(marginal.scales, marginal.noise)
+    scores = simulated_values(latent, shape, samples, seed, warnings)
+    if max(shape) <= _TILE:
+        scores = scores.map_blocks(stratified, marginal.latent, seed, meta=scores._meta)
+    return scores.map_blocks(marginal.from_scores, meta=scores._meta)
 
 
 def _terms(

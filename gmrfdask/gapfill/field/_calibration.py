@@ -26,25 +26,31 @@ _STIFFNESS, _SHRINKAGE = 2.0, 0.02
 
 class HiddenErrors(NamedTuple):
     """At hidden cells: the error in the model's own standard deviations, what the spread may
-    depend on, and the true value."""
+    depend on, the true value, and that standard deviation."""
 
     standardised: np.ndarray
     distance: np.ndarray
     roughness: np.ndarray
     truth: np.ndarray
+    sd: np.ndarray
 
 
 def calibrated_spread(model: FieldModel, trials: list[Trial]) -> FieldSpread | None:
     """Run the trials under a model that has no spread yet, and fit one to their errors."""
+    return fit_spread(run_trials(model, trials))
+
+
+def run_trials(model: FieldModel, trials: list[Trial]) -> list[HiddenErrors]:
+    """Return the errors of each trial."""
     shared = [model._for_tasks()]
-    found = map_tasks(hidden_errors, trials, label="Calibrating", shared=shared, resumable=False)
-    return fit_spread(found)
+    return map_tasks(hidden_errors, trials, label="Calibrating", shared=shared, resumable=False)
 
 
 def hidden_errors(trial: Trial, model: FieldModel) -> HiddenErrors:
     """Fill a trial's scored cells."""
-    found, truth = predict(model, trial.window, trial.scored, sd=True), trial.truth(model.transform)
-    return HiddenErrors((truth - found.mean) / found.sd, found.distance, found.roughness, truth)
+    found, truth = predict(model, trial.window, trial.scored, sd=True), trial.truth(model._forward)
+    errors = (truth - found.mean) / found.sd
+    return HiddenErrors(errors, found.distance, found.roughness, truth, found.sd)
 
 
 def fit_spread(parts: list[HiddenErrors]) -> FieldSpread | None:
@@ -54,7 +60,7 @@ def fit_spread(parts: list[HiddenErrors]) -> FieldSpread | None:
     """
     if not parts:
         return None
-    errors, distance, roughness, truth = map(np.concatenate, zip(*parts, strict=True))
+    errors, distance, roughness, truth, _ = map(np.concatenate, zip(*parts, strict=True))
     # Dry cells are easy and many, and would let the intervals fail wherever it rains.
     if np.mean(wet := truth > truth.min()) < 0.95:
         errors, distance, roughness = errors[wet], distance[wet], roughness[wet]

@@ -13,6 +13,7 @@ import pandas as pd
 from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
 from gmrfdask.gapfill.field._likelihood import Estimate, Form, Likelihood
+from gmrfdask.gapfill.field._terms import Forward
 from gmrfdask.gapfill.field._trials import HeldOut
 
 # From simple to rich. Pixels that average over a footprint are smooth at the finest scale, and
@@ -39,7 +40,7 @@ class Contest:
     likelihood: Likelihood
     held_out: HeldOut | None
     centres: dict[str, float]
-    transform: str | None
+    transform: Forward
 
     def model(self, estimate: Estimate, terms: Sequence[str]) -> FieldModel:
         field = estimate.field
@@ -47,7 +48,8 @@ class Contest:
         return FieldModel(
             tuple(sorted(field.scales, key=lambda each: each.scale)),
             field.noise,
-            transform=self.transform,
+            transform=self.transform if isinstance(self.transform, str) else None,
+            marginal=None if isinstance(self.transform, str) else self.transform,
             coefficients={name: slopes[name] for name in terms},
             centres=self.centres,
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,12 +23,16 @@ from gmrfdask.gapfill.field._likelihood import Likelihood
 from gmrfdask.gapfill.field._moments import with_moments
 from gmrfdask.gapfill.field._terms import (
     KNOWN_MEAN,
+    Forward,
     covariate_arrays,
     named_covariates,
     terms_of,
     transformed,
 )
 from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.gapfill.marginal._calibration import TooFewWetError, calibrated
+from gmrfdask.gapfill.marginal._choice import checked_form
+from gmrfdask.gapfill.marginal._survey import find_marginal
 from gmrfdask.gapfill.temporal._fit import with_time
 from gmrfdask.lattice._extremes import (
     Extremes,
@@ -50,6 +54,7 @@ def fit_field(
     *,
     seed: int | None = 0,
     transform: str | None = None,
+    marginal: str | Mapping[str, float] | None = "auto",
     powers: Sequence[int] | None = None,
     isotropic: bool | None = None,
     plane: bool | None = None,
@@ -76,6 +81,12 @@ def fit_field(
         Fixes the patches and the hidden cells.
     transform : {None, "log1p", "sqrt", "log", "dB"}
         Applied to the values first.
+    marginal : {"auto", "none", "rain"} or dict
+        Rain, reflectivity and other skewed data are filled with their conditional mean, and
+        simulated with their own distribution, which takes one pass over up to 134 million cells.
+        "auto" finds out whether the data are such, unless there is a ``transform``. A dict sets
+        "dry", the value of dry cells if there are any, and the "power" of the excess over it that
+        is kriged; "rain" is ``{"dry": 0, "power": 0.5}``.
     powers : sequence of int, optional
         One GMRF for each, up to four, from fine to coarse. 1 is rough, 2 like a Matérn field of
         smoothness 1, and 3 smoother. By default the held-out error chooses.
@@ -112,18 +123,28 @@ def fit_field(
     seed, cells = resolve_seed(seed), whole_number("cells", cells, 1, _MOST_CELLS)
     parts = Parts.checked(powers, isotropic, plane, calibrate)
     time = None if time is None else flag("time", time)
+    form = checked_form(marginal, transform, parts.calibrate)
     lattice, named = as_lattice(x, dims, transform), named_covariates(covariates)
     arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
     rng, warnings = generator(seed, _FIT_STREAM), WarningLog()
     lattice.begin(warnings)
-    patches = _varied_patches(arrays, cells, rng, warnings)
-    model = fit_patches(patches, list(named), transform, parts, rng)
+    patches, read = _varied_patches(arrays, cells, rng, warnings)
+    forward = find_marginal(lattice, patches, form, rng) or transform
+    try:
+        model = fit_patches(read, list(named), forward, parts, rng)
+    except TooFewWetError as error:
+        if form != "auto":
+            raise
+        warnings.add(f"The data are skewed, but are taken as Gaussian. {error}")
+        model = fit_patches(patches, list(named), forward := None, parts, rng)
+    if model.marginal is not None:
+        patches = read
     if time is not False:
         # The guess holds the plane. A second contest of forms gains under 1%, in twice the time.
         rest = parts._replace(plane=False, powers=parts.powers or (3, 2))
 
         def fit_rest(guessed: list[Window]) -> FieldModel:
-            return fit_patches(guessed, list(model.covariates), transform, rest, rng)
+            return fit_patches(guessed, list(model.covariates), forward, rest, rng)
 
         model = with_time(model, lattice, patches, fit_rest, bool(time), seed, warnings)
     if calibrate and model.spread is None:
@@ -132,7 +153,7 @@ def fit_field(
             "they may be too narrow. Fit on more data, and fill with that model."
         )
     options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
-    options |= {"time": time}
+    options |= {"time": time, "marginal": form if isinstance(form, str) else form._asdict()}
     model = replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
     _attach_covariates(model, named, lattice)
     return model
@@ -161,14 +182,14 @@ class Parts(NamedTuple):
 def fit_patches(
     patches: list[Window],
     covariates: list[str],
-    transform: str | None,
+    transform: Forward,
     parts: Parts,
     rng: np.random.Generator,
 ) -> FieldModel:
     """Fit, choose and calibrate a model on patches in memory."""
     names = [*(PLANE if parts.plane is not False else ()), *covariates]
     optional = [PLANE] * (parts.plane is None) + [(name,) for name in covariates]
-    patches, frames = _usable(patches, transform, names)
+    every, (patches, frames) = patches, _usable(patches, transform, names)
     usable = [~np.isnan(frame[0]) for frame in frames]
     terms = np.hstack([frame[1:, used] for frame, used in zip(frames, usable, strict=True)])
     centres = dict(zip(names, terms.mean(axis=1).tolist(), strict=True))
@@ -180,19 +201,26 @@ def fit_patches(
         powers = POWERS if parts.powers is None else [parts.powers]
         best, candidates = contest.choose(powers, parts.isotropic, optional)
         model = with_moments(contest.model(best.estimate, best.terms), patches)
+        if model.marginal is not None:
+            return replace(calibrated(model, trials, every, rng), candidates=candidates)
         spread = calibrated_spread(model, trials) if parts.calibrate else None
     return replace(model, spread=spread, candidates=candidates)
 
 
 def _varied_patches(
     arrays: dict[str, da.Array], cells: int, rng: np.random.Generator, warnings: WarningLog
-) -> list[Window]:
-    """Sample patches that are not constant. Refuse infinite cells, and warn of missing codes."""
+) -> tuple[list[Window], list[Window]]:
+    """Sample patches that are not constant; return them, and them with the constant ones that were
+    met on the way. Refuse infinite cells, and warn of missing codes."""
     surveyed: list[Extremes] = []
+    read: list[Window] = []
 
     def varies(patch: Window) -> bool:
         surveyed.append(find_extremes(patch.arrays["raw"][None], (patch.sample, *patch.origin)))
-        return surveyed[-1].low < surveyed[-1].high
+        varied = surveyed[-1].low < surveyed[-1].high
+        if varied or len(read) * patch.arrays["raw"].size < _MOST_CELLS:
+            read.append(patch)
+        return varied
 
     sample = sample_patches(arrays, Cutting.for_field(arrays["raw"].shape), cells, rng, varies)
     require_variation(extremes := merge_extremes(surveyed))
@@ -202,11 +230,11 @@ def _varied_patches(
             "another variable, period or region."
         )
     warnings.add(*sentinel_messages(extremes, round(sample.share * arrays["raw"].size)))
-    return sample.patches
+    return sample.patches, read
 
 
 def _usable(
-    patches: list[Window], transform: str | None, names: list[str]
+    patches: list[Window], transform: Forward, names: list[str]
 ) -> tuple[list[Window], list[np.ndarray]]:
     """Return the patches that can be fitted, and for each its values and terms, stacked. The
     values are NaN where a covariate is."""

@@ -30,6 +30,7 @@ from gmrfdask.gapfill._seam import PeriodicFields, across_seam
 from gmrfdask.gapfill.field._coarse import Layout, LongPart, block_sums, solve_long_part
 from gmrfdask.gapfill.field._prediction import FreeDraw, free_draw, predict
 from gmrfdask.gapfill.field._terms import LOWEST_NEARBY, mean_and_anomalies
+from gmrfdask.gapfill.marginal._layers import marginal_layers, raised
 from gmrfdask.lattice._transforms import find_transform
 
 
@@ -120,7 +121,7 @@ class FieldFilling:
         for tile in tiles:
             bands.setdefault(tile.rows, []).append(tile.totals)
         counts, *sums = np.block(list(bands.values()))
-        long, variance = None, self.product.confidence is not None
+        long, variance = None, self.product.confidence is not None or bool(self.model.marginal)
         if counts.any():
             long = solve_long_part(self.model._field, self.layout, counts, sums, variance)
         return _Frame(long, min(tile.lowest for tile in tiles))
@@ -147,6 +148,10 @@ class FieldFilling:
         if not (wanted := self.wanted(window)).any():
             return layers
         model, confidence, draws = self.model, self.product.confidence, self.product.draws or ()
+        if model.marginal is not None:
+            values = marginal_layers(model, window, wanted, self.product, frame.long, self.free)
+            layers[:, wanted[window.core]] = raised(values, self.layers, self.minimum)
+            return layers
         options = {"draws": draws, "seed": self.product.seed, "long": frame.long}
         found = predict(model, window, wanted, sd=confidence is not None, free=self.free, **options)  # type: ignore[arg-type]
         transform = find_transform(model.transform)
@@ -156,7 +161,7 @@ class FieldFilling:
             values = marginal(found.draws if draws else found.mean)
         else:
             half_width = normal_half_width if model.spread is None else model.spread.half_width
-            values = marginal.with_interval(found.mean, found.sd, half_width(confidence))
+            values = marginal.with_interval(found.mean, found.sd, half_width, self.product)
         layers[:, wanted[window.core]] = values
         return layers
 

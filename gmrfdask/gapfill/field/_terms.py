@@ -11,11 +11,14 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._tiles import Window
+from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
 from gmrfdask.gapfill._frames import aligned
 from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._transforms import find_transform
+
+Forward = str | FieldMarginal | None
 
 _MOST_COVARIATES = 32
 # A window may hold a part of the mean that has the coefficient 1, maps of roughness whose names
@@ -84,18 +87,20 @@ def terms_of(window: Window, covariates: Iterable[str]) -> dict[str, np.ndarray]
     return terms
 
 
-def transformed(window: Window, transform: str | None) -> np.ndarray:
+def transformed(window: Window, transform: Forward) -> np.ndarray:
     """Return a window's cells on the model's scale."""
     raw = window.arrays["raw"]
     if np.isinf(raw).any():
         find_extremes(raw[None], (window.sample, *window.origin))
+    if isinstance(transform, FieldMarginal):
+        return transform.forward(raw)
     found = find_transform(transform)
     return raw.astype(np.float64) if found is None else found(raw)
 
 
 def mean_and_anomalies(model: FieldModel, window: Window) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of each cell, NaN where a covariate is missing, and the cells less that."""
-    values = transformed(window, model.transform)
+    values = transformed(window, model._forward)
     mean = model._mean_of(terms_of(window, model.covariates)) + window.arrays.get(KNOWN_MEAN, 0.0)
     mean = np.broadcast_to(mean, values.shape)
     return mean, values - mean

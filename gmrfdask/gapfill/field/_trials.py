@@ -12,7 +12,7 @@ from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._hiding import for_calibration, ladder, like_gaps, rounds_for
 from gmrfdask.gapfill._patches import without
 from gmrfdask.gapfill.field._conditioning import free_offset_table
-from gmrfdask.gapfill.field._terms import mean_and_anomalies, transformed
+from gmrfdask.gapfill.field._terms import Forward, mean_and_anomalies, transformed
 from gmrfdask.linalg.kriging._local import Surroundings
 
 _CELLS_IN_TRIALS = 250_000  # observed cells, for each way of hiding
@@ -34,7 +34,7 @@ class Trial:
     def window(self) -> Window:
         return without(self.patch, self.hidden)
 
-    def truth(self, transform: str | None) -> np.ndarray:
+    def truth(self, transform: Forward) -> np.ndarray:
         return transformed(self.patch, transform)[self.scored]
 
 

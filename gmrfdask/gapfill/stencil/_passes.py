@@ -142,9 +142,9 @@ class Filling:
     ) -> np.ndarray:
         """Turn anomalies on the model's scale into the layers' values at the filled cells."""
         marginal = Marginal.of(self.centring.transform, self.minimum, frame.nonnegative)
-        if sd is None or (confidence := self.product.confidence) is None:
+        if sd is None:
             return marginal(values + means)
-        return marginal.with_interval(values[0] + means, sd, normal_half_width(confidence))
+        return marginal.with_interval(values[0] + means, sd, normal_half_width, self.product)
 
     def wanted(self, window: Window) -> np.ndarray:
         """Mark the missing cells that are to be filled."""

@@ -28,7 +28,7 @@ def standardised(raw: np.ndarray, model: FieldModel, time: TimeModel) -> np.ndar
         window = Window(number, (0, len(frame)), (0, frame.shape[1]), (0, 0), {"raw": frame})
         # An infinite cell is refused, with its place, by the task that fills its own frame.
         window.arrays["raw"] = np.where(np.isinf(frame), np.nan, frame)
-        found[number] = (transformed(window, model.transform) - time.centre) / time.scale
+        found[number] = (transformed(window, model._forward) - time.centre) / time.scale
     return found
 
 

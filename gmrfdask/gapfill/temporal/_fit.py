@@ -92,7 +92,7 @@ def _choose_terms(
     rng: np.random.Generator,
 ) -> Candidate:
     """Try nearby dates as they are and moved, and then the usual value, plain and with a cycle."""
-    values = np.concatenate([transformed(patch, model.transform).ravel() for patch in patches])
+    values = np.concatenate([transformed(patch, model._forward).ravel() for patch in patches])
     centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
     still = TimeModel(axis.clock, axis.step, centre, scale, np.ones((BANDS, 4)))
     negatives = any((patch.arrays["raw"] < 0).any() for patch in patches)

@@ -13,6 +13,7 @@ from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill._hiding import for_calibration
 from gmrfdask.gapfill.field._calibration import HiddenErrors, fit_spread, hidden_errors
 from gmrfdask.gapfill.field._trials import Trial, thinned
+from gmrfdask.gapfill.marginal._calibration import fit_amounts
 from gmrfdask.gapfill.temporal._archive import standardised
 from gmrfdask.gapfill.temporal._choice import Case
 from gmrfdask.gapfill.temporal._guess import MEASURES, Guess
@@ -50,14 +51,17 @@ def with_empty_frames(
         hidden = ~np.isnan(patch.arrays["raw"])
         scored = hidden & for_calibration(hidden.shape, patch.sample, patch.origin)
         trials.append(Trial(patch, np.zeros_like(hidden), hidden, scored))
-    parts = [_over_expected(hidden_errors(t, bare)) for t in thinned(trials, _MOST_SCORED, rng)]
-    if (found := fit_spread(parts)) is None:
+    parts = [hidden_errors(trial, bare) for trial in thinned(trials, _MOST_SCORED, rng)]
+    if (found := fit_spread([_over_expected(part) for part in parts])) is None:
         return residual
     row = np.zeros(spread.weights.shape[1])
     row[0], row[-len(MEASURES) :] = 1e-9 * found.weights[0, 0], found.weights[0]
     weights = np.vstack([spread.weights, spread.weights[-1], row])
     distances = np.append(spread.distances, _FARTHEST)
-    return replace(residual, spread=replace(spread, distances=distances, weights=weights))
+    spread = replace(spread, distances=distances, weights=weights)
+    if (marginal := residual.marginal) is not None:
+        marginal = replace(marginal, empty_frames=fit_amounts(marginal, spread, parts))
+    return replace(residual, spread=spread, marginal=marginal)
 
 
 def _over_expected(errors: HiddenErrors) -> HiddenErrors:

@@ -1,0 +1,1 @@
+"""The distribution of skewed data, such as rain with its dry cells."""

@@ -1,0 +1,1 @@
+"""Finding the marginal of skewed data, and filling them in their own units."""

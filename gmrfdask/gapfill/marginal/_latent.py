@@ -1,0 +1,80 @@
+"""The Gaussian field that has the data's variogram once it is mapped to their distribution.
+
+With Hermite coefficients c of that map, a correlation r becomes the covariance sum(c[n]² rⁿ). So
+each semivariance of the data gives a correlation, and a sum of GMRFs is fitted to those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from gmrfdask.fields.multiscale._scales import DIRECTIONS, ScaleGMRF, ScaleSum
+
+_TERMS = 300  # a step in the map leaves a few percent of its variance beyond these
+_SCORES = np.linspace(-6.5, 6.5, 6501)
+_ANISOTROPY, _ANGLES = 3.0, (0.0, 45.0, 90.0, 135.0)
+# Frames that differ in wetness are cuts from waves much longer than they are.
+_LONGEST_IN_FRAMES, _LONGEST = 8, 1024
+_EXACT = 1e3  # the weight that holds the variance at 1
+_TRACE = 1e-9  # a FieldModel needs a GMRF, even for white noise
+_PRICE = 1e-3  # of each doubling of the scale: of fields that fit alike, the shorter is taken
+
+
+def semivariance_shares(
+    values_at: Callable[[np.ndarray], np.ndarray], distances: np.ndarray
+) -> np.ndarray:
+    """Return the semivariance over the variance of a map of two normal scores, at each of these
+    ``distances``, which are 1 less their correlation."""
+    root = np.exp(-(_SCORES**2) / 4)
+    root /= np.linalg.norm(root)
+    values = values_at(_SCORES)
+    values = (values - values @ root**2) * root
+    values /= np.linalg.norm(values)
+    squares, before, wave = np.empty(_TERMS + 1), root, _SCORES * root
+    for n in range(1, _TERMS + 1):
+        squares[n - 1] = (values @ wave) ** 2
+        before, wave = wave, (_SCORES * wave - n**0.5 * before) / (n + 1) ** 0.5
+    squares[-1] = max(0.0, 1 - squares[:-1].sum())
+    orders = np.append(np.arange(1, _TERMS + 1), 3 * _TERMS)
+    return (1 - (1 - distances[:, None]) ** orders) @ squares
+
+
+def fit_latent(
+    values_at: Callable[[np.ndarray], np.ndarray], lags: np.ndarray, shares: np.ndarray, side: int
+) -> ScaleSum:
+    """Fit a field of variance 1 to semivariances over the variance, as (direction, lag) with NaN
+    where there is none, from frames whose longer ``side`` is given."""
+    grid = np.geomspace(1e-7, 1, 300)
+    known = np.isfinite(shares)
+    target = np.interp(shares[known], semivariance_shares(values_at, grid), grid)
+    offers = _offers(min(_LONGEST_IN_FRAMES * side, _LONGEST))
+    design = np.column_stack([np.ones(len(target)), *(_rises(s, lags)[known] for s in offers)])
+    # Long lags rest on few independent pairs.
+    weights = np.broadcast_to(lags**-0.25, shares.shape)[known]
+    prices = _PRICE * np.log2([2, *(2 + each.scale for each in offers)])
+    rows = np.vstack([design * (weights / target)[:, None], np.full(len(prices), _EXACT), prices])
+    variances = optimize.nnls(rows, np.r_[weights, _EXACT, 0], maxiter=100 * len(prices))[0]
+    variances[1] += _TRACE * (not variances[1:].any())
+    noise, *rest = (variances / variances.sum()).tolist()
+    pairs = zip(offers, rest, strict=True)
+    return ScaleSum(tuple(replace(each, variance=v) for each, v in pairs if v > 0), noise)
+
+
+def _offers(longest: float) -> list[ScaleGMRF]:
+    offers = []
+    for scale in (2.0 ** np.arange(np.log2(longest) + 0.5)).tolist():
+        offers += [ScaleGMRF(1.0, scale), ScaleGMRF(1.0, scale, 3)]
+        offers += [ScaleGMRF(1.0, scale, 2, _ANISOTROPY, angle) for angle in _ANGLES]
+    return offers
+
+
+def _rises(scale: ScaleGMRF, lags: np.ndarray) -> np.ndarray:
+    """Return a GMRF's semivariance as (direction, lag)."""
+    longest = int(lags.max())
+    table = ScaleSum((scale,), 0.0).table((longest + 1,) * 2)
+    steps = DIRECTIONS.values()
+    return scale.variance - np.array([table[dy * lags, longest + dx * lags] for dy, dx in steps])
