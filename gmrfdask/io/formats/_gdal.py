@@ -52,12 +52,9 @@ def _open(location: Location, absent: set[str] | None = None) -> Iterator[Any]:
         files = stack.enter_context(GdalFiles(location, absent)) if location.remote else None
         stack.enter_context(rasterio.Env(**_OPTIONS))
         with ungeoreferenced_allowed():
-            raster = rasterio.open(files.main if files else location.path, opener=files)
-        try:
-            yield raster
-        finally:
-            with _SHARED_STATE:
-                raster.close()
+            path = files.mount(stack, _SHARED_STATE) if files else location.path
+            raster = stack.enter_context(rasterio.open(path))
+        yield raster
 
 
 def gdal_field(location: Location, var: str | None) -> Field:

@@ -4,15 +4,21 @@ import io
 import os
 import re
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO, Any
+from urllib.parse import quote
 
+import rasterio
 from rasterio.abc import FileContainer
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._location import Location
+from gmrfdask.io.remote._file import RemoteFile
 from gmrfdask.io.remote._retries import RequestError
 from gmrfdask.io.remote._secrets import signs_one_file
+
+_ANCHOR, _PIXEL = "anchor/pixel.pgm", b"P5\n1 1\n255\n\0"
 
 
 class GdalFiles(FileContainer):
@@ -39,6 +45,22 @@ class GdalFiles(FileContainer):
     def __exit__(self, *_: object) -> None:
         if self._failure is not None:
             raise self._failure
+
+    def mount(self, stack: ExitStack, lock: Any) -> str:
+        """Return the name by which GDAL can open the raster until ``stack`` closes.
+
+        Rasterio's files never report their end, so GDAL reads no line of a .prj or a world file.
+        GDAL's own cache mends that, but needs the prefix that only an open dataset reveals.
+        """
+        self._files[_ANCHOR] = RemoteFile(lambda start, stop: _PIXEL[start:stop], len(_PIXEL))
+        anchor = rasterio.open(_ANCHOR, opener=self)
+
+        @stack.callback
+        def unmount() -> None:
+            with lock:
+                anchor.close()
+
+        return f"/vsicached?file={quote(anchor.files[0].removesuffix(_ANCHOR) + self.main)}"
 
     def open(self, path: str, mode: str = "rb", **_: Any) -> IO[bytes]:
         return _Cursor(self._file(path), self._guarded)  # type: ignore[return-value]

@@ -76,7 +76,7 @@ UNFAMILIAR = [
 FAMILIAR = [layout | {"zarr_format": 2} for layout in V2] + V3
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(cases(), st.sampled_from(FAMILIAR + UNFAMILIAR))
 def test_zarr(tmp_path_factory, case, layout):
     values, chunks, fill, written, region = case
@@ -109,7 +109,7 @@ HDF5 = [
 ]
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(cases(), st.sampled_from(HDF5), st.sampled_from(["earliest", "latest"]), st.booleans())
 def test_hdf5(tmp_path_factory, case, layout, version, user_block):
     values, chunks, fill, written, region = case

@@ -5,13 +5,15 @@ import sys
 
 import numpy as np
 import pytest
+import rasterio
+import rasterio.shutil
 from click.testing import CliRunner
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
 from gmrfdask.io.remote._secrets import redact
 from tests.io.files import rain, saved
-from tests.io.remote.samples import write_sample
+from tests.io.remote.samples import raster, write_sample
 
 same = np.testing.assert_array_equal
 
@@ -115,3 +117,15 @@ def test_a_chain_of_file_systems(server, tmp_path, name):
     local, url = gd.open_lattice(write_sample(tmp_path, name)), server.address("http", name)[0]
     options = {"simplecache": {"cache_storage": str(tmp_path / "cache")}}
     same(gd.open_lattice(f"simplecache::{url}", storage_options=options), local)
+
+
+@pytest.mark.parametrize(("driver", "name"), [("EHdr", "a b&c+d.bil"), ("PNG", "a.png")])
+def test_a_place_given_by_a_prj_or_a_world_file(server, tmp_path, driver, name):
+    options = {"worldfile": "YES"} if driver == "PNG" else {}
+    raster(tmp_path / "source.tif", np.ones((1, 3, 4), "u1"))
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"):
+        rasterio.shutil.copy(tmp_path / "source.tif", tmp_path / name, driver=driver, **options)
+    url, keywords = server.address("s3", name)
+    x = gd.open_lattice(url, **keywords)
+    assert x.identical(gd.open_lattice(tmp_path / name))
+    assert (x.x[0], "spatial_ref" in x.coords) == (105, driver == "EHdr")

@@ -7,6 +7,7 @@ import dask
 import h5py
 import numpy as np
 import pytest
+import rasterio.env
 import xarray as xr
 
 import gmrfdask as gd
@@ -20,6 +21,14 @@ COPIED = (".csv", ".gz", "days.zip", ".hdf")
 both_protocols = pytest.mark.parametrize("protocol", ["http", "s3"])
 
 
+@pytest.fixture
+def set_for_gdal(monkeypatch):
+    """Sets a variable. Rasterio copies it into GDAL's configuration, where it would stay."""
+    yield monkeypatch.setenv
+    for name in "GDAL_DISABLE_READDIR_ON_OPEN", "GDAL_NUM_THREADS":
+        rasterio.env.del_gdal_config(name)
+
+
 def fetched(server, protocol, name, **options):
     url, keywords = server.address(protocol, name)
     with dask.config.set({"gmrfdask.block-cells": 2048}, num_workers=4):
@@ -27,15 +36,16 @@ def fetched(server, protocol, name, **options):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_each_format_gives_the_local_answer_or_one_message(server, tmp_path, name):
+def test_each_format_gives_the_local_answer_or_one_message(server, tmp_path, monkeypatch, name):
     local = gd.open_lattice(write_sample(tmp_path, name)).compute()
     for protocol in protocols(name):
         server.fail_one_in(20, seed=name + protocol)
         xr.testing.assert_identical(fetched(server, protocol, name), local)
     url, keywords = server.address(protocol, name)
     x = gd.open_lattice(url, **keywords)
-    server.fault = lambda path: 500
-    with pytest.raises(gd.InputError, match=r"(?s)cannot be fetched \(.*, 8 times"):
+    server.fault = lambda path: 403
+    monkeypatch.setattr("gmrfdask.io.remote._retries.ATTEMPTS_IF_REFUSED", 2)
+    with pytest.raises(gd.InputError, match=r"cannot be fetched \(.*, \d times"):
         # Text is read on opening, and what was unpacked is kept.
         gd.open_lattice(url, **keywords) if name.endswith(COPIED) else x.compute()
     assert all(path.startswith("/bucket") for path, _ in server.requests)
@@ -77,18 +87,18 @@ def test_attempts_are_bounded(server, protocol):
     assert len(server.requests) == ATTEMPTS
 
 
-def test_a_raster_alone_on_a_server_that_refuses_other_names(server, tmp_path, monkeypatch):
+def test_a_raster_alone_on_a_server_that_refuses_other_names(server, tmp_path, set_for_gdal):
     raster(tmp_path / "a.tif", rain().values)
     server.fault = lambda path: None if path.partition("?")[0].endswith("a.tif") else 403
     same(fetched(server, "http", "a.tif?X-Amz-Signature=abc"), rain())
     with pytest.raises(gd.InputError, match="GDAL_DISABLE_READDIR_ON_OPEN=EMPTY_DIR"):
         fetched(server, "http", "a.tif")
-    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
+    set_for_gdal("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
     same(fetched(server, "http", "a.tif"), rain())
 
 
-def test_jpeg_2000_of_many_tiles_in_one_block(server, tmp_path, monkeypatch):
-    monkeypatch.setenv("GDAL_NUM_THREADS", "4")
+def test_jpeg_2000_of_many_tiles_in_one_block(server, tmp_path, set_for_gdal):
+    set_for_gdal("GDAL_NUM_THREADS", "4")
     local = gd.open_lattice(write_sample(tmp_path, "tiled.jp2"))
     same(gd.open_lattice(server.address("http", "tiled.jp2")[0]), local)
 
