@@ -30,7 +30,7 @@ from gmrfdask.io.formats._detect import (
     needs_local_file,
     store_field,
 )
-from gmrfdask.io.formats._field import Field, choose_variable
+from gmrfdask.io.formats._field import Field, NoSuchVariable, choose_variable
 from gmrfdask.io.formats._grads import Control, is_control
 from gmrfdask.io.packed._contents import (
     File,
@@ -152,7 +152,19 @@ def _fields_in_archive(archive: File, listing: list[Packed], request: Request) -
         some = ", ".join(repr(each.member) for each in listing[:5]) or "nothing"
         raise InputError(f"{archive} holds no grids, only {some}. Give another file.")
     files, request, _ = choose_layer(with_sidecars(chosen, listing), request, listed=False)
-    return [one for job in _jobs(files, listing, request) for one in job()]
+    # One download may spread its variables over several files, as Copernicus's do.
+    found: Described = []
+    lacking = []
+    for job in _jobs(files, listing, request):
+        try:
+            found += job()
+        except NoSuchVariable as error:
+            lacking.append(str(error))
+    if not found:
+        raise NoSuchVariable(" ".join(lacking[:3]))
+    if lacking:
+        found[0][1].notes.append(f"{len(lacking)} file(s) in {archive} lack {request.var!r}.")
+    return found
 
 
 def _is_in_group(member: str, group: str) -> bool:

@@ -201,3 +201,15 @@ def test_a_folder_with_its_downloads_left_in_it(tmp_path):
     for name, content in files.items():
         written(tmp_path / f"in/{name}.gz", gzip.compress(content))
     same(gd.open_lattice(tmp_path / "in"), [frame(0), frame(1)])
+
+
+def test_a_download_whose_variables_are_in_different_files(tmp_path):
+    files = {
+        f"{kind}.nc": saved(rain(seed=seed).rename(name), tmp_path / "a.nc").read_bytes()
+        for seed, (kind, name) in enumerate({"instant": "t2m", "accum": "tp"}.items())
+    }
+    path = written(tmp_path / "era5.nc", zipped(files))
+    same(gd.open_lattice(path, var="tp"), rain(seed=1))
+    for var in None, "sst":
+        with pytest.raises(gd.InputError, match=r"'t2m'.*'tp'|'tp'.*'t2m'"):
+            gd.open_lattice(path, var=var)

@@ -14,6 +14,10 @@ from gmrfdask.io.formats._decoding import Decoding
 Region = tuple[slice, ...]  # one slice an axis, each with a start and a stop
 
 
+class NoSuchVariable(InputError):
+    """A file is sound, but lacks the variable that was asked for."""
+
+
 @dataclass(frozen=True)
 class Stored:
     """An array in a file.
@@ -67,7 +71,7 @@ def choose_variable(where: object, choices: dict[str, str], var: str | None) -> 
         matches = [name for name in choices if name in (wanted, var)]
         matches = matches or [name for name in choices if name.endswith(f"/{wanted}")]
     if not matches:
-        raise InputError(f"{where} has no lattice {var!r}. Choose with var= (--var): {listed}.")
+        raise NoSuchVariable(f"{where} has no lattice {var!r}. Choose with var= (--var): {listed}.")
     if len(matches) > 1:
         raise InputError(f"{where} holds several variables. Choose with var= (--var): {listed}.")
     return matches[0]

@@ -63,7 +63,7 @@ def readable(file: File) -> Iterator[Location]:
             with reading(local):
                 yield local
         except InputError as error:
-            raise InputError(str(error).replace(local.path, str(file))) from error
+            raise type(error)(str(error).replace(local.path, str(file))) from error
 
 
 def freed_from_copy(found: Field, file: Packed, local: Location, describe: Describe) -> Field:
