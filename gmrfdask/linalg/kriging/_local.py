@@ -47,14 +47,16 @@ class Surroundings:
 
 
 def _is_smooth(table: np.ndarray) -> bool:
-    """Say whether the variogram grows faster than the lag, from 2 to 8 steps in any direction."""
+    """Say whether, in any direction, the variogram grows faster than the lag from 2 to 8 steps,
+    and nearly as fast from 4 to 16."""
     middle = table.shape[1] // 2
-    rise = table[0, middle] - table
-    return any(
-        rise[8 * dy, middle + 8 * dx] > 4 * rise[2 * dy, middle + 2 * dx]
-        for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1))
-        if 8 * dy < len(table) and 8 * abs(dx) <= middle
-    )
+    for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
+        steps = np.array([2, 4, 8, 16])
+        if 16 * dy < len(table) and 16 * abs(dx) <= middle:
+            rise = table[0, middle] - table[steps * dy, middle + steps * dx]
+            if rise[2] > 4 * rise[0] and rise[3] > 3 * rise[1]:
+                return True
+    return False
 
 
 @kernel(fastmath=True)
