@@ -49,7 +49,8 @@ def speed(samples, side=1024):
         lambda: found.update(peer=exact_extract(rasters, features, "mean")),
         repeat=1,
     )
-    theirs = np.array([list(each["properties"].values()) for each in found["peer"]]).T
+    names = [f"t{i}_mean" for i in range(samples)] if samples > 1 else ["mean"]
+    theirs = [[each["properties"][name] for each in found["peer"]] for name in names]
     difference = np.abs(found["ours"].means["estimate"].values / theirs - 1).max()
     row(
         f"exactextract / region_means, {samples} x {side} x {side}",
