@@ -18,10 +18,10 @@ import gmrfdask as gd
 
 # Name: files, the (sample, y, x) cut that is used, and the period over which to average too.
 ARCHIVES = {
-    "KNMI": ("rain/knmi", np.s_[1:25, 360:488, 260:388], "hour"),
-    "OPERA": ("rain/opera", np.s_[:, 768:896, 1280:1408], "hour"),
-    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[1152:1296], "hour"),
-    "CHIRPS": ("rain/CHIRPS5km.tif", np.s_[120:], "month"),
+    "KNMI": ("rain/knmi", np.s_[12:24, 390:454, 290:354], "hour"),
+    "OPERA": ("rain/opera", np.s_[:, 800:864, 1312:1376], "hour"),
+    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[1152:1188], "hour"),
+    "CHIRPS": ("rain/CHIRPS5km.tif", np.s_[151:212], "month"),
 }
 SHARE = 0.25
 CELLS_A_REGION = (100, 900)

@@ -37,7 +37,8 @@ class TimeFilling(FieldFilling):
     @property
     def _names(self) -> list[str]:
         drawn = self.product.draws is not None
-        uncertain = drawn or self.product.confidence is not None
+        # Under a marginal, even the mean depends on the spread.
+        uncertain = drawn or self.product.confidence is not None or self.model.marginal is not None
         return [MEAN, SHARE, LOWEST, *MEASURES * uncertain, *[GAP] * drawn]
 
     def _parts(

@@ -141,8 +141,9 @@ def grid_of(array: xr.DataArray) -> Grid:
     if placed and crs is not None and (centres is None or crs.is_derived):
         if crs.is_projected or affine is not None:
             scaled = [axis.to_numpy() * crs_units_per_axis_unit(crs, axis) for axis in axes]
-            return Grid(*_edges(*scaled), crs, affine=affine)
-        if np.abs(axes[0]).max() * crs_units_per_axis_unit(crs, axes[0]) <= 90.001:
+            if _can_be_placed(grid := Grid(*_edges(*scaled), crs, affine=affine)):
+                return grid
+        elif np.abs(axes[0]).max() * crs_units_per_axis_unit(crs, axes[0]) <= 90.001:
             return _in_degrees(axes, crs)
     labels = [
         array[dim].to_numpy() if _is_axis(array, dim) else np.arange(array.sizes[dim])
@@ -155,12 +156,11 @@ def grid_of(array: xr.DataArray) -> Grid:
 
 def wraps_in_longitude(array: xr.DataArray) -> bool:
     """Say whether the columns of a (..., y, x) array go once around the globe."""
-    y, x = array.dims[-2:]
     if not has_axes(array):
         return False
-    # Most grids are told apart without loading PROJ or any map of latitudes.
-    degrees = are_latitude_and_longitude(array[y], array[x])
-    return (degrees or grid_mapping_name(array.coords) is not None) and grid_of(array).wraps
+    # Most grids are told apart by their span, without loading PROJ or any map of latitudes.
+    span = np.ptp(np.unwrap(array[array.dims[-1]].to_numpy().astype(float), period=360))
+    return bool(180 < span < 360) and grid_of(array).wraps
 
 
 def has_axes(array: xr.DataArray) -> bool:
@@ -174,6 +174,16 @@ def transformer(source: Any, target: Any) -> Any:
     import pyproj
 
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def _can_be_placed(grid: Grid) -> bool:
+    """PROJ reads some CRSs whose projection it cannot undo."""
+    import pyproj
+
+    try:
+        return bool(transformer(grid.crs, grid.lonlat_crs))
+    except pyproj.exceptions.ProjError:
+        return False
 
 
 def _is_axis(array: xr.DataArray, dim: Hashable) -> bool:

@@ -96,6 +96,16 @@ def test_periods_average_the_same_draws_under_any_chunking(period):
     )
 
 
+def test_workers_give_the_means_of_threads(local_client):
+    x, shape = grids.radar((12, 16), values=archive(3, 0.1).values), shapely.box(4, 52, 4.5, 53)
+    with warnings.catch_warnings(action="ignore"):
+        expected = gd.region_means(x, shape, ROOK, draws=39).means
+        with local_client():
+            found = gd.region_means(x.chunk(time=1, x=9), shape, ROOK, draws=39).means
+    xr.testing.assert_allclose(found, expected)
+    assert (found["upper"] > found["lower"]).all()
+
+
 def test_stretches_of_a_long_archive_have_draws_of_their_own(monkeypatch):
     monkeypatch.setattr(_draws, "_STRETCH", 2)
     monkeypatch.setattr(_draws, "_CONTEXT", 1)

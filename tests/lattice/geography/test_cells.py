@@ -91,6 +91,14 @@ def test_a_step_on_a_slanted_grid_has_its_geodesic_length():
     assert not size.is_square
 
 
+def test_other_planets_and_projections_that_cannot_be_undone():
+    axis = np.arange(4) * 500.0
+    for crs in "+proj=eqc +R=3396190", "+proj=airy +R=6371000":
+        size = cell_size(grids.on_axes(axis, axis, crs, "m"))
+        assert size is None or size.side == pytest.approx(0.5, rel=1e-3)
+    assert cell_size(grids.on_axes(axis, axis, "+proj=eqc +R=3396190")).is_square
+
+
 def test_only_a_whole_turn_wraps():
     assert wraps_in_longitude(grids.globe())
     assert wraps_in_longitude(grids.lonlat([0, 1], np.float32(np.arange(-179.95, 180, 0.1))))
