@@ -32,6 +32,7 @@ RADAR = {"KNMI": 12.0, "OPERA": 1.0, "OpenMRG": 1.0}  # the factor that gives mm
 GAPS = ("clouds", "holes", "frames", "runs")
 HOLE_SHARE = 0.15
 MOST_SCORED_FRAMES = 40
+TOTAL_SIDE, TOTALS_OF = 16, ("Alboran", "KNMI")
 
 
 def load(data, name):
@@ -138,6 +139,23 @@ def shuffled(x, hidden, scored, rng):
     }
 
 
+def totals(x, hidden, rng):
+    """How often the range of 19 draws, a 90% interval, holds a square's total over a run of three
+    lost frames; and how often it would if each frame's draws were independent of the others'."""
+    gappy, lost = x.where(~hidden), np.flatnonzero(hidden.any(axis=(1, 2)))
+    runs = [slice(t, t + 3) for t in lost if {t + 1, t + 2} <= set(lost)]
+    drawn = gd.draw_gaps(gappy, gd.fit_field(gappy), draws=19, seed=0, domain=hidden).to_numpy()
+    both = xr.DataArray(np.where(hidden, [x, *drawn], 0), dims=("draw", *x.dims))
+    sums = both.coarsen(y=TOTAL_SIDE, x=TOTAL_SIDE, boundary="trim").sum().to_numpy()
+    truth, held = np.array([sums[0, run].sum(axis=0) for run in runs]), {}
+    for label, each in {"draws": sums[1:], "independent": rng.permuted(sums[1:], axis=0)}.items():
+        total = np.array([each[:, run].sum(axis=1) for run in runs])
+        held[label] = ((total.min(axis=1) <= truth) & (truth <= total.max(axis=1)))[
+            truth > 0
+        ].mean()
+    return held
+
+
 def cases(data, archives, gaps, seed):
     for name in archives:
         x = load(data, name)
@@ -157,7 +175,7 @@ def main(argv=None):
     parser.add_argument("--cache", type=Path, help="a folder that keeps the other methods' scores")
     args = parser.parse_args(argv)
 
-    rows, shuffles = {}, {}
+    rows, shuffles, sums = {}, {}, {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gd.GmrfWarning)
         for name, gap, x, hidden, scored, rng in cases(
@@ -176,11 +194,14 @@ def main(argv=None):
             print(name, gap, pd.Series(rows[name, gap]).round(4).to_dict(), flush=True)
             if gap == "holes":
                 shuffles[name] = shuffled(x, hidden, scored, np.random.default_rng(args.seed))
+            if gap == "runs" and name in TOTALS_OF:
+                sums[name] = totals(x, hidden, np.random.default_rng(args.seed))
     scores = pd.DataFrame(rows).T
     tables = {
         "RMSE, ours over the best other's, and coverage of 95% intervals": scores,
         "Over all trials": scores[["ratio", "coverage"]].agg(["mean", "min", "max"]),
         "RMSE in holes, with the frames shuffled": pd.DataFrame(shuffles).T,
+        "Coverage of 90% intervals for totals over a run": pd.DataFrame(sums).T,
     }
     for title, table in tables.items():
         print(f"{title}\n{table.to_string(float_format='{:.3f}'.format)}\n")

@@ -63,6 +63,8 @@ def results(folder):
     clipped = gd.fit_clipped(classes[0], gd.Exponential, steps=20, seed=0)
     chain = rng.standard_normal((60, 6)).cumsum(axis=1)
     steps = rng.standard_normal((40, 3, 3)) + 4.0 * (np.arange(40) >= 25)[:, None, None]
+    archive = rng.standard_normal((20, 12, 12)) + 3 * values[0, :12, :12]
+    in_time = gd.fit_field(archive, powers=[2], isotropic=True, plane=False, cells=15_000)
     inspection = replace(
         gd.inspect_lattice("field.zarr"),
         first_file="field.zarr",
@@ -79,6 +81,8 @@ def results(folder):
         gd.select_neighbourhood(x, 2, by="month"),
         gd.validate_fill(x, model, holes=(1,), seed=0),
         gd.fit_field(x[0], {"other": x[0] + x[1]}, powers=[2], isotropic=True, plane=True),
+        in_time,
+        gd.validate_fill(archive, in_time, holes=2, cells=2500, seed=0),
         gd.find_outliers(x, model, threshold=3),
         gd.region_means(x.where(x < 2), np.tri(24, dtype=int) + 1, model, period="month"),
         gd.power_spectrum(x, segment=16).with_model(model),

@@ -203,6 +203,8 @@ class FieldModel(Result):
             tables["Models tried"] = self.candidates
         if self.marginal is not None:
             facts |= self.marginal.facts()
+        if self.time is None and self.options.get("time", False) is None:
+            facts["from time"] = "nothing, as other samples did not lower the held-out error"
         if self.time is not None:
             facts |= self.time.facts()
             if self.time.candidates is not None:

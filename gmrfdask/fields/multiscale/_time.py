@@ -47,8 +47,6 @@ class TimeModel(Storable):
         1 if rows run north, -1 if south, and 0 if the coordinates do not say.
     has_negatives : bool
         Whether the data had any, so that a frame with no cells of its own may have them too.
-    usual : xarray.DataArray or None
-        Each pixel's sums for its usual value, along "sum", over the samples at ``times``.
     cycle : {None, "year", "day"}
         The period of the usual value's harmonics.
     variances : numpy.ndarray
@@ -71,14 +69,15 @@ class TimeModel(Storable):
     velocity: tuple[float, float] | None = None
     northwards: int = 0
     has_negatives: bool = False
-    usual: xr.DataArray | None = None
-    times: np.ndarray | None = None
     cycle: str | None = None
     variances: np.ndarray | None = None
     typical: np.ndarray | None = None
     coherence: float = 0.0
     frames_only: bool = False
     candidates: pd.DataFrame | None = None
+    # Each pixel's sums for its usual value, if that is used, and the times that they are over.
+    _sums: xr.DataArray | None = None
+    _times: np.ndarray | None = None
 
     def correlations(self, steps: float) -> np.ndarray:
         """Return each band's correlation over so many steps, following the motion."""
@@ -89,7 +88,7 @@ class TimeModel(Storable):
     def described(self) -> str:
         usual = {None: "the usual value", "year": "the seasons", "day": "the daily cycle"}
         near = "nearby " + ("samples" if self.clock == "order" else "dates")
-        terms = [usual[self.cycle]] * (self.usual is not None)
+        terms = [usual[self.cycle]] * (self._sums is not None)
         terms.append(near + ", moved" * (self.velocity is not None))
         return " and ".join(terms) + ", for empty frames" * self.frames_only
 

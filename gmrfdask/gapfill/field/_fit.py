@@ -153,7 +153,8 @@ def fit_field(
             "they may be too narrow. Fit on more data, and fill with that model."
         )
     options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
-    options |= {"time": time, "marginal": form if isinstance(form, str) else form._asdict()}
+    options |= {"time": time if lattice.shape[0] > 1 else False}
+    options |= {"marginal": form if isinstance(form, str) else form._asdict()}
     model = replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
     _attach_covariates(model, named, lattice)
     return model

@@ -69,7 +69,7 @@ class TimeFilling(FieldFilling):
     def fill_patch(self, window: Window) -> np.ndarray:
         dates = Dates.of(window)
         maps = dates.guess(self.model, self.time).arrays(
-            ~np.isnan(window.arrays["raw"]), self._names
+            self.time, ~np.isnan(window.arrays["raw"]), self._names
         )
         negative = self.time.has_negatives or (dates.raw < 0).any()
         maps[LOWEST] = np.full(maps[MEAN].shape, -1.0 * negative)
@@ -103,10 +103,10 @@ def in_time(
         if others is not None:
             warnings.add("The model does not use time, so the other dates are not read.")
         return filling
-    sums = None if time.usual is None else _on_grid(time.usual, lattice.array)
+    sums = None if time._sums is None else _on_grid(time._sums, lattice.array)
     axis, doubts = TimeAxis.of(lattice.array).checked()
     problem = None
-    if time.usual is not None and sums is None:
+    if time._sums is not None and sums is None:
         problem = "its usual values are for another grid"
     elif time.cycle and not (axis.clock == "dates" and axis.period(time.cycle) > 0):
         problem = f"its cycle of the {time.cycle} needs dates, which the samples lack"
@@ -124,16 +124,16 @@ def in_time(
             f"{axis.clock}. Their typical spacing is taken to be the same."
         ] * (len(times) > 1)
     warnings.add(*doubts)
-    summed = np.isin(times, [] if time.times is None else time.times)
-    if time.times is not None and (axis.clock != time.clock or axis.clock == "order"):
-        summed[:] = len(times) == len(time.times)
+    summed = np.isin(times, [] if time._times is None else time._times)
+    if time._times is not None and (axis.clock != time.clock or axis.clock == "order"):
+        summed[:] = len(times) == len(time._times)
     steps = (times - times.min()) / step
     own = {each.name: getattr(filling, each.name) for each in fields(filling)}
     own["free"] = CoherentFields(steps[:count], time.velocity or (0.0, 0.0), time.coherence)
     return TimeFilling(
         **own,
         residual=model.residual._for_tasks(),
-        time=replace(time, usual=None, times=None, candidates=None),
+        time=replace(time, _sums=None, _times=None, candidates=None),
         archive=Archive.of(raw, count, steps, times / axis.period(time.cycle), summed),
         sums=sums,
     )

@@ -31,7 +31,7 @@ from gmrfdask.gapfill.temporal._spread import band_variances, coherence, with_em
 from gmrfdask.lattice._lattice import Lattice
 
 _TIME_STREAM = 4
-_MOST_PATCHES, _MOST_CELLS = 96, 2**25 // (2 * REACH)  # the dates around them take 256 MiB at most
+_MOST_PATCHES, _MOST_CELLS = 96, 2**25 // (2 * REACH)  # the dates around them take under 400 MiB
 _CELLS_TO_CHOOSE_ON = 250_000
 # Shares by which the held-out error must fall. Motion costs time and blurs a little; a guess must
 # beat a constant clearly to be worth a second fit; and in gaps the error is known to about 1%.
@@ -54,7 +54,7 @@ def with_time(
             raise InputError("time=True (--time) needs several samples; the data have one.")
         return model
     axis, doubts = TimeAxis.of(lattice.array).checked()
-    rng, patches = generator(seed, _TIME_STREAM), _first(patches, _MOST_CELLS)
+    rng, patches = generator(seed, _TIME_STREAM), _bounded(patches)
     with one_blas_thread():
         best = _choose_terms(model, lattice, axis, patches, rng)
         if best.error > 1 - _GUESS_MARGIN and not forced:
@@ -74,14 +74,23 @@ def with_time(
     return replace(model, time=time, residual=residual)
 
 
-def _first(patches: Sequence[Window], cells: int) -> list[Window]:
-    sizes = np.cumsum([patch.arrays["raw"].size for patch in patches])
-    return list(patches[: min(_MOST_PATCHES, 1 + int(np.searchsorted(sizes, cells)))])
+def _varies(patch: Window) -> bool:
+    raw = patch.arrays["raw"]
+    return bool(np.fmin.reduce(raw, axis=None) < np.fmax.reduce(raw, axis=None))
+
+
+def _bounded(patches: Sequence[Window]) -> list[Window]:
+    """Keep the first that vary, and as large a share of the dry ones as there is room for."""
+    varied, dry = ([p for p in patches if _varies(p) == kind] for kind in (True, False))
+    room = min(_MOST_PATCHES, max(1, _MOST_CELLS // patches[0].arrays["raw"].size))
+    count = min(len(varied), room)
+    return varied[:count] + dry[: min(len(dry) * count // len(varied), room // 2)]
 
 
 def _first_cases(cases: list[Case]) -> list[Case]:
-    sizes = np.cumsum([np.count_nonzero(~np.isnan(case.truth)) for case in cases])
-    return cases[: 1 + int(np.searchsorted(sizes, _CELLS_TO_CHOOSE_ON))]
+    varied = [case for case in cases if _varies(case.patch)]
+    sizes = np.cumsum([np.count_nonzero(~np.isnan(case.truth)) for case in varied])
+    return varied[: 1 + int(np.searchsorted(sizes, _CELLS_TO_CHOOSE_ON))]
 
 
 def _choose_terms(
@@ -131,7 +140,7 @@ def _choose_terms(
     time = replace(best.time, candidates=pd.DataFrame([_row(each, best) for each in tried]))
     if len(kept := best.cases[0].dates.sums):
         usual = _labelled(_usual.fewer(sums, _usual.harmonics_of(kept)), lattice.array)
-        time = replace(time, usual=usual, times=axis.times)
+        time = replace(time, _sums=usual, _times=axis.times)
     return best._replace(time=time)
 
 
@@ -201,34 +210,21 @@ def _with_guesses(
     """Complete the TimeModel, and give each patch its guess: as one lost frame, and in a run."""
     time, cases = best.time, best.cases
     guesses = [case.dates.guess(model, time) for case in cases]
-    time = replace(time, variances=band_variances(cases, guesses))
-    single = [_with_maps(c, g, time, None) for c, g in zip(cases, guesses, strict=True)]
-    seen = [~np.isnan(case.truth) for case in cases]
-    typical = np.array([
-        np.concatenate([p.arrays[name][s] for p, s in zip(single, seen, strict=True)]).mean()
-        for name in MEASURES
-    ]) + 1e-12  # fmt: skip
-    for patch in single:
-        patch.arrays.update(
-            {n: patch.arrays[n] / t for n, t in zip(MEASURES, typical, strict=True)}
-        )
-    time, lost = replace(time, typical=typical), [run for run in RUNS if any(run)]
-    runs = [
-        _with_maps(
-            case,
-            case.dates.losing(*lost[(i + i // 4) % 4], model, time).guess(model, time),
-            time,
-            typical,
-        )
-        for i, case in enumerate(cases)
-    ]
-    return time, single, runs
+    variances, seen = band_variances(cases, guesses), [~np.isnan(case.truth) for case in cases]
+    measures = [g.measures(variances)[:, s] for g, s in zip(guesses, seen, strict=True)]
+    typical = np.hstack(measures).mean(axis=1, dtype=float) + 1e-12
+    time, lost = replace(time, variances=variances, typical=typical), [r for r in RUNS if any(r)]
 
+    def with_maps(case: Case, guess: Guess) -> Window:
+        maps = guess.arrays(time, ~np.isnan(case.truth), [MEAN, *MEASURES])
+        return replace(case.patch, arrays=case.patch.arrays | maps)
 
-def _with_maps(case: Case, guess: Guess, time: TimeModel, typical: np.ndarray | None) -> Window:
-    guess.model = replace(time, typical=typical)
-    maps = guess.arrays(~np.isnan(case.truth), [MEAN, *MEASURES])
-    return replace(case.patch, arrays=case.patch.arrays | maps)
+    # Every fourth patch is fitted in its run, so the kinds of run turn at another pace.
+    dates = (
+        case.dates.losing(*lost[(i + i // 4) % 4], model, time) for i, case in enumerate(cases)
+    )
+    in_runs = (each.guess(model, time) for each in dates)
+    return time, list(map(with_maps, cases, guesses)), list(map(with_maps, cases, in_runs))
 
 
 def _held_out_error(model: FieldModel, patches: Sequence[Window], seed: int) -> float:

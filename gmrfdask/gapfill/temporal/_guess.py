@@ -57,11 +57,10 @@ class Guess:
     def mean(self) -> np.ndarray:
         return self.usual + joined([mean for mean, _ in self.bands])
 
-    def measures(self) -> np.ndarray:
+    def measures(self, variances: np.ndarray) -> np.ndarray:
         """Return three maps that the error's variance may follow: its expectation from the
         distance in time, that times the local activity, and how much the dates disagree."""
-        assert self.model.variances is not None
-        around, (energies, units) = self.around, np.float32(self.model.variances)
+        around, (energies, units) = self.around, variances.astype(np.float32)
         parts = []
         for band, (mean, variance) in enumerate(self.bands):
             values, seen = around.values[band], around.seen[band]
@@ -76,11 +75,7 @@ class Guess:
             # A band is unknown once the nearest cell that any date saw is a wavelength away.
             reach = np.append(0, 2.0 ** np.arange(1, BANDS + 1))
             found[:2] += np.interp(_distance(self._visited), reach, np.append(0, energies.cumsum()))
-        return np.maximum(found, 0) / (1 if self.model.typical is None else self._typical)
-
-    @property
-    def _typical(self) -> np.ndarray:
-        return np.float32(self.model.typical)[:, None, None]
+        return np.maximum(found, 0)
 
     def share(self, observed: np.ndarray) -> np.ndarray:
         """Return the weight of the fill that uses the guess; the spatial model has the rest.
@@ -102,13 +97,18 @@ class Guess:
             gap += self.around.seen[0][frame] * self._visited * (np.float32(distances[frame]) - gap)
         return blurred(gap, 2.0)
 
-    def arrays(self, observed: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
+    def arrays(
+        self, model: TimeModel, observed: np.ndarray, names: list[str]
+    ) -> dict[str, np.ndarray]:
         """Return those of the maps that are named; the mean is on the model's scale, centred."""
-        found = {MEAN: np.float32(self.model.scale) * self.mean()}
+        found = {MEAN: np.float32(model.scale) * self.mean()}
         if SHARE in names:
             found[SHARE] = self.share(observed)
         if MEASURES[0] in names:
-            found |= dict(zip(MEASURES, self.measures(), strict=True))
+            assert model.variances is not None
+            assert model.typical is not None
+            measures = self.measures(model.variances) / model.typical[:, None, None]
+            found |= dict(zip(MEASURES, measures.astype(np.float32), strict=True))
         return found | ({GAP: self.gap()} if GAP in names else {})
 
 

@@ -127,7 +127,7 @@ class _Task:
             others = np.r_[max(0, at - REACH) : at, at + 1 : min(len(raw), at + REACH + 1)]
             lags, cycle = steps[others] - steps[at], phases[np.append(at, others)]
             guess = Guess(self.time, frames[others], lags, coefficients, cycle)
-            found = guess.arrays(~np.isnan(frames[at]), self.names)
+            found = guess.arrays(self.time, ~np.isnan(frames[at]), self.names)
             found[LOWEST] = np.float32(-1) * (self.time.has_negatives or negative[others].any())
             for layer, name in zip(maps, self.names, strict=True):
                 layer[number] = found[name]

@@ -52,8 +52,9 @@ def test_holes_and_frames_of_new_weather_are_filled_from_time(moving):
     assert found.filled[11].min() < -0.5  # an empty frame is not taken for one without negatives
 
 
-def test_the_seasons_fill_a_long_outage(seasons):
-    x, model = seasons
+def test_the_saved_seasons_fill_a_long_outage(seasons, tmp_path):
+    seasons[1].save(tmp_path / "model.zarr")
+    x, model = seasons[0], gd.load(tmp_path / "model.zarr")
     assert model.time.cycle == "year"
     assert model.time.velocity is None
     assert rmse(gd.fill_gaps(lacking(x, np.s_[20:44]), model)[20:44], x[20:44]) < 0.33
@@ -70,7 +71,9 @@ def test_usual_values_follow_the_coordinates_or_are_left_out(seasons):
 
 def test_shuffled_samples_lose_nothing():
     x = drifting(8, 30, persistence=0.0)
-    assert gd.fit_field(x, **QUICK | {"powers": [2], "calibrate": False}).time is None
+    model = gd.fit_field(x, **QUICK | {"powers": [2], "calibrate": False})
+    assert model.time is None
+    assert "other samples did not lower" in repr(model)
 
 
 def test_a_gap_that_no_date_sees_is_left_to_the_spatial_model(moving):
