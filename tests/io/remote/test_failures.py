@@ -25,8 +25,8 @@ both_protocols = pytest.mark.parametrize("protocol", ["http", "s3"])
 def set_for_gdal(monkeypatch):
     """Sets a variable. Rasterio copies it into GDAL's configuration, where it would stay."""
     yield monkeypatch.setenv
-    for name in "GDAL_DISABLE_READDIR_ON_OPEN", "GDAL_NUM_THREADS":
-        rasterio.env.del_gdal_config(name)
+    rasterio.env.set_gdal_config("GDAL_DISABLE_READDIR_ON_OPEN", "FALSE")
+    rasterio.env.set_gdal_config("GDAL_NUM_THREADS", "1")
 
 
 def fetched(server, protocol, name, **options):
