@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @model_options(whole=True)
 @click.option("--shape", type=Sizes(2), metavar="ROWSxCOLUMNS", help="The size of each field.")
 @click.option("--samples", type=int, default=1, show_default=True, help="How many fields.")
+@click.option("--sequence", is_flag=True, help="Let them persist and move as the fitted dates do.")
 @boundary_option
 @seed_option
 @click.option("--chunks", type=Sizes(3), metavar="S,Y,X", help="The stored chunks' shape.")
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 @cluster_options
 @output_options("Where to write: .zarr, or else .nc or .tif.  [required]")
 def command(output: Output, chunks: tuple[int, ...] | None, dtype: str, **options: Any) -> Result:
-    """Draw Gaussian fields of any size from a covariance or a saved model."""
+    """Draw fields of any size from a covariance or a saved model."""
     from gmrfdask.fields._simulation import describe
 
     if output.out is None:

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gmrfdask._checks import is_torus, one_of, whole_number
+from gmrfdask._checks import flag, is_torus, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
@@ -29,7 +29,7 @@ from gmrfdask.fields._stationary import (
 )
 from gmrfdask.fields._symbol import symbol_range
 from gmrfdask.fields.multiscale._model import FieldModel
-from gmrfdask.fields.multiscale._simulate import simulated_values, with_marginal
+from gmrfdask.fields.multiscale._simulate import simulated_values
 from gmrfdask.fields.multiscale._synthesis import covariance_error
 from gmrfdask.lattice._transforms import find_transform
 
@@ -50,8 +50,9 @@ def simulate(
     seed: int | None = None,
     boundary: str = "window",
     chunks: Any = None,
+    sequence: bool = False,
 ) -> xr.DataArray:
-    """Draw independent Gaussian fields, lazily and at any size.
+    """Draw fields, lazily and at any size.
 
     A seed and a shape fix each sample, whatever the chunks, the scheduler or the number of
     samples.
@@ -60,6 +61,8 @@ def simulate(
     ----------
     model : FieldModel, Covariance, GMRF, or a result that holds one
         A fit's mean is added and its transform undone, so that the fields are in the data's units.
+        They are Gaussian and independent, unless a FieldModel has a marginal, as for rain: they
+        then have the data's distribution, and wet and dry frames come in the data's proportions.
     shape : (rows, columns)
         May be left out for a fitted FieldModel, and for a GMRF that was fitted on a torus or has a
         mean for each pixel.
@@ -70,6 +73,9 @@ def simulate(
         Whether the field is cut from the plane or wraps round. A FieldModel does not wrap.
     chunks : optional
         Dask chunks for (sample, y, x). The default suits the method.
+    sequence : bool
+        Make the samples follow each other at the step of a FieldModel that has ``time``, with its
+        persistence and mean motion.
 
     Returns
     -------
@@ -88,6 +94,8 @@ def simulate(
     shape = _frame_shape(model, shape)
     samples, seed = whole_number("samples", samples, 1), resolve_seed(seed)
     is_torus(boundary)
+    if flag("sequence", sequence) and not isinstance(model, FieldModel):
+        raise InputError("A sequence needs a model with time, from fit_field (gmrfdask fit).")
     if samples * math.prod(shape) > _MOST_CHUNKS * _TASK_CELLS or max(samples, *shape) > _LONGEST:
         raise InputError(
             f"{samples:,} x {shape[0]:,} x {shape[1]:,} cells are over the limit of "
@@ -99,9 +107,7 @@ def simulate(
     if isinstance(model, FieldModel):
         if boundary == "torus":
             raise InputError("A FieldModel lives on the plane; leave out boundary='torus'.")
-        values = (with_marginal if model.marginal else simulated_values)(
-            model, shape, samples, seed, warnings
-        )
+        values = simulated_values(model, shape, samples, seed, sequence, warnings)
         named, method = model._described(), "convolution in bands"
         error = covariance_error(model.marginal.latent if model.marginal else model._field)
         mean, transform = None, model.transform

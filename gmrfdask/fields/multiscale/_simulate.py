@@ -3,50 +3,64 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from gmrfdask._errors import WarningLog
+from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import generate
 from gmrfdask.fields.marginal._simulate import stratified
 from gmrfdask.fields.multiscale._model import PLANE, FieldModel
+from gmrfdask.fields.multiscale._sequence import Evolution, draw_block
 from gmrfdask.fields.multiscale._synthesis import draw_field, drawn_mean
+from gmrfdask.fields.multiscale._time import TimeModel
 
 _TILE = 1024
 _SIMULATION_STREAM = 0
 
 
 def simulated_values(
-    model: FieldModel, shape: tuple[int, int], samples: int, seed: int, warnings: WarningLog
+    model: FieldModel,
+    shape: tuple[int, int],
+    samples: int,
+    seed: int,
+    sequence: bool,
+    warnings: WarningLog,
 ) -> da.Array:
-    """Return (sample, y, x) fields on the model's scale. Their tiles depend on the shape alone."""
+    """Return (sample, y, x) fields, with any transform still to be undone. Their tiles depend on
+    the shape alone."""
     tile = [min(size, _TILE) for size in shape]
     chunks = da.core.normalize_chunks(
         (max(1, _TILE**2 // math.prod(tile)), *tile), (samples, *shape)
     )
-    bare = model._for_tasks()
-    identity = repr((bare._field, bare.offset_variance, bare.centring, bare.shape))
-    values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
-    return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
-
-
-def with_marginal(
-    model: FieldModel, shape: tuple[int, int], samples: int, seed: int, warnings: WarningLog
-) -> da.Array:
-    """Return fields with the distribution and the variogram of the data."""
     marginal = model.marginal
-    assert marginal is not None
+    bare = model._for_tasks() if marginal is None else FieldModel(marginal.scales, marginal.noise)
+    if sequence:
+        values = _sequence(bare, model.time, chunks, seed)
+    else:
+        identity = repr((bare._field, bare.offset_variance, bare.centring, bare.shape))
+        values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
+    if marginal is None:
+        return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
     if model.covariates:
         warnings.add(f"The fields are alike everywhere: they do not follow {model.covariates[0]}.")
-    latent = FieldModel(marginal.scales, marginal.noise)
-    scores = simulated_values(latent, shape, samples, seed, warnings)
-    if max(shape) <= _TILE:
-        scores = scores.map_blocks(stratified, marginal.latent, seed, meta=scores._meta)
-    return scores.map_blocks(marginal.from_scores, meta=scores._meta)
+    if max(shape) <= _TILE and not sequence:
+        values = values.map_blocks(stratified, marginal.latent, seed, meta=values._meta)
+    return values.map_blocks(marginal.from_scores, meta=values._meta)
+
+
+def _sequence(bare: FieldModel, time: TimeModel | None, chunks: tuple, seed: int) -> da.Array:
+    if time is None:
+        raise InputError(
+            "A sequence needs a model with time, and this one has none. Fit one to frames that "
+            "follow each other, with time=True (--time)."
+        )
+    make = partial(Evolution.of, bare._field, bare.offset_variance, time)
+    return generate(draw_block, make, repr(make()), chunks, seed=seed)
 
 
 def _terms(
