@@ -45,7 +45,7 @@ def rain():
         (np.where(Z < -2.5, -1e-9, RAIN), 0, 0.5),
         (np.where(Z > 0, (10 + 12 * np.sqrt(np.abs(Z))).round(), -32), -32, 1),
         (np.exp(0.7 * Z), None, 0.25),
-        (Z**2 + np.roll(Z, 1) ** 2 / 9, None, 0.5),
+        (Z**2 + np.roll(Z, 1) ** 2 / 2, None, 0.5),
     ],
     ids=["rain", "quantised", "traces", "dBZ", "lognormal", "gamma"],
 )

@@ -175,7 +175,7 @@ def test_a_lost_frame_of_moving_rain_is_filled_from_its_neighbours():
     truth = np.maximum(drifting(frames=10) - 0.2, 0) ** 2
     x = truth.where(truth["time"] != truth["time"][5])
     model = gd.fit_field(x, **SIMPLE | {"time": True})
-    found, true = gd.fill_with_uncertainty(x, model)[dict(time=5)].compute(), truth[5]
+    found, true = gd.fill_with_uncertainty(x, model).isel(time=5).compute(), truth[5]
     assert model.residual.marginal.empty_frames is not None
     assert (found["filled"] - true).std() < 0.5 * true.std()
     assert float(found["filled"].sum()) == pytest.approx(float(true.sum()), rel=0.15)
