@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -128,7 +129,7 @@ def stencil_fit(x):
     return gd.fit_gmrf(summed, min(gd.select_neighbourhood(summed).order, 6))
 
 
-def study_raster(name, frames, clouds, gaps, seed):
+def study_raster(name, frames, clouds, gaps, seed, options):
     scores, ringing = [], []
     for gap in gaps:
         rng = np.random.default_rng([seed, list(RASTERS).index(name), list(GAPS).index(gap)])
@@ -137,7 +138,7 @@ def study_raster(name, frames, clouds, gaps, seed):
         baseline = by_frame(linear, gappy, hidden)
         judged = truth > 0 if name in RAIN else np.ones(len(truth), bool)
         row, rmse = {"raster": name, "gap": gap, "cells": len(truth)}, {}
-        for kind, fit in ("field", gd.fit_field), ("stencil", stencil_fit):
+        for kind, fit in ("field", partial(gd.fit_field, **options)), ("stencil", stencil_fit):
             found = gd.fill_with_uncertainty(gappy, fit(gappy), domain=hidden).compute()
             filled, lower, upper = (
                 found[n].to_numpy()[hidden] for n in ("filled", "lower", "upper")
@@ -186,18 +187,20 @@ def main(argv=None):
     parser.add_argument("--rasters", nargs="*", choices=RASTERS, default=list(RASTERS))
     parser.add_argument("--gaps", nargs="+", choices=GAPS, default=list(GAPS))
     parser.add_argument("--scenes", nargs="*", choices=SCENES, default=SCENES)
+    parser.add_argument("--spatial", action="store_true", help="a plane; no time, no marginal")
     parser.add_argument("--runs", type=int, default=30, help="of the Gaussian fields")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a CSV file for the scores of every trial")
     args = parser.parse_args(argv)
 
+    options = {"time": False, "marginal": "none", "plane": True} if args.spatial else {}
     scores, ringing = [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gd.GmrfWarning)
         gaussian = pd.DataFrame(gd.replicate(gaussian_run, args.runs, seed=args.seed))
         clouds = args.data and cloud_masks(args.data)
         for name in args.rasters if args.data else []:
-            rows = study_raster(name, load(args.data, name), clouds, args.gaps, args.seed)
+            rows = study_raster(name, load(args.data, name), clouds, args.gaps, args.seed, options)
             scores, ringing = scores + rows[0], ringing + rows[1]
     scores = pd.DataFrame(scores)
     tables = {"A stencil's coverage on Gaussian fields": gaussian.agg(["mean", "sem"])}
