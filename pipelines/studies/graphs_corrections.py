@@ -101,11 +101,19 @@ def scores(table, truth, seed, methods, **options):
         yield found | {"method": method, "estimated false": graph.false_edges}
 
 
+def summarise(rows):
+    groups = pd.DataFrame(rows).groupby(["data", "method"], sort=False)
+    summary = groups[["found", "false", "estimated false", "F1", "false share"]].mean()
+    summary["most found"], summary["least F1"] = groups["found"].max(), groups["F1"].min()
+    summary["greatest share"] = groups["false share"].max()
+    return summary
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--variables", type=int, default=300)
     parser.add_argument("--samples", type=int, default=600)
-    parser.add_argument("--draws", type=int, default=5)
+    parser.add_argument("--draws", type=int, default=3)
     parser.add_argument("--methods", nargs="+", default=["corrected", "plain"])
     parser.add_argument("--only", default="", help="the cases whose names contain this")
     parser.add_argument("--riboflavin", help="riboflavin.csv.gz")
@@ -113,10 +121,13 @@ def main(argv=None):
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
-    rows = []
+    summaries = []
     with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
         for name, make in (SPOILERS | independent_tables(args)).items():
-            for draw in range(args.draws if args.only in name else 0):
+            if args.only not in name:
+                continue
+            rows = []
+            for draw in range(args.draws):
                 rng = np.random.default_rng([args.seed, draw])
                 if name in SPOILERS:
                     x, truth = STUDY["draw_table"](rng, args.samples, args.variables)
@@ -124,12 +135,9 @@ def main(argv=None):
                 else:
                     found = scores(make(rng), set(), draw, args.methods)
                 rows += [{"data": name} | row for row in found]
-    groups = pd.DataFrame(rows).groupby(["data", "method"], sort=False)
-    summary = groups[["found", "false", "estimated false", "F1", "false share"]].mean()
-    summary["most found"], summary["least F1"] = groups["found"].max(), groups["F1"].min()
-    summary["greatest share"] = groups["false share"].max()
-    print(summary.round(3).to_string())
-    return summary
+            summaries.append(summarise(rows))
+            print(summaries[-1].round(3).to_string(), flush=True)
+    return pd.concat(summaries)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,8 @@ from gmrfdask.io.text._numbers import is_number, parse_number, parse_numbers
 from gmrfdask.io.text._plain import parse_plain
 from gmrfdask.io.text._workbook import is_workbook, sheet_as_csv
 
-# pandas has a cost for each column of each stretch, so a wide table needs long stretches.
+# Short stretches reuse memory. But pandas has a cost for each column of each stretch, so a wide
+# table gets longer ones, up to this.
 _STRETCH_CHARACTERS = 2**24
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 200_000
@@ -62,7 +63,7 @@ class Rows:
         wanted = np.arange(self.table.width) if columns is None else np.array(columns, int)
         if self.values is None or self.parsed is None:
             return parse_numbers(self.cells[:, wanted], self.table.decimal)
-        values, rest = self.values[:, wanted], ~self.parsed[wanted]
+        values, rest = self.values.take(wanted, axis=1), ~self.parsed[wanted]
         is_text = np.zeros(values.shape, bool)
         values[:, rest], is_text[:, rest] = parse_numbers(
             self.cells[:, wanted[rest]], self.table.decimal
@@ -118,7 +119,8 @@ class TextTable:
             for _ in range(self.first_line - 1):
                 file.readline()
             line = self.first_line
-            while text := file.read(_STRETCH_CHARACTERS) + file.readline():
+            stretch = min(max(2**21, 2**12 * self.width), _STRETCH_CHARACTERS)
+            while text := file.read(stretch) + file.readline():
                 # A quoted cell may go on past the stretch, and then only one reader can follow it.
                 rest = file if text.count('"') % 2 else None
                 if rest is None and (plain := self._plain(text.rstrip("\n"), line, as_text)):
@@ -136,7 +138,11 @@ class TextTable:
         if found is None:
             return None
         values, kept = found
-        cells, parsed = np.full(values.shape, "", object), np.ones(self.width, bool)
+        cells, parsed = (
+            np.broadcast_to(np.array("", object), values.shape),
+            np.ones(self.width, bool),
+        )
+        cells = cells.copy() if kept else cells
         for column, texts in kept.items():
             cells[:, column], parsed[column] = texts, False
         if self.header and kept:

@@ -120,6 +120,8 @@ def _trimmed(fields: list[str]) -> list[str]:
 def find_decimal(
     rows: list[list[str]], delimiter: str, location: Location, warnings: list[str]
 ) -> str:
+    if delimiter != ";" and not any("," in "".join(fields) for fields in rows):
+        return "."
     body = rows[1:] or rows
     evidence = decimal_evidence(islice((cell for fields in body for cell in fields), 20_000))
     if evidence["."] or evidence[","] or not evidence["both"]:

@@ -45,7 +45,7 @@ def parse_plain(
     cells = {i: np.array([cell.strip() for cell in frame[i].tolist()], object) for i in words}
     for i in words:
         frame[i] = np.nan
-    values = frame.to_numpy(np.float64, copy=True)
+    values = frame.to_numpy(np.float64)
 
     gaps = np.isnan(values)
     if (cells[width - 1] == "" if width - 1 in cells else gaps[:, -1]).any():

@@ -10,7 +10,7 @@ import pandas as pd
 from gmrfdask._errors import InputError
 from gmrfdask.io.tables._spool import stack_rows
 from gmrfdask.io.text._delimited import Rows, TextTable
-from gmrfdask.io.text._numbers import is_value
+from gmrfdask.io.text._numbers import is_value, parse_numbers
 
 _ROW_NAME = re.compile(
     r"|#|no\.?|unnamed: 0|index|row(\.?names?)?|obs|sample|id|(sample|row|gene|subject)[ ._]?id",
@@ -66,14 +66,18 @@ def is_row_name(name: Hashable, values: np.ndarray) -> bool:
 
 
 def _label_columns(rows: Rows, names: Sequence[Hashable]) -> np.ndarray:
-    values, is_text = rows.parse()
-    is_label = is_text.sum(axis=0) > np.isfinite(values).sum(axis=0)
-    for column in np.flatnonzero(is_label):
-        # Numbers in another spelling must be refused as such, and not be taken for labels.
-        words = rows.cells[is_text[:, column], column][:50]
-        is_label[column] = not all(is_value(w) or _WITH_UNIT.fullmatch(w) for w in words)
-    if len(names) > 1:
-        is_label[0] |= names[0] == "" or is_row_name(names[0], values[:, 0])
+    is_label = np.zeros(len(names), bool)
+    for column in range(len(names)) if rows.parsed is None else np.flatnonzero(~rows.parsed):
+        cells = rows.cells[:, column]
+        cells = cells[(cells != "") & (cells != "NA")]
+        cells = cells[:: len(cells) // 1000 + 1]  # enough to tell which kind are the most
+        values, is_text = (each[:, 0] for each in parse_numbers(cells[:, None], rows.table.decimal))
+        if is_text.sum() > np.isfinite(values).sum():
+            # Numbers in another spelling must be refused as such, and not be taken for labels.
+            words = cells[is_text][:50]
+            is_label[column] = not all(is_value(w) or _WITH_UNIT.fullmatch(w) for w in words)
+    if len(names) > 1 and not is_label[0]:
+        is_label[0] = names[0] == "" or is_row_name(names[0], rows.parse([0])[0][:, 0])
     return is_label
 
 

@@ -109,6 +109,13 @@ def test_h5ad_gives_x_with_its_genes_and_not_the_pca(tmp_path, layout):
         gd.open_table(path, var="counts")
 
 
+@pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+def test_a_graph_of_an_h5ad_file_has_its_genes_and_can_use_its_batches(tmp_path):
+    graph = gd.select_graph(write_h5ad(tmp_path / "t.h5ad", "csr_matrix"), batches="batch", seed=0)
+    assert graph.variables["name"].tolist() == GENES
+    assert graph.scale == "the data less batch"
+
+
 def test_sparse_files_and_the_lists_of_cell_ranger(tmp_path):
     matrix = scipy.sparse.coo_array(COUNTS.T)
     scipy.sparse.save_npz(tmp_path / "t.npz", matrix)
