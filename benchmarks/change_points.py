@@ -1,16 +1,21 @@
-"""Change points: growth with the length of a series, ruptures' PELT, and archives in any chunks."""
+"""Change points: growth with the length of a series, PELT, corrections, and archives in any chunks."""
 
 import itertools
 import subprocess
 import sys
 import tempfile
+import warnings
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import ruptures
+import xarray as xr
 import zarr
 from harness import GIB, best_times, peak_memory, row, seconds
+from scipy.signal import lfilter
 
 import gmrfdask as gd
 
@@ -18,12 +23,12 @@ SEEDS = itertools.count(1)  # a fresh seed for every call, or the simulated null
 
 
 def series(length, changes):
-    """Unit noise about levels that alternate by 1 to 3, at uneven intervals."""
+    """Unit noise about means that alternate by 1 to 3, at uneven intervals."""
     rng = np.random.default_rng(0)
     truth = (np.arange(1, changes + 1) + rng.uniform(-0.3, 0.3, changes)) * length / (changes + 1)
     truth = truth.astype(int)
-    levels = rng.uniform(0.5, 1.5, changes + 1) * (-1.0) ** np.arange(changes + 1)
-    return rng.normal(np.repeat(levels, np.diff([0, *truth, length]))), truth
+    means = rng.uniform(0.5, 1.5, changes + 1) * (-1.0) ** np.arange(changes + 1)
+    return rng.normal(np.repeat(means, np.diff([0, *truth, length]))), truth
 
 
 def ours(values, **options):
@@ -70,6 +75,29 @@ def against(name, length, search):
     row("  with the null of an earlier series reused", theirs / again)
 
 
+def corrections():
+    """The default over the plain method, where the checks pass and where they fail."""
+    values, _ = series(4000, 10)
+    default, plain = best_times(lambda: ours(values), lambda: ours(values, plain=True), repeat=3)
+    row("4000 Gaussian points: default over plain", default / plain)
+    rng, t = np.random.default_rng(0), np.arange(300)[:, None, None]
+    white = rng.standard_normal((300, 128, 256), np.float32)
+    cases = {
+        "Gaussian, a step in a quarter": white + ((t >= 150) & (np.arange(256) < 64)),
+        "AR(1) at 0.6": lfilter([1], [1, -0.6], white[:, :32], axis=0),
+        "season and trend": white[:, :32] + 3 * np.sin(np.pi * t / 6) + t / 60,
+        "85% dry rain": np.maximum(white[:, :32] - 1.04, 0) ** 2,
+    }
+    months = pd.date_range("2000", periods=300, freq="MS")
+    for name, cells in cases.items():
+        x = xr.DataArray(cells, {"time": months}, ("time", "y", "x"))
+        runs = [partial(gd.change_points, x, seed=0, plain=plain) for plain in (False, True)]
+        with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+            default, plain = best_times(*runs, repeat=2)
+        note = f"{x.size / default / 1e6:.1f} million cells a second"
+        row(f"archive, {name}: default over plain", default / plain, note=note)
+
+
 def write_archive(path, length, chunks, side=256):
     array = zarr.create_array(path, shape=(length, side, side), chunks=chunks, dtype="float32")
     rng = np.random.default_rng(0)
@@ -109,4 +137,5 @@ if __name__ == "__main__":
     else:
         growth()
         peers()
+        corrections()
         archives("--full" in sys.argv)

@@ -102,10 +102,10 @@ def search(rows: np.ndarray, settings: Settings, freedom: Freedom) -> Findings:
     cutoffs = np.zeros((len(rows), 2))
     if settings.refine:
         cutoffs[size > 0] = evidence_cutoffs(observed[size > 0], settings.level)
-    changes = locate_changes(rows, weights, *settings.noise_model, size, cutoffs)
+    row, position, evidence = locate_changes(rows, weights, *settings.noise_model, size, cutoffs)
     # The criterion is ragged, so a minimum near the end of its range may not be the true one.
     crowded = (size > 0.9 * largest) & (largest < most_changes(observed))
-    return Findings(*changes, observed, residuals, size, crowded)
+    return Findings(row, position, evidence, observed, residuals, size, crowded)
 
 
 CROWDED = "so there may be more changes. Raise --max-changes (max_changes=)."

@@ -47,7 +47,7 @@ def _settled(
             return cuts, gains
         row = batch.row_of(cuts)
         # Every other one of a series' cramped cuts goes, whatever series come before it.
-        earlier = np.cumsum(cramped) - cramped
+        earlier: np.ndarray = np.cumsum(cramped) - cramped
         alternate = (earlier - earlier[np.searchsorted(row, row)]) % 2 == 0
         cuts, gains = _without(cuts, gains, cramped & alternate, row)
 

@@ -18,10 +18,10 @@ class Dated(NamedTuple):
     latest: np.ndarray
     evidence: np.ndarray
 
-    def of_rows(self, rows: np.ndarray) -> Self:
+    def of_rows(self, rows: np.ndarray) -> "Dated":
         """Keep the changes of these rising rows, and number the rows afresh."""
         wanted = np.isin(self.row, rows)
-        kept = self._make(each[wanted] for each in self)
+        kept = Dated(*(each[wanted] for each in self))
         return kept._replace(row=np.searchsorted(rows, kept.row))
 
     def cuts_in(self, batch: Batch) -> np.ndarray:
