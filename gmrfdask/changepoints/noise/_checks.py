@@ -85,7 +85,7 @@ def overfit(changes: np.ndarray) -> np.ndarray:
     """Return the deviance that so many false changes seldom exceed when they imitate a trend.
 
     Each gains about 6 by the choice of its place, and the sum scatters as its root. With this
-    allowance the weakest trend that the search notices passes for a step one time in twenty.
+    allowance the weakest trend that the search notices passes for a step under one time in ten.
     """
     return 6 * changes + 4 * np.sqrt(changes)
 
