@@ -1,4 +1,4 @@
-"""Change points: growth with the length of a series, PELT, corrections, and archives in any chunks."""
+"""Change points: growth with length, PELT, the corrections, and archives in any chunks."""
 
 import itertools
 import subprocess
