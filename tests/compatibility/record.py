@@ -93,7 +93,7 @@ def results(folder):
         gd.area_average(classes, clipped, by="month", replicates=100, seed=0),
         gd.approximate(cov, mask=np.tri(10, dtype=bool), size=3),
         gd.select_graph(pd.DataFrame(np.exp(chain), columns=list("abcdef")), subsamples=4, seed=0),
-        gd.change_points(steps[:, 0, 0], season=4, segments="linear", seed=0),
+        gd.change_points(steps.sum((1, 2)), season=4, segments="linear", seed=0),
         gd.change_points(steps, seed=0),
         gd.best_subtrees([-1, 0, 0, 2], [1, 3, 0, 9]),
     ]
