@@ -17,8 +17,8 @@ import gmrfdask as gd
 # Name: files, and the (sample, y, x) cut that is used. Dry frames stay in.
 ARCHIVES = {
     "KNMI": ("rain/knmi/*.h5", np.s_[::7, 220:640, 160:580]),
-    "OPERA": ("rain/opera/*.hdf", np.s_[::6, 700:1500, 600:1400]),
-    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[::3]),
+    "OPERA": ("rain/opera/*.hdf", np.s_[:1, 700:1500, 600:1400]),
+    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[::6]),
     "CHIRPS": ("rain/CHIRPS5km.tif", np.s_[:]),
 }
 SIDE, SHARE, DRAWS, LEAST_FIELDS = 8, 0.2, 4, 8

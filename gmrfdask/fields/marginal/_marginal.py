@@ -55,7 +55,12 @@ class FieldMarginal(Storable):
 
     @property
     def lowest(self) -> float:
-        return float(self.values[0]) if self.dry is None else self.dry
+        return self.base if self.dry is None else self.dry
+
+    @property
+    def least_wet(self) -> float:
+        """Rain has a least amount that is recorded; other data may go below the least seen."""
+        return self.base if self.dry is None else float(self.values[0])
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Return values on the scale of kriging. NaN stays NaN."""
@@ -64,7 +69,7 @@ class FieldMarginal(Storable):
     def wet_value(self, kriged: np.ndarray) -> np.ndarray:
         """Undo ``forward`` for cells that are known to be wet."""
         values = self.base + np.maximum(kriged, 0) ** (1 / self.power)
-        return np.clip(values, self.values[0], np.inf if self.tail else self.values[-1])
+        return np.clip(values, self.least_wet, np.inf if self.tail else self.values[-1])
 
     def wet_quantile(self, beyond: np.ndarray) -> np.ndarray:
         """Return the value that this share of the wet cells exceeds."""

@@ -22,7 +22,7 @@ _EDGE = 0.25  # the step from dry to the least wet value is at most this many of
 CEILING_SHARE = 0.01  # of the wet cells, at the largest value
 
 
-class Form(NamedTuple):
+class ByHand(NamedTuple):
     """What the caller has set by hand."""
 
     dry: float | None
@@ -35,20 +35,20 @@ class Scale(NamedTuple):
     power: float
 
 
-def checked_form(marginal: Any, transform: str | None, calibrate: bool) -> Form | str:
-    """Return the option ``marginal`` as "auto", "none" or a Form."""
+def checked_form(marginal: Any, transform: str | None, calibrate: bool) -> ByHand | str:
+    """Return the option ``marginal`` as "auto", "none" or a ByHand."""
     if isinstance(marginal, Mapping):
         for key in marginal:
-            one_of("a key of marginal", key, Form._fields)
+            one_of("a key of marginal", key, ByHand._fields)
         dry, power = marginal.get("dry"), marginal.get("power")
-        form = Form(
+        form = ByHand(
             None if dry is None else number("dry", dry),
             None if power is None else number("power", power, least=0.1, most=1),
         )
     elif marginal is None or one_of("marginal", marginal, ["auto", "none", "rain"]) != "rain":
         return "auto" if marginal == "auto" and transform is None and calibrate else "none"
     else:
-        form = Form(0.0, 0.5)
+        form = ByHand(0.0, 0.5)
     if transform is not None or not calibrate:
         raise InputError(
             "A marginal has a transform of its own, and is calibrated on hidden cells. Leave out "
@@ -57,9 +57,9 @@ def checked_form(marginal: Any, transform: str | None, calibrate: bool) -> Form 
     return form
 
 
-def choose_scale(values: np.ndarray, form: Form | str) -> Scale | None:
+def choose_scale(values: np.ndarray, form: ByHand | str) -> Scale | None:
     """Return how to krige data like these observed ``values``, or None to take them as they are."""
-    if isinstance(form, Form):
+    if isinstance(form, ByHand):
         return _scale(values, form.dry, form.power)
     lowest, highest = float(values.min()), float(values.max())
     # Resampling and packing leave traces of negative rain.

@@ -25,6 +25,7 @@ _SURELY_DRY = 0.1
 # Heavy fills are few in any calibration, and lie beside the spikes. So the error rate falls to this
 # share of itself between the median wet value and the wettest tenth.
 _CAUTION = 0.5
+_LEAST_VARIANCE = 1e-70  # errors are divided by its root, which single precision still holds
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class _Calibrated:
         excess = self.marginal.wet_value(self.quantiles) - self.marginal.lowest
         wet = excess @ SCORE_WEIGHTS
         spread = (excess - wet[:, None]) ** 2 @ SCORE_WEIGHTS + (1 - self.chance) * wet**2
-        return self.marginal.lowest + self.chance * wet, np.sqrt(self.chance * spread)
+        return self.marginal.lowest + self.chance * wet, np.sqrt(
+            self.chance * spread + _LEAST_VARIANCE
+        )
 
     def wet_quantile(self, beyond: np.ndarray) -> np.ndarray:
         place = (-special.ndtri(np.clip(beyond, 1e-15, 1 - 1e-15)) - SCORES[0]) / _STEP
@@ -154,7 +157,7 @@ def _exceeding(given: _Calibrated | _Climate, threshold: float) -> np.ndarray:
     marginal, chance = given.marginal, given.chance
     if threshold < marginal.lowest:
         return np.ones_like(chance)
-    if threshold + 2e-7 * abs(threshold) < marginal.values[0]:
+    if threshold + 2e-7 * abs(threshold) < marginal.least_wet:
         return chance
     if threshold >= marginal.values[-1] and not marginal.tail:
         return np.zeros_like(chance)

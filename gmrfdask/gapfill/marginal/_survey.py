@@ -16,7 +16,7 @@ from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._scales import DIRECTIONS
-from gmrfdask.gapfill.marginal._choice import CEILING_SHARE, Form, Scale, choose_scale
+from gmrfdask.gapfill.marginal._choice import CEILING_SHARE, ByHand, Scale, choose_scale
 from gmrfdask.gapfill.marginal._latent import fit_latent
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
@@ -53,7 +53,7 @@ class Histogram:
 
 
 def find_marginal(
-    lattice: Lattice, patches: Sequence[Window], form: Form | str, rng: np.random.Generator
+    lattice: Lattice, patches: Sequence[Window], form: ByHand | str, rng: np.random.Generator
 ) -> FieldMarginal | None:
     """Return the marginal, not yet calibrated, if these patches of a lattice show a need of one."""
     if form == "none":
@@ -132,12 +132,14 @@ def _distribution(scale: Scale, wet: Histogram, cells: int, sample: np.ndarray) 
     shares = np.column_stack([ends - counts, ends]).ravel() / (ends[-1] + 1)
     values = np.column_stack([lows, highs]).ravel()
     top = np.interp(np.linspace(1 - _TAIL_SHARE, 1, 1001)[:-1], shares, values)
-    capped = lows[-1] == highs[-1] and counts[-1] >= max(2, CEILING_SHARE * ends[-1])
+    piled = counts[-1] > max(CEILING_SHARE * ends[-1], counts[-2:-1].sum())
+    # Coarse levels may leave no excess in the wettest cells, so the last step stands for it.
+    excess = np.mean(top - top[0]) or np.ptp(highs[-2:])
     return FieldMarginal(
         *scale,
         shares,
         values,
         dry_share=float(1 - ends[-1] / cells),
-        tail=0.0 if capped else float(top.mean() - top[0]),
+        tail=0.0 if piled and lows[-1] == highs[-1] else float(excess),
         quantised=len(np.unique(sample)) < len(sample) / 10,
     )

@@ -108,6 +108,8 @@ def test_levels_and_a_ceiling_are_kept():
     assert_array_equal(np.unique(found.from_scores(np.linspace(-8, 8, 999))), range(9))
     assert_array_equal(found.on_levels(np.array([0, 1.4, 1.6, 8])), [0, 1, 2, 8])
     assert found.between_levels(2) == 2.5
+    drizzle = np.digitize(Z, [0, 1, 2]).astype(float)
+    assert marginal_of(drizzle.reshape(100, 20, 20)).tail == 1
 
 
 def test_semivariances_agree_with_closed_forms():

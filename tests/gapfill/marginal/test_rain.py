@@ -150,7 +150,7 @@ def test_reflectivity_and_positive_data_stay_in_their_range(kind):
     hidden = holes(z.shape)
     model = gd.fit_field(x := np.where(hidden, np.nan, truth), **SIMPLE)
     found = gd.fill_with_uncertainty(x, model).compute()
-    assert found["lower"].min() >= truth.min()
+    assert found["lower"].min() >= min(0, truth.min())
     covered = ((found["lower"] <= truth) & (truth <= found["upper"])).to_numpy()
     assert 0.9 < covered[hidden & (truth > -32)].mean() < 0.995
     errors = (found["filled"].to_numpy() - truth)[hidden]
