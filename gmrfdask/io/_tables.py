@@ -84,7 +84,8 @@ def open_table(
         location = None if isinstance(source, list | tuple) else locate(source, storage_options)
         if location and (array := _read_matrix(location, lattice_options)) is not None:
             array = array.where(~array.isin(codes)) if codes else array
-            array.encoding["sources"] = (Source.of(location),)
+            if location.suffix not in SPARSE_SUFFIXES:  # which workers need not see: it is read
+                array.encoding["sources"] = (Source.of(location),)
             return _arrange_array(array, names, transpose)
         stack = open_lattice(
             source, nodata=nodata, storage_options=storage_options, **lattice_options
