@@ -41,7 +41,7 @@ def write_archive(path, frames, *, long_chunks=False, land=False):
     values[:, :, : SIDE // 4 * land] = np.nan
     dates = pd.date_range("2020-01-01", periods=frames, freq="h")
     archive = xr.Dataset({"field": (("time", "y", "x"), values)}, {"time": dates})
-    chunks = (120, 48, 48) if long_chunks else (1, SIDE, SIDE)
+    chunks = (FRAMES, 48, 48) if long_chunks else (1, SIDE, SIDE)
     archive.to_zarr(path, encoding={"field": {"chunks": chunks}}, consolidated=False)
     return path
 
@@ -90,14 +90,14 @@ def speed(folder):
         row(
             f"{name}: with time / each frame alone", ours / alone, at_most=2.5, note=f"{ours:.1f} s"
         )
-    return models[1]
 
 
-def scaling(folder, model, frames, long_chunks):
+def scaling(folder, long_chunks, frames=FRAMES):
     paths = [
         write_archive(folder / f"{n}-{long_chunks}.zarr", n, long_chunks=long_chunks)
         for n in (frames, 10 * frames)
     ]
+    model = gd.fit_field(gd.open_lattice(paths[0]), powers=[2, 2], cells=50_000, time=True)
     (short, small), (long, large) = (in_own_process(path, model) for path in paths)
     name = f"{10 * frames} / {frames} frames, " + ("long chunks" if long_chunks else "in frames")
     row(f"{name}: time", long / short, at_most=11, note=f"{long:.1f} s")
@@ -106,14 +106,16 @@ def scaling(folder, model, frames, long_chunks):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="add chunks that are long in time")
-    full = parser.parse_args().full
+    parser.add_argument("--only", choices=["speed", "frames", "chunks"])
+    only = parser.parse_args().only
     warnings.simplefilter("ignore", gd.GmrfWarning)
     with tempfile.TemporaryDirectory() as folder:
-        model = speed(Path(folder))
-        scaling(Path(folder), model, 2 * FRAMES, long_chunks=False)
-        if full:
-            scaling(Path(folder), model, 120, long_chunks=True)
+        if only in (None, "speed"):
+            speed(Path(folder))
+        if only in (None, "frames"):
+            scaling(Path(folder), long_chunks=False)
+        if only in (None, "chunks"):
+            scaling(Path(folder), long_chunks=True)
 
 
 if __name__ == "__main__":
