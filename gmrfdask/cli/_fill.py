@@ -128,7 +128,7 @@ def command(
         model = choice.get(x)
     if getattr(model, "time", None) is None:
         if time:
-            raise gd.InputError("The model has no time. Leave out --time, or fit one that has.")
+            raise gd.InputError("The model has no time. Leave out --use-time, or fit one that has.")
     elif time is False:
         model = replace(model, time=None, residual=None)
     else:

@@ -85,7 +85,10 @@ marginal_option = click.option(
     help="Treat dry cells and skew, as of rain.  [default: auto, where the data show them]",
 )
 time_option = click.option(
-    "--time/--no-time", default=None, help="Use other dates.  [default: by held-out error]"
+    "--use-time/--no-time",
+    "time",
+    default=None,
+    help="Use other dates.  [default: by held-out error]",
 )
 covariate_option = click.option(
     "--covariate",

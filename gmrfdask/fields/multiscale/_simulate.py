@@ -57,7 +57,7 @@ def _sequence(bare: FieldModel, time: TimeModel | None, chunks: tuple, seed: int
     if time is None:
         raise InputError(
             "A sequence needs a model with time, and this one has none. Fit one to frames that "
-            "follow each other, with time=True (--time)."
+            "follow each other, with time=True (--use-time)."
         )
     make = partial(Evolution.of, bare._field, bare.offset_variance, time)
     return generate(draw_block, make, repr(make()), chunks, seed=seed)

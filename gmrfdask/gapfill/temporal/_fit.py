@@ -51,7 +51,7 @@ def with_time(
     """Return a model that was fitted on these patches, with time if that helps or is ``forced``."""
     if lattice.shape[0] < 2:
         if forced:
-            raise InputError("time=True (--time) needs several samples; the data have one.")
+            raise InputError("time=True (--use-time) needs several samples; the data have one.")
         return model
     axis, doubts = TimeAxis.of(lattice.array).checked()
     rng, patches = generator(seed, _TIME_STREAM), _bounded(patches)

@@ -104,7 +104,7 @@ def test_simulations_have_the_distribution_and_variogram_of_the_data(rain):
 
 def test_a_sequence_needs_time_and_then_moves(rain):
     model = rain[3]
-    with pytest.raises(gd.InputError, match="--time"):
+    with pytest.raises(gd.InputError, match="--use-time"):
         gd.simulate(model, sequence=True)
     time = TimeModel("order", 1, 0, 1, np.tile([300.0, 1e3, 0, 1], (6, 1)), velocity=(0.0, 3.0))
     fields = gd.simulate(
