@@ -134,7 +134,9 @@ def validate_fill(
     scores, pooled = scores.astype({"cells": int}).rename_axis("gap"), pd.concat(outcomes.values())
     if skipped := set(map(_name, sides)) - outcomes.keys():
         plan.warnings.add(f"The frames are too small for holes of {', '.join(sorted(skipped))}.")
-    plan.warnings.add(*_doubts(scores, confidence, "a transform" if is_field else "fit_field"))
+    plan.warnings.add(
+        *_doubts(scores, confidence, "a covariate, or --max-distance" if is_field else "fit_field")
+    )
     real = _gap_distances(sample, usable, gaps, max_distance)
     if holes is None and mask is None:
         plan.warnings.add(*untested_messages(pooled["distance"].to_numpy(), real, sample.share))

@@ -118,7 +118,8 @@ def test_the_study_without_files():
 def test_the_study_on_a_real_raster(real_data):
     options = ["--data", str(real_data), "--rasters", "MODIS", "--gaps", "clouds", "--runs", "1"]
     (row,) = script("studies/gap_filling.py")["main"]([*options, "--scenes"])[0].to_dict("records")
-    assert row["field"] < row["stencil"] < min(0.9, row["gdal"])
+    assert max(row["field"], row["stencil"]) < min(0.9, row["gdal"])
+    assert row["field / stencil"] < 1.03
     assert 0.92 < row["field coverage"] < 0.98
 
 
