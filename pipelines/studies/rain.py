@@ -85,8 +85,9 @@ def from_pysteps(frames, count):
             decibels = dB_transform(rain, threshold=np.quantile(rain[rain > 0], 0.01))[0]
             shaping = fftgenerators.initialize_nonparam_2d_fft_filter(decibels)
             noise = fftgenerators.generate_noise_2d_fft_filter(shaping, randstate=rng)
-            seen = ~np.isnan(frame)
-            field[seen] = nonparam_match_empirical_cdf(noise[seen], frame[seen])
+            if np.isfinite(noise).all():  # a few equal drops have no spectrum, and stay as they are
+                seen = ~np.isnan(frame)
+                field[seen] = nonparam_match_empirical_cdf(noise[seen], frame[seen])
         fields.append(field)
     return np.array(fields)
 

@@ -65,6 +65,8 @@ def results(folder):
     steps = rng.standard_normal((40, 3, 3)) + 4.0 * (np.arange(40) >= 25)[:, None, None]
     archive = rng.standard_normal((20, 12, 12)) + 3 * values[0, :12, :12]
     in_time = gd.fit_field(archive, powers=[2], isotropic=True, plane=False, cells=15_000)
+    rain = np.maximum(values[:3], 0).round(1) ** 2
+    of_rain = gd.fit_field(rain, powers=[2], isotropic=True, plane=False, time=False)
     inspection = replace(
         gd.inspect_lattice("field.zarr"),
         first_file="field.zarr",
@@ -81,6 +83,8 @@ def results(folder):
         gd.select_neighbourhood(x, 2, by="month"),
         gd.validate_fill(x, model, holes=(1,), seed=0),
         gd.fit_field(x[0], {"other": x[0] + x[1]}, powers=[2], isotropic=True, plane=True),
+        of_rain,
+        gd.validate_fill(rain, of_rain, holes=2, cells=2000, seed=0),
         in_time,
         gd.validate_fill(archive, in_time, holes=2, cells=2500, seed=0),
         gd.find_outliers(x, model, threshold=3),

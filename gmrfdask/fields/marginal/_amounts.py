@@ -41,6 +41,11 @@ class Kriged(NamedTuple):
     def part(self, cells: slice | np.ndarray) -> Kriged:
         return Kriged(*(each[cells] for each in self))
 
+    def in_empty_frame(self, first: int) -> Kriged:
+        """Let the expected error of a guess from other dates stand for the distance. It is the
+        measure of roughness at ``first``, and 1 for a single lost frame."""
+        return self._replace(distance=self.roughness[:, first] ** 2)
+
     def chance_terms(self, typical: float) -> np.ndarray:
         """Return (cell, term) for the log odds of being wet, given a ``typical`` wet value."""
         ratio, near = self.mean / self.sd, knot_weights(self.distance, _CHANCE_DISTANCES)

@@ -16,7 +16,7 @@ from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.gapfill.field._calibration import LEAST_CELLS, HiddenErrors, fit_spread, run_trials
-from gmrfdask.gapfill.field._conditioning import Conditioning
+from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES, Conditioning
 from gmrfdask.gapfill.field._terms import mean_and_anomalies
 from gmrfdask.gapfill.field._trials import Trial, make_trials, thinned
 
@@ -88,6 +88,8 @@ def fit_amounts(
     truth, factor = hidden.truth, spread.factor(hidden.distance, hidden.roughness)
     mean = truth - hidden.standardised * hidden.sd
     kriged = Kriged(mean, factor * hidden.sd, factor, hidden.distance, hidden.roughness)
+    if np.isinf(hidden.distance).all():
+        kriged = kriged.in_empty_frame(ROUGHNESS_MEASURES)
     wet = (truth > 0) | (marginal.dry is None)
     if np.count_nonzero(wet) < LEAST_CELLS:
         return None

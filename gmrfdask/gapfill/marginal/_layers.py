@@ -14,6 +14,7 @@ from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._layers import IN_DATA_UNITS, Minimum, Product
 from gmrfdask.gapfill.field._coarse import LongPart
+from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES
 from gmrfdask.gapfill.field._prediction import FreeDraw, predict
 from gmrfdask.gapfill.field._terms import KNOWN_MEAN, mean_and_anomalies
 
@@ -113,6 +114,8 @@ def marginal_layers(
     found = predict(model, window, wanted, sd=True, **options)  # type: ignore[arg-type]
     factor = spread.factor(found.distance, found.roughness)
     kriged = Kriged(found.mean, found.sd, factor, found.distance, found.roughness)
+    if empty and marginal.empty_frames is not None:
+        kriged = kriged.in_empty_frame(ROUGHNESS_MEASURES)
     scores = (found.draws - found.mean) / found.sd
     parts = []
     for start in range(0, len(kriged.mean), _CELLS_AT_ONCE):
