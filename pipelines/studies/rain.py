@@ -101,7 +101,7 @@ def picture(sources, path):
         for axes, (source, frames) in zip(panels, fields.items(), strict=True):
             shown = frames[np.argsort(np.nansum(frames, axis=(1, 2)))[int(0.9 * len(frames))]]
             axes.imshow(np.isnan(shown), cmap="Greys", vmin=0, vmax=6)
-            axes.imshow(np.where(shown > 0, shown, np.nan), "YlGnBu", norm, interpolation="nearest")
+            axes.imshow(np.where(shown > 0, shown, np.nan), "YlGnBu", norm)
             axes.set(xticks=[], yticks=[])
             axes.set_title(f"{name}: {source}", fontsize=9)
     figure.savefig(path, dpi=80)

@@ -6,19 +6,22 @@ each semivariance of the data gives a correlation, and a sum of GMRFs is fitted 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from gmrfdask.fields.multiscale._scales import DIRECTIONS, ScaleGMRF, ScaleSum
 
 _TERMS = 300  # a step in the map leaves a few percent of its variance beyond these
 _SCORES = np.linspace(-6.5, 6.5, 6501)
+_GRID = np.geomspace(1e-7, 1, 300)  # of 1 less the correlation
 _ANISOTROPY, _ANGLES = 3.0, (0.0, 45.0, 90.0, 135.0)
 # Frames that differ in wetness are cuts from waves much longer than they are.
 _LONGEST_IN_FRAMES, _LONGEST = 8, 1024
+_SLACK = 0.02  # in the variance of the frames' means, which a few frames tell only roughly
 _EXACT = 1e3  # the weight that holds the variance at 1
 _TRACE = 1e-9  # a FieldModel needs a GMRF, even for white noise
 _PRICE = 1e-3  # of each doubling of the scale: of fields that fit alike, the shorter is taken
@@ -43,21 +46,44 @@ def semivariance_shares(
     return (1 - (1 - distances[:, None]) ** orders) @ squares
 
 
+def between_frames(counts: np.ndarray, above: np.ndarray) -> float:
+    """Return the variance of the frames' mean scores, from how many of the cells that each
+    ``counts`` are ``above`` one threshold."""
+    if not 0 < (share := above.sum() / counts.sum()) < 1:
+        return 0.0
+    spread = np.average((above / np.maximum(counts, 1) - share) ** 2, weights=counts)
+    curve = semivariance_shares(lambda scores: 1.0 * (special.ndtr(-scores) < share), _GRID)
+    return 1 - float(np.interp(1 - spread / (share * (1 - share)), curve, _GRID))
+
+
 def fit_latent(
-    values_at: Callable[[np.ndarray], np.ndarray], lags: np.ndarray, shares: np.ndarray, side: int
+    values_at: Callable[[np.ndarray], np.ndarray],
+    lags: np.ndarray,
+    shares: np.ndarray,
+    frame: Sequence[int],
+    between: float,
 ) -> ScaleSum:
     """Fit a field of variance 1 to semivariances over the variance, as (direction, lag) with NaN
-    where there is none, from frames whose longer ``side`` is given."""
-    grid = np.geomspace(1e-7, 1, 300)
+    where there is none. What lies beyond the lags gets the longest scale at which the means of
+    such a ``frame`` have no more than the variance ``between``."""
     known = np.isfinite(shares)
-    target = np.interp(shares[known], semivariance_shares(values_at, grid), grid)
-    offers = _offers(min(_LONGEST_IN_FRAMES * side, _LONGEST))
+    target = np.interp(shares[known], semivariance_shares(values_at, _GRID), _GRID)
+    offers = _offers(longest := min(_LONGEST_IN_FRAMES * max(frame), _LONGEST))
     design = np.column_stack([np.ones(len(target)), *(_rises(s, lags)[known] for s in offers)])
     # Long lags rest on few independent pairs.
     weights = np.broadcast_to(lags**-0.25, shares.shape)[known]
-    prices = _PRICE * np.log2([2, *(2 + each.scale for each in offers)])
+    scales = np.array([0, *(each.scale for each in offers)])
+    prices = _PRICE * np.log2(2 + scales)
     rows = np.vstack([design * (weights / target)[:, None], np.full(len(prices), _EXACT), prices])
-    variances = optimize.nnls(rows, np.r_[weights, _EXACT, 0], maxiter=100 * len(prices))[0]
+    # The variance of a frame's mean, roughly, from the integral of each GMRF's correlation.
+    areas = np.array([0, *(4 * np.pi * (s.power - 1) * s.scale**2 / s.anisotropy for s in offers)])
+    of_mean = areas / (areas + math.prod(frame))
+    while True:
+        variances, used = np.zeros(len(scales)), scales <= longest
+        wanted = np.r_[weights, _EXACT, 0]
+        variances[used] = optimize.nnls(rows[:, used], wanted, maxiter=100 * len(scales))[0]
+        if (longest := longest // 2) < 0.8 * lags[-1] or variances @ of_mean <= between + _SLACK:
+            break
     variances[1] += _TRACE * (not variances[1:].any())
     noise, *rest = (variances / variances.sum()).tolist()
     pairs = zip(offers, rest, strict=True)

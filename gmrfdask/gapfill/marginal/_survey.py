@@ -17,7 +17,7 @@ from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._scales import DIRECTIONS
 from gmrfdask.gapfill.marginal._choice import CEILING_SHARE, ByHand, Scale, choose_scale
-from gmrfdask.gapfill.marginal._latent import fit_latent
+from gmrfdask.gapfill.marginal._latent import between_frames, fit_latent
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Frames are chosen at random beyond these: for the histogram, and for the dearer variogram.
@@ -75,25 +75,26 @@ def _survey(
     lags = _LAGS[max(1, 0.6 * max(frame)) >= _LAGS]
     wet = sample[sample > scale.base]
     unit, (down, across) = float(np.mean(wet - scale.base)), np.minimum(lags[-1], frame).tolist()
+    cut = float(np.median(sample)) if scale.dry is None else scale.dry
     sums = lattice.reduce(
-        partial(_block_sums, scale, unit, lags, paired),
+        partial(_block_sums, scale, unit, cut, lags, paired),
         halo=((0, down), (across, across)),
         label="Distribution",
-        options={"scale": tuple(scale), "unit": unit, "paired": np.packbits(paired).tolist()},
+        options={"scale": (*scale, unit, cut), "paired": np.packbits(paired).tolist()},
         warnings=WarningLog(quiet=True),
     )
-    marginal = _distribution(scale, sums["wet"], sums["cells"], wet)
+    marginal = _distribution(scale, sums["wet"], int(sums["frames"][0].sum()), wet)
     cells, total, squares = sums["moments"]
     steps, pairs = sums["pairs"]
     with np.errstate(all="ignore"):
         shares = steps / (2 * pairs) / (squares / cells - (total / cells) ** 2)
     shares[pairs < _LEAST_PAIRS] = np.nan
-    latent = fit_latent(marginal.from_scores, lags, shares, max(frame))
+    latent = fit_latent(marginal.from_scores, lags, shares, frame, between_frames(*sums["frames"]))
     return replace(marginal, scales=latent.scales, noise=latent.noise)
 
 
 def _block_sums(
-    scale: Scale, unit: float, lags: np.ndarray, paired: np.ndarray, block: Block
+    scale: Scale, unit: float, cut: float, lags: np.ndarray, paired: np.ndarray, block: Block
 ) -> dict[str, Any]:
     observed = block.core[~np.isnan(block.core)]
     wet = observed if scale.dry is None else observed[observed > scale.dry]
@@ -108,7 +109,10 @@ def _block_sums(
         moments += len(own), own.sum(), own @ own
         pairs += _pair_sums(part, lags)
     histogram = Histogram.of(wet, scale.base, unit)
-    return {"cells": len(observed), "wet": histogram, "moments": moments, "pairs": pairs}
+    frames = np.zeros((2, len(paired)), int)
+    for row, cells in zip(frames, (~np.isnan(block.core), block.core > cut), strict=True):
+        row[slice(*block.box[0])] = np.count_nonzero(cells, axis=(1, 2))
+    return {"frames": frames, "wet": histogram, "moments": moments, "pairs": pairs}
 
 
 def _pair_sums(block: Block, lags: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill._layers import Product
 from gmrfdask.gapfill.marginal._calibration import _error_quantiles, _logistic
 from gmrfdask.gapfill.marginal._choice import checked_form, choose_scale
-from gmrfdask.gapfill.marginal._latent import fit_latent, semivariance_shares
+from gmrfdask.gapfill.marginal._latent import between_frames, fit_latent, semivariance_shares
 from gmrfdask.gapfill.marginal._layers import _Calibrated, _Climate, _layers
 from gmrfdask.gapfill.marginal._survey import find_marginal
 from gmrfdask.lattice._lattice import as_lattice
@@ -128,9 +128,19 @@ def test_the_field_behind_lognormal_data_is_recovered():
         table = field.table((21, 21))
         return np.array([table[dy * lags, 20 + dx * lags] for dy, dx in DIRECTIONS.values()])
 
-    found = fit_latent(np.exp, lags, 1 - np.expm1(correlations(truth)) / np.expm1(1), 16)
+    found = fit_latent(np.exp, lags, 1 - np.expm1(correlations(truth)) / np.expm1(1), (16, 16), 1)
     assert found.variance == pytest.approx(1)
     assert_allclose(correlations(found), correlations(truth), atol=0.025)
+
+
+def test_frames_differ_in_wetness_as_much_as_the_data_s_do():
+    above = 1000 * special.ndtr((0.3**0.5 * Z - 0.5) / 0.7**0.5)
+    assert between_frames(np.full(len(Z), 1000), above) == pytest.approx(0.3, abs=0.015)
+    lags = np.array([1, 2, 5, 10, 20])
+    plateau = np.tile(0.7 * -np.expm1(-lags / 2), (4, 1))
+    alike, unlike = (fit_latent(np.array, lags, plateau, (200, 200), v) for v in (0, 0.3))
+    assert alike.variance_of_mean((200, 200)) < 0.1
+    assert unlike.variance_of_mean((200, 200)) == pytest.approx(0.3, abs=0.07)
 
 
 def test_the_odds_and_the_errors_are_recovered():
