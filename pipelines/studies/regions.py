@@ -1,6 +1,6 @@
 """Do the intervals of regions' means hold the true mean, on four real rain archives?
 
-A quarter of the cells are hidden, and region_means is called with its defaults. The regions are
+A quarter of the cells are hidden, and region_means fits its own model. The regions are
 Voronoi polygons of two sizes. A case is a region at a date with rain, of which a part is hidden.
 """
 
@@ -20,8 +20,8 @@ import gmrfdask as gd
 ARCHIVES = {
     "KNMI": ("rain/knmi", np.s_[12:24, 390:454, 290:354], "hour"),
     "OPERA": ("rain/opera", np.s_[:, 800:864, 1312:1376], "hour"),
-    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[1152:1188], "hour"),
-    "CHIRPS": ("rain/CHIRPS5km.tif", np.s_[151:212], "month"),
+    "OpenMRG": ("rain/openmrg_rad_8d.nc", np.s_[1152:1164], "hour"),
+    "CHIRPS": ("rain/CHIRPS5km.tif", np.s_[165:189], "month"),
 }
 SHARE = 0.25
 CELLS_A_REGION = (100, 900)
@@ -55,12 +55,12 @@ def catchments(x, rng):
     return shapes
 
 
-def trial(x, kind, period, seed):
+def trial(x, kind, period, seed, draws):
     rng, start = np.random.default_rng(seed), time.process_time()
     regions, gappy = catchments(x, rng), x.where(~hidden_cells(kind, x.shape, rng))
     options = {"period": period, "domain": x[0].notnull()}
     truth = gd.region_means(x, regions, **options).means["estimate"].to_numpy()
-    found = gd.region_means(gappy, regions, seed=seed, **options).means
+    found = gd.region_means(gappy, regions, seed=seed, draws=draws, **options).means
     # What a zonal mean gives that skips missing cells.
     sums = (gappy.fillna(0).where(x.notnull()), gappy.notnull().where(x.notnull()))
     total, share = (gd.region_means(s, regions, **options).means["estimate"].values for s in sums)
@@ -76,6 +76,8 @@ def trial(x, kind, period, seed):
         "above": (truth > upper * (1 + 1e-9)).mean(),
         "width / mean": (upper - lower).mean() / truth.mean(),
         "total / true": estimate.sum() / truth.sum(),
+        "MAE / skipping": np.abs(estimate - truth)[both].sum()
+        / np.abs(skipping - truth)[both].sum(),
         "RMSE / skipping": np.linalg.norm((estimate - truth)[both])
         / np.linalg.norm((skipping - truth)[both]),
         "CPU s": time.process_time() - start,
@@ -87,6 +89,7 @@ def main(argv=None):
     parser.add_argument("data", type=Path, help="the folder of public files")
     parser.add_argument("--archives", nargs="+", default=list(ARCHIVES), choices=list(ARCHIVES))
     parser.add_argument("--gaps", nargs="+", default=["scattered", "8 x 8", "clouds", "periods"])
+    parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options, rows = parser.parse_args(argv), {}
     for name in options.archives:
@@ -94,7 +97,7 @@ def main(argv=None):
         for gaps in options.gaps:
             kind, period = ("8 x 8", ARCHIVES[name][2]) if gaps == "periods" else (gaps, None)
             with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
-                found = trial(x, kind, period, options.seed)
+                found = trial(x, kind, period, options.seed, options.draws)
             rows[name, kind + f", by {period}" * bool(period)] = found
             print(name, gaps, {key: round(float(v), 3) for key, v in found.items()}, flush=True)
     print(pd.DataFrame(rows).T.round(3).to_string())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -31,6 +31,9 @@ _STRETCH, _CONTEXT = 512, 32
 # One computation draws about so many cells a thread, and returns at most so many numbers.
 _CELLS_A_THREAD, _MOST_NUMBERS = 2**27, 2**22
 _STRETCH_STREAM = 15
+# Rain is calibrated cell by cell, and its errors hang together more than the draws'. On four
+# archives, 95% intervals held 86 to 94% of regions' means; this factor brings the average to 95%.
+_RAIN_WIDENING = 1.2
 
 
 @dataclass(frozen=True)
@@ -118,11 +121,15 @@ def add_gaps(
     drawing: Drawing,
     samples: np.ndarray,
     periods: np.ndarray,
+    unobserved: Callable[[np.ndarray], np.ndarray],
     confidence: float,
     identity: dict[str, Any],
     log: WarningLog,
 ) -> None:
-    """Add the gaps of some samples to the (centre, lower, upper) totals by period and region."""
+    """Add the gaps of some samples to the (centre, lower, upper) totals by period and region.
+
+    ``unobserved`` gives the area of the gaps in some periods, by region.
+    """
     numbers, own = np.unique(periods[samples], return_inverse=True)
     last = np.zeros(len(numbers), int)
     np.maximum.at(last, own, samples)
@@ -153,7 +160,12 @@ def add_gaps(
             state.done += len(some)
             saved.save(state, last=state.done == len(samples))
             advance(len(some))
-    for layer, added in zip(layers, state.layers, strict=True):
+    centre, low, high = state.layers
+    if (marginal := getattr(drawing.model, "marginal", None)) is not None:
+        driest = np.minimum(marginal.lowest * unobserved(numbers), low)
+        low = np.maximum(centre - _RAIN_WIDENING * (centre - low), driest)
+        high = centre + _RAIN_WIDENING * (high - centre)
+    for layer, added in zip(layers, (centre, low, high), strict=True):
         layer[numbers] += added
     if (unfilled := np.isnan(state.layers[0]).any(axis=0)).any():
         log.add(

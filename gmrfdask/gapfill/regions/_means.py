@@ -134,7 +134,11 @@ def region_means(
             model = fit_field(lattice.array, covariates or None, seed=seed, dims=(1, 2))
             log.keep(*model.warnings)
         drawing = Drawing(lattice, model, covariates, parts, wanted, draws, seed)
-        add_gaps(totals, drawing, gappy, periods.numbers, confidence, identity, log)
+
+        def unobserved(some: np.ndarray) -> np.ndarray:
+            return np.outer(periods.sizes[some], areas) - seen.areas[some]
+
+        add_gaps(totals, drawing, gappy, periods.numbers, unobserved, confidence, identity, log)
         described = model._described() if isinstance(model, FieldModel) else "a GMRF"
 
     array = lattice.array

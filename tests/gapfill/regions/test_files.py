@@ -138,5 +138,10 @@ def test_the_command_fits_a_model_and_writes_its_outputs(tmp_path, monkeypatch):
     assert_allclose(table["upper"], means["upper"].values.ravel(), rtol=1e-8)
     truth = gd.region_means(X, SHAPES).means["estimate"][2, 0]
     assert means["lower"][2, 0] < truth < means["upper"][2, 0]
+    assert "dry" in gd.load("m.zarr").model
+    assert (
+        means["lower"][2, 0]
+        >= gd.region_means(gappy.fillna(0), SHAPES).means["estimate"][2, 0] - 1e-9
+    )
     assert "<img" in (tmp_path / "m.html").read_text()
     xr.testing.assert_equal(xr.open_zarr("m.zarr")["estimate"], means["estimate"])
