@@ -167,7 +167,7 @@ def test_a_stopped_run_goes_on_from_its_last_draws(tmp_path, monkeypatch):
         return gd.draw_gaps(*args, **options)
 
     def run():
-        return gd.region_means(x, LABELS, FIELD, period="month", draws=39).means
+        return gd.region_means(x, LABELS, ROOK, period="month", draws=39).means
 
     with warnings.catch_warnings(action="ignore"):
         expected = run()
