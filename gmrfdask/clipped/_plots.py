@@ -128,8 +128,8 @@ def plot_average(
                 _series(left, average.isel(region=number), name)
             left.legend(left.lines, names, fontsize="small")
             left.set_title(f"Area average, {confidence} interval")
-        shares = fractions["estimate"].isel(region=slice(_MOST_LABELS))
-        shares = shares.mean(shares.dims[:-2]).values
+        shown = fractions["estimate"].isel(region=slice(_MOST_LABELS))
+        shares = shown.mean(shown.dims[:-2]).values
         for label, (share, top) in enumerate(zip(shares.T, shares.cumsum(axis=1).T, strict=True)):
             right.bar(names, share, bottom=top - share, label=f"class {label}")
         right.set_title("Class fractions")

@@ -29,7 +29,7 @@ def squares(whole: Regions, side: int) -> Regions:
     row, across = np.indices((rows, math.ceil(columns / side)))
     region = row // side * row.shape[1] + across
     ends = across * side, np.minimum((across + 1) * side, columns)
-    runs = Runs(*(each.ravel() for each in (region, row, *ends)), np.ones(row.size)).by_region()
+    runs = Runs(*(each.ravel() for each in (region, row, *ends, np.ones(row.shape)))).by_region()
     return Regions(np.arange(region.max() + 1), np.ones(region.max() + 1), runs, whole.areas)
 
 

@@ -40,7 +40,7 @@ class PeriodicFields:
     margin: int
 
     def __call__(self, model: Any, window: Window, seed: int, draw: int) -> np.ndarray:
-        values = np.empty(window.arrays["raw"].shape)
+        values: np.ndarray = np.empty(window.arrays["raw"].shape)
         places = (window.origin[1] + np.arange(values.shape[1]) - self.margin) % self.columns
 
         def field(span: slice, turn: int) -> np.ndarray:

@@ -248,7 +248,7 @@ class CovarianceFit(Result):
     def scale_km(self) -> tuple[float, float] | None:
         """The scale on the ground where it is longest and shortest; None without a cell size."""
         size = remembered_size(self.options)
-        return size and size.semi_axes(*self.covariance._ellipse)
+        return None if size is None else size.semi_axes(*self.covariance._ellipse)
 
     def plot(self) -> Figure:
         """Draw the fit over the data's variogram or periodogram, and their ratio.

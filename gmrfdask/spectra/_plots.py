@@ -27,7 +27,7 @@ def plot_spectrum(
     if "wavelength_km" in radial.coords and axes[0].get_xscale() == "log":
         km = float(radial.wavelength_km[0] * radial.frequency[0])
         inverse = (lambda values: km / np.maximum(values, 1e-300),) * 2
-        axes[0].secondary_xaxis("top", inverse).set_xlabel("wavelength (km)")  # type: ignore[arg-type]
+        axes[0].secondary_xaxis("top", inverse).set_xlabel("wavelength (km)")
     axes[0].set_title(literal(f"Spectrum of {variable}" if variable else "Spectrum"))
 
     pooled = _pool(density, law)

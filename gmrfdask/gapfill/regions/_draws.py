@@ -69,7 +69,8 @@ class Drawing:
         span = slice(max(0, stretch * _STRETCH - _CONTEXT), (stretch + 1) * _STRETCH + _CONTEXT)
         x = self.lattice.array.copy(deep=False, data=self.lattice.raw)[span]
         covariates = {name: c[span] if c.ndim == 3 else c for name, c in self.covariates.items()}
-        options = {"domain": self.wanted, "covariates": covariates or None, "dims": x.dims[1:]}
+        options: dict[str, Any] = {"domain": self.wanted, "dims": x.dims[1:]}
+        options["covariates"] = covariates or None
         # Samples are numbered afresh in each stretch, so each has a seed of its own.
         later = int(generator(self.seed, _STRETCH_STREAM, stretch).integers(2**32))
         with warnings.catch_warnings(record=True, action="always", category=GmrfWarning) as caught:

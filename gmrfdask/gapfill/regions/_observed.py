@@ -85,4 +85,5 @@ def _repeats(known: np.ndarray) -> np.ndarray:
 def areas_of(regions: Regions, cells: np.ndarray) -> np.ndarray:
     """Return the area of each region among the marked cells."""
     across = slice(0, cells.shape[1])
-    return sum(regions.weights(band, across) @ cells[band].ravel() for band in panels(*cells.shape))
+    bands = panels(*cells.shape)
+    return np.sum([regions.weights(band, across) @ cells[band].ravel() for band in bands], axis=0)

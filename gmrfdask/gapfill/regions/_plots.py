@@ -30,7 +30,7 @@ def plot_regions(means: xr.Dataset, picture: xr.DataArray, label: str, confidenc
     left.set(ylabel=literal(label), title=f"Means and {100 * confidence:g}% intervals{some}")
 
     where, (y, x) = picture.to_numpy(), (picture[d].to_numpy() for d in picture.dims)
-    values = np.where(where >= 0, means["estimate"].mean(dim).to_numpy()[where], np.nan)
+    values = np.where(where >= 0, means["estimate"].mean([dim]).to_numpy()[where], np.nan)
     mesh = right.pcolormesh(x, y, values, shading="nearest", rasterized=True)
     figure.colorbar(mesh, label=literal(label))
     for number in np.unique(where[where >= 0]) if len(names) <= _MOST_NAMES else ():
@@ -57,8 +57,8 @@ def _series(axes: Axes, means: xr.Dataset, names: list[str]) -> None:
     for number in range(min(len(names), _MOST_SERIES)):
         one = means.isel({"region": number, dim: order})
         lines += axes.plot(times[order], one["estimate"], linewidth=1)
-        band = {"color": lines[-1].get_color(), "alpha": 0.25, "linewidth": 0}
-        axes.fill_between(times[order], one["lower"], one["upper"], **band)
+        colour = lines[-1].get_color()
+        axes.fill_between(times[order], one["lower"], one["upper"], color=colour, alpha=0.25, lw=0)
     if times.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.set_xlabel(literal(dim) + " (position)" * (not usable))

@@ -132,12 +132,15 @@ class RegionMeans(Result):
             )
             facts["model"] = self.model
         columns = {"area (km2)" if measured else "area": means["area"], "inside": means["inside"]}
-        columns["observed"] = means["observed"].mean(dim)
+        columns["observed"] = means["observed"].mean([dim])
         if count == 1:
             columns |= {name: means[name][0] for name in ("estimate", "lower", "upper")}
         else:
-            columns |= {"mean": means["estimate"].mean(dim), "highest": means["estimate"].max(dim)}
-            columns["widest interval"] = (means["upper"] - means["lower"]).max(dim)
+            columns |= {
+                "mean": means["estimate"].mean([dim]),
+                "highest": means["estimate"].max([dim]),
+            }
+            columns["widest interval"] = (means["upper"] - means["lower"]).max([dim])
         table = pd.DataFrame({n: c.to_numpy() for n, c in columns.items()}, means.indexes["region"])
         return Summary(finding, facts, {"Regions": table})
 

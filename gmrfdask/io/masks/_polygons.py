@@ -224,5 +224,6 @@ def _crs(given: Any, where: object) -> Any:
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{where}: PROJ does not know the CRS {str(given)[:80]!r}.") from error
     # A GeoPackage with no CRS names an undefined one.
-    known = crs is not None and (crs.is_geographic or crs.is_projected)
-    return crs if known and not crs.name.lower().startswith("undefined") else None
+    if crs is None or crs.name.lower().startswith("undefined"):
+        return None
+    return crs if crs.is_geographic or crs.is_projected else None

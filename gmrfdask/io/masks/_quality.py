@@ -95,7 +95,7 @@ def _open(name: str, opener: Opener, cuts: Mapping[str, Any]) -> xr.DataArray:
         attempts += [(None, {"var": name}), (None, {"band": name})]
     if not mark and (os.path.exists(name) or set(name) & set("./\\*")):
         attempts.insert(len(attempts) * (not os.path.exists(name)), (name, {}))
-    errors = []
+    errors: list[tuple[bool, bool, int, InputError]] = []
     for source, options in attempts:
         # A mask of land has none of the data's dates or levels to cut.
         for sel in (cuts, {}) if cuts and "band" not in options else ({},):
@@ -103,8 +103,9 @@ def _open(name: str, opener: Opener, cuts: Mapping[str, Any]) -> xr.DataArray:
                 return opener(source, sel=sel, **options)
             except InputError as error:
                 errors.append((source is None and "." in name, len(sel) > 0, len(errors), error))
-    error = min(errors)[-1]
-    raise InputError(f"Cells cannot be chosen by {redact(name)!r}. {error}") from error
+    # The most telling: of a file if the name looks like one, and without the cuts.
+    cause = min(errors)[-1]
+    raise InputError(f"Cells cannot be chosen by {redact(name)!r}. {cause}") from cause
 
 
 def _condition(name: str, comparison: str, wanted: str, variable: xr.DataArray) -> Condition:

@@ -28,7 +28,8 @@ class Runs:
             require_few(count := count + len(part.row))
             kept.append(part)
         whole = [np.concatenate([vars(part)[name] for part in kept]) for name in vars(kept[0])]
-        return cls(*(each.astype(np.int32) for each in whole[:4]), share=whole[4])
+        region, row, start, stop = (each.astype(np.int32) for each in whole[:4])
+        return cls(region, row, start, stop, whole[4])
 
     @classmethod
     def of_map(cls, labels: np.ndarray, top: int = 0, left: int = 0) -> "Runs":

@@ -69,11 +69,10 @@ class CellSize:
         """Warn of cells that vary much, or that are far from square, which has a consequence."""
         if not self.is_uniform:
             return [
-                "The cells vary in size, {:.3g} to {:.3g} km high and {:.3g} to {:.3g} km wide, so "
-                "one lag in cells is many distances. Figures in km are for the median cell, of "
-                "{}. Cut a smaller region with --sel (sel=).".format(
-                    *self.heights, *self.widths, self
-                )
+                f"The cells vary in size, {self.heights[0]:.3g} to {self.heights[1]:.3g} km high "
+                f"and {self.widths[0]:.3g} to {self.widths[1]:.3g} km wide, so one lag in cells is "
+                f"many distances. Figures in km are for the median cell, of {self}. Cut a smaller "
+                "region with --sel (sel=)."
             ]
         return [] if self.is_square else [f"The cells are {self}, far from square. {consequence}"]
 

@@ -85,7 +85,8 @@ class Regions:
         """Return the regions on their part of the grid, and a function that cuts arrays to it."""
         grid, rows = self.areas.grid, self.runs.window[0]
         rows = slice(max(rows.start - margin, 0), min(rows.stop + margin, grid.shape[0]))
-        stretches, parts, edges = stretches_around(self.runs, grid, margin), [], []
+        stretches, parts = stretches_around(self.runs, grid, margin), []
+        edges: list[float] = []
         for stretch in stretches:
             part, passed = self.runs.within(rows, stretch.columns), len(edges) and len(edges) - 1
             parts.append(replace(part, start=part.start + passed, stop=part.stop + passed))
