@@ -107,7 +107,7 @@ class Approximation(Result):
         isotropic = self.options.get("isotropic", False)
         return plot_approximation(self.correlations, fitted, self.categories, isotropic)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         about = "" if self.measures_exact else "about "
         target = repr(self.target) if isinstance(self.target, Covariance) else "the covariance"
         facts: dict[str, object] = {"criterion": _CRITERIA[self.options["criterion"]]}
@@ -142,7 +142,7 @@ class Approximation(Result):
         if self.model is None:
             return {}
         if self.stencils is None:
-            tables = dict(self.model._summary().tables)
+            tables = dict(self.model.summary().tables)
         else:
             table = self.stencils.to_series().unstack("category").add_prefix("category ")
             table = table.reset_index().query("dy > 0 or (dy == 0 and dx >= 0)")

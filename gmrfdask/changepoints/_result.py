@@ -114,7 +114,7 @@ class ChangePoints(Result):
         fit = self._without_season, self.season, self.positions, self.intervals
         return plot_series(self.series, *fit, self.options["transform"], self.curves, self.size)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         changes, count = self.changes, self.positions.size
         times = self.series["time"].to_numpy()
         changes["time"] = _spelled(times, self.positions)
@@ -212,7 +212,7 @@ class ChangeMaps(Result):
 
         return plot_maps(self.maps, self.changes, self.times)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         count = self.maps["count"].to_numpy()
         searched, changed = np.count_nonzero(count >= 0), np.count_nonzero(count > 0)
         finding = f"{changed:,} of {searched:,} pixels ({changed / searched:.1%}) change"

@@ -107,7 +107,7 @@ class Subtrees(Result):
         axes.set(xlabel="nodes", ylabel="mass", title="Best subtree of each size")
         return figure
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         return Summary(
             f"The best subtrees of up to {self.mass.size - 1:,} of {self.parents.size:,} nodes.",
             {"roots": np.count_nonzero(self.parents == NO_NODE)},

@@ -70,7 +70,7 @@ def _coverage() -> xr.DataArray:
 def _comparison(truth: gd.GMRF, chosen: gd.Selection) -> str:
     from gmrfdask.results._base import Summary
 
-    (table,) = chosen.model._summary().tables.values()
+    (table,) = chosen.model.summary().tables.values()
     weights = truth.stencil.to_series()
     table.insert(
         2, "truth", [weights.get(offset, 0.0) for offset in zip(table.dy, table.dx, strict=True)]
@@ -82,7 +82,7 @@ def _comparison(truth: gd.GMRF, chosen: gd.Selection) -> str:
         "conditional variance": f"truth 1, estimate {chosen.model.conditional_variance:.4f}",
     }
     tables = {"Weights, the same at (-dy, -dx)": table.rename(columns={"weight": "estimate"})}
-    return Summary(chosen._summary().finding, facts, tables).text()
+    return Summary(chosen.summary().finding, facts, tables).text()
 
 
 def _draw(x: xr.DataArray, truth: gd.GMRF, estimate: gd.GMRF, path: Path) -> None:

@@ -17,5 +17,5 @@ def command(result: str, out: str | None, overwrite: bool) -> None:
     loaded = gd.load(result)
     out = out or str(Path(result).resolve().with_suffix(".html"))
     gd.write_report(loaded, out, overwrite=overwrite)
-    click.echo(loaded._summary().text())
+    click.echo(loaded.summary().text())
     say(f"Wrote {out}")

@@ -76,7 +76,7 @@ class ClippedFit(Result):
             self.co_occurrence, self.fractions, self.covariance, self.trace, self.rhat
         )
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         facts: dict[str, object] = {"method": f"{_METHODS[self.method]} ({self.reason})"}
         facts["cells used"] = f"{self.cells_used:,}"
         if self.trace is not None:
@@ -136,7 +136,7 @@ class ClippedComparison(Result):
             self.table, covariances, self.options["max_lag"], best.co_occurrence, best.fractions
         )
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         finding = f"{self.best.covariance!r} fits the held-out pairs of classes best."
         rest = self.table.iloc[1:]
         if close := int((rest["behind_best"] <= 2 * rest["standard_error"]).sum()):
@@ -175,7 +175,7 @@ class AreaAverage(Result):
     def _confidence(self) -> str:
         return f"{100 * self.options['confidence']:g}%"
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         facts: dict[str, object] = {
             "intervals": "for the mean of the process: how far the average would move in other "
             "images like these. For the mean of these very images, use regions (region_means)",

@@ -226,7 +226,7 @@ class GMRF(Result):
         fy, fx = (np.fft.fftshift(np.fft.fftfreq(min(side, 512))) for side in sides)
         return plot_gmrf(self.stencil, self.spectrum(fy[:, None], fx))
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         offsets, weights = half_stencil(self.stencil.to_numpy())
         table = pd.DataFrame({"dy": offsets[:, 0], "dx": offsets[:, 1], "weight": weights})
         if self.standard_errors is not None:

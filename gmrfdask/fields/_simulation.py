@@ -40,7 +40,7 @@ class Simulation(Result):
         figure.colorbar(image, ax=axes, shrink=0.85)
         return figure
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         samples, rows, columns = self.shape
         return Summary(
             f"Wrote {samples:,} field{'s' * (samples > 1)} of {rows:,} x {columns:,} cells to "

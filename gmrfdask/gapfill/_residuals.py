@@ -109,7 +109,7 @@ class Outliers(Result):
 
         return plot_outliers(self.cells, self.histogram, self.threshold, self.options["shape"])
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         by_chance = 2 * special.ndtr(-self.threshold) * self.checked
         return Summary(
             f"{self.count:,} of {self.checked:,} cells stand out from their neighbours by more "

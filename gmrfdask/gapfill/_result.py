@@ -68,7 +68,7 @@ class FillValidation(Result):
         scored = self.histogram, self.by_distance, self.confidence
         return plot_validation(self.example, self.scores.index[-1], *scored, self._maps)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         scores = self.scores
         ratio = scores["ratio"].mean()
         size = f"{ratio:.2f} times that of linear interpolation"

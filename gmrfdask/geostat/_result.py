@@ -166,7 +166,7 @@ class Variogram(Result):
         """
         return plot_variogram(self.bins, self.lags, self.in_km, self.variable)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         pooled = self.bins.semivariance.fillna(0) * self.bins.pairs
         pooled = pooled.sum(set(pooled.dims) - {"lag"})
         curve = (pooled / self.bins.pairs.sum(set(self.bins.dims) - {"lag"})).dropna("lag")
@@ -259,7 +259,7 @@ class CovarianceFit(Result):
         """
         return plot_fit(self.comparison, self.covariance, self.method)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         finding = (
             f"The covariance of {self.variable or 'the field'} is fitted by {self.covariance!r}, "
             "with lags in cells."

@@ -143,7 +143,7 @@ class Graph(Result):
         shape = (len(self.variables),) * 2
         return scipy.sparse.csr_array((np.r_[values, values], places), shape=shape)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         count, degree, options = len(self.edges), self.variables["degree"], self.options
         among = f"among {len(self.variables):,} variables in {self.samples:,} samples"
         finding = f"No edges were found {among}."

@@ -123,7 +123,7 @@ class Inspection(Result):
             right.legend()
         return figure
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         samples, rows, columns = self.shape
         units = f" ({self.units})" if self.units else ""
         finding = (

@@ -158,9 +158,6 @@ class Result(Storable):
         -------
         Summary
         """
-        return self._summary()
-
-    def _summary(self) -> Summary:
         own = [each.name for each in fields(self) if each.name not in ("options", "warnings")]
         return Summary(f"{type(self).__name__}.", {name: getattr(self, name) for name in own})
 

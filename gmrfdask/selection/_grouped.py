@@ -102,7 +102,7 @@ class GroupedSelection(Result):
 
         return plot_groups(self.groups)
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         columns = [
             "status",
             "order",

@@ -67,7 +67,7 @@ class Selection(Result):
             self.model.stencil, self.order, self.candidates, self.path, self.jump, self.penalty
         )
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         table = self.candidates.to_dataframe()[list(self.candidates)]
         chosen, errors = table.loc[self.order], table["held_out_error"]
         finding = (
@@ -78,7 +78,7 @@ class Selection(Result):
             else "Order 0 is chosen: the neighbours say nothing about a cell."
         )
         kind = "isotropic" if self.options["isotropic"] else "anisotropic"
-        model = self.model._summary()
+        model = self.model.summary()
         facts = {
             "criterion": f"{self.options['criterion']}, {kind}, {self.options['boundary']}",
             "compared on": f"{self.nodes:,} nodes, {self.node_share:.1%} of the observed cells",

@@ -140,7 +140,7 @@ class LatticeStats(Result):
         """Return the description and each order's number of nodes; ``save`` keeps the sums."""
         return super().to_dict() | {"nodes": self.nodes.to_numpy().tolist()}
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         discs, nodes = discs_within(self.radius), self.nodes.to_numpy()
         mean = count_and_mean(self._tallies, discs)[1]
         facts = {

@@ -118,7 +118,7 @@ class Spectrum(Result):
             else None
         )
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         law, name = self.power_law, self.variable or "the field"
         rows, columns = self.options["segment"]
         segments = int(law.segments.sum())

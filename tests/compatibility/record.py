@@ -20,6 +20,7 @@ import pandas as pd
 import xarray as xr
 
 import gmrfdask as gd
+from gmrfdask import extend
 from gmrfdask.cli._main import main as commands
 
 
@@ -33,8 +34,9 @@ def interface():
             if not parameter.name.startswith("_"):
                 lines.add(f"{name}({parameter.name}{f' at {place}' * positional})")
 
-    for name in gd.__all__:
-        thing = getattr(gd, name)
+    things = {name: getattr(gd, name) for name in gd.__all__}
+    things |= {f"extend.{name}": getattr(extend, name) for name in extend.__all__}
+    for name, thing in things.items():
         lines.add(name)
         if inspect.isfunction(thing):
             add_arguments(name, thing)
@@ -109,8 +111,9 @@ def record(name):
         contents = {}
         for result in results(Path(scratch)):
             kind = type(result).__name__
-            result.save(f"{kind}.zarr")
-            contents[kind] = result.to_dict()
+            stem = f"{kind}-{len(contents)}" if kind in contents else kind
+            result.save(f"{stem}.zarr")
+            contents[stem] = result.to_dict()
             if isinstance(result, gd.LatticeStats):
                 contents["fit of LatticeStats"] = gd.fit_gmrf(result, 2).stencil.values.tolist()
         Path("contents.json").write_text(json.dumps(contents))

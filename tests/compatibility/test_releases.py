@@ -43,7 +43,12 @@ def assert_holds(now, then):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_stored_results_open_whole_and_can_be_shown_and_saved_again(releases, kind, tmp_path):
-    stored = [(folder / f"{kind}.zarr", held[kind]) for folder, held in releases if kind in held]
+    stored = [
+        (folder / f"{stem}.zarr", contents)
+        for folder, held in releases
+        for stem, contents in held.items()
+        if stem.partition("-")[0] == kind
+    ]
     assert stored, f"record a release that has a {kind}"
     for store, contents in stored:
         result = gd.load(store)
@@ -53,7 +58,7 @@ def test_stored_results_open_whole_and_can_be_shown_and_saved_again(releases, ki
         assert_same(gd.load(tmp_path / "again.zarr"), result)
         if isinstance(result, Result):
             gd.write_report(result, tmp_path / "page.html", overwrite=True)
-            assert result._summary().details_html() in (tmp_path / "page.html").read_text("utf-8")
+            assert result.summary().details_html() in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_stored_statistics_give_the_same_fit(releases):

@@ -186,7 +186,7 @@ class FieldModel(Result):
         of += f"; in time, {self.time.described()}" if self.time else ""
         return f"{' + '.join(parts)} (scale{'s' * (count > 1)} {lengths} cells) + noise{of}"
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         facts = {
             "mean": self.mean,
             "noise variance": self.noise,

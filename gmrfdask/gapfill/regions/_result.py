@@ -100,7 +100,7 @@ class RegionMeans(Result):
     def _units(self) -> str:
         return str(self.means["estimate"].attrs.get("units", ""))
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         means, period = self.means, self.options.get("period")
         (count, regions), dim = means["estimate"].shape, means["estimate"].dims[0]
         each = {None: "sample", "all": "period"}.get(period, period)
