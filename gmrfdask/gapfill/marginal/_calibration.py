@@ -48,7 +48,8 @@ def calibrated(
         for i, patch in enumerate(patches)
         if id(patch) not in tried and not (patch.arrays["raw"] > model.marginal.base).any()
     ]
-    few = make_trials(*([each[i] for i in dry[:_DRY_TRIALS]] for each in (patches, usable)), rng)
+    first = dry[:_DRY_TRIALS]
+    few = make_trials([patches[i] for i in first], [usable[i] for i in first], rng)
     calm = run_trials(model, thinned(few[:_DRY_TRIALS], _DRY_CELLS, rng))
     cells = np.array([np.count_nonzero(each) for each in usable])
     counts = [sum(len(part.truth) for part in each) for each in (parts, calm)]
