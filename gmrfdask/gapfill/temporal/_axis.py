@@ -149,11 +149,11 @@ def _months(dates: np.ndarray) -> np.ndarray | None:
     return months if min(np.ptp(days), np.ptp(left)) <= 2 and np.diff(months).all() else None
 
 
-def _between(first: object, last: object, part: int, parts: int, months: int | None) -> object:
+def _between(first: Any, last: Any, part: int, parts: int, months: int | None) -> Any:
     if months is None:
-        return first + (last - first) * int(part) / int(parts)  # type: ignore[operator]
+        return first + (last - first) * int(part) / int(parts)
     plain = isinstance(first, np.datetime64)
-    date = first.astype("M8[us]").item() if plain else first  # type: ignore[attr-defined]
+    date = first.astype("M8[us]").item() if plain else first
 
     def start(more: int) -> datetime.datetime:
         years, month = divmod(date.month - 1 + more, 12)

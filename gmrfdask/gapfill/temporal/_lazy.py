@@ -121,14 +121,14 @@ class _Task:
         near = slice(start, int(first[0]) + len(needed) + REACH)
         raw, (steps, phases) = raw[near], clock[near].T
         frames = standardised(raw, self.model, self.time)
-        negative = (raw < 0).any(axis=(1, 2))
+        negative = np.array([(frame < 0).any() for frame in raw])
         for number in np.flatnonzero(needed):
             at = first[0] - start + number
             others = np.r_[max(0, at - REACH) : at, at + 1 : min(len(raw), at + REACH + 1)]
             lags, cycle = steps[others] - steps[at], phases[np.append(at, others)]
             guess = Guess(self.time, frames[others], lags, coefficients, cycle)
             found = guess.arrays(self.time, ~np.isnan(frames[at]), self.names)
-            found[LOWEST] = np.float32(-1) * (self.time.has_negatives or negative[others].any())
+            found[LOWEST] = np.array(-1.0 * (self.time.has_negatives or negative[others].any()))
             for layer, name in zip(maps, self.names, strict=True):
                 layer[number] = found[name]
         return maps
@@ -147,7 +147,7 @@ def _faded_together(tiles: da.Array, axis: int, sizes: tuple[int, ...]) -> da.Ar
 def _fade(block: np.ndarray, axis: int, count: int, block_id: tuple[int, ...] = ()) -> np.ndarray:
     """A block begins with the last tile's margin, then its own; and ends the other way round."""
     cells, m = np.moveaxis(block, axis, -1), _MARGIN
-    theirs = np.float32((m - 0.5 - np.arange(m)) / (2 * m))
+    theirs = (m - 0.5 - np.arange(m, dtype=np.float32)) / (2 * m)
     after, before = block_id[axis] > 0, block_id[axis] < count - 1
     core = cells[..., 2 * m * after : cells.shape[-1] - 2 * m * before].copy()
     if after:

@@ -87,13 +87,16 @@ def _peak(frames: np.ndarray, weights: np.ndarray, reach: float) -> np.ndarray:
     # A small or blank overlap agrees by chance.
     score = products / np.sqrt(energy + 0.01 * energy.max()) * np.abs(overlap) ** 0.25
     row, column = np.unravel_index(np.argmax(score), score.shape)
-    return np.float32([down[row], across[column]])
+    return np.array([down[row], across[column]], np.float32)
 
 
 def _refined(
     velocity: np.ndarray, frames: np.ndarray, weights: np.ndarray, lags: np.ndarray, times: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    here, steps = enlarged(velocity, frames.shape, GRID - times), np.float32(lags / 2**times)
+    here, steps = (
+        enlarged(velocity, frames.shape, GRID - times),
+        (lags / 2**times).astype(np.float32),
+    )
     (first, second), seen = moved(frames, weights, steps[:, None, None, None] * here)
     slopes = np.zeros_like(here)
     both, span = (first + second) / 4, steps[1] - steps[0]

@@ -61,7 +61,7 @@ def gather(frames: np.ndarray, lags: np.ndarray, moving: bool) -> Neighbours:
         field, textures = estimate_motion(values[pair], weights[pair], lags[pair])
         texture = float(textures.sum())
         velocity = (field * textures).sum(axis=(1, 2), dtype=float) / (texture + TINY)
-        shifts = np.float32(lags)[:, None, None, None] * enlarged(field, values.shape, GRID)
+        shifts = lags.astype(np.float32)[:, None, None, None] * enlarged(field, values.shape, GRID)
         values, weights = moved(values, weights, shifts)
     covered = resolutions(weights.max(axis=0, initial=0))
     # A coast is no reason to doubt a frame: all the others, and the date itself, end there too.

@@ -26,7 +26,7 @@ def _shrinking(size: int, times: int) -> np.ndarray:
         return np.eye(size, dtype=np.float32)
     finer = _shrinking(size, times - 1)
     rows = 2 * np.arange(halved(size, times))[:, None] + np.arange(-1, 3)
-    return np.float32([1, 3, 3, 1]) / 8 @ finer[rows.clip(0, len(finer) - 1)]
+    return np.array([1, 3, 3, 1], np.float32) / 8 @ finer[rows.clip(0, len(finer) - 1)]
 
 
 @lru_cache(maxsize=64)

@@ -30,7 +30,7 @@ def band_variances(cases: Sequence[Case], guesses: Sequence[Guess]) -> np.ndarra
     """Return for each band the anomalies' variance, and the errors' over the smoother's."""
     sums = np.zeros((4, BANDS))
     for case, guess in zip(cases, guesses, strict=True):
-        weights = np.float32(~np.isnan(case.truth))
+        weights = (~np.isnan(case.truth)).astype(np.float32)
         both = np.nan_to_num(case.truth - np.stack([guess.usual, guess.mean()]))
         bands = zip(split(completed(both, weights)), resolutions(weights), strict=True)
         for band, (values, counts) in enumerate(bands):
