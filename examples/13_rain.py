@@ -7,7 +7,7 @@ import gmrfdask as gd
 weather = gd.simulate(gd.Matern(scale=4, smoothness=1), shape=(48, 48), samples=3, seed=0)
 truth = (3 * np.maximum(weather.to_numpy() - 0.2, 0) ** 2).round(1)
 x = truth.copy()
-x[:, 10:16, 4:44] = x[:, 30:36, 4:44] = np.nan
+x[(np.random.default_rng(0).random((3, 16, 16)) < 0.2).repeat(3, 1).repeat(3, 2)] = np.nan
 gap = np.isnan(x)
 
 model = gd.fit_field(x, powers=[2], time=False)  # the dry cells and the skew are found
