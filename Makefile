@@ -11,8 +11,9 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(1)"
 demo: $(VENV)/.core
 	$(BIN)/gmrfdask demo --overwrite
 
+# The test processes take a core each, so idle BLAS threads must sleep and not spin.
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

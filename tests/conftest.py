@@ -1,3 +1,4 @@
+import gc
 import socket
 import sys
 from pathlib import Path
@@ -19,6 +20,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Compiling makes millions of objects, and each full collection would visit every module too.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 def _only_loopback(event, arguments):
