@@ -166,9 +166,15 @@ def command(
 
 
 def _domain(given: str | None, x: xr.DataArray) -> xr.DataArray | None:
+    from gmrfdask.io._regions import as_map
+    from gmrfdask.lattice._lattice import as_lattice
+
     if given == "observed":
         return x.notnull().any(x.dims[:1]).compute()
-    return None if given is None else gd.open_lattice(given)
+    if given is None:
+        return None
+    found = gd.open_lattice(given)
+    return found if found.shape[1:] == x.shape[1:] else as_map(found, as_lattice(x), "The domain")
 
 
 def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.FillValidation | None:

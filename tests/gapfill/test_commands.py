@@ -65,6 +65,14 @@ def test_fill_fits_a_model_and_keeps_land_empty(scene, domain):
     assert_array_equal(gd.open_lattice("out.nc").isnull().sum("y")[0], [0] * 23 + [24] * 3)
 
 
+def test_a_domain_follows_the_cut_of_the_data(scene):
+    gd.write_lattice(scene.notnull().any("time").astype("u1"), "sea.nc")
+    run(
+        f"fill scene.nc --model model.zarr --out out.nc --domain sea.nc --sel x={scene.x.item(5)}.."
+    )
+    assert_array_equal(gd.open_lattice("out.nc").isnull().sum("y")[0], [0] * 18 + [24] * 3)
+
+
 @pytest.mark.usefixtures("scene")
 def test_fill_names_blank_samples_and_needs_nothing_to_hide():
     gd.write_lattice(np.full((2, 6, 6), np.nan), "blank.nc")

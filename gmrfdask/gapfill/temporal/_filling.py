@@ -104,7 +104,7 @@ def in_time(
             warnings.add("The model does not use time, so the other dates are not read.")
         return filling
     sums = None if time._sums is None else _on_grid(time._sums, lattice.array)
-    axis, doubts = TimeAxis.of(lattice.array).checked()
+    axis, remarks = TimeAxis.of(lattice.array).checked()
     problem = None
     if time._sums is not None and sums is None:
         problem = "its usual values are for another grid"
@@ -119,11 +119,11 @@ def in_time(
     step = time.step
     if axis.clock != time.clock:
         step = np.nan_to_num(replace(axis, times=times).step, nan=1.0)
-        doubts += [
+        remarks += [
             f"The model was fitted on samples placed by their {time.clock}, and these by their "
             f"{axis.clock}. Their typical spacing is taken to be the same."
         ] * (len(times) > 1)
-    warnings.add(*doubts)
+    warnings.add(*remarks)
     summed = np.isin(times, [] if time._times is None else time._times)
     if time._times is not None and (axis.clock != time.clock or axis.clock == "order"):
         summed[:] = len(times) == len(time._times)

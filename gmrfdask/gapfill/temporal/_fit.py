@@ -53,7 +53,7 @@ def with_time(
         if forced:
             raise InputError("time=True (--use-time) needs several samples; the data have one.")
         return model
-    axis, doubts = TimeAxis.of(lattice.array).checked()
+    axis, remarks = TimeAxis.of(lattice.array).checked()
     rng, patches = generator(seed, _TIME_STREAM), _bounded(patches)
     with one_blas_thread():
         best = _choose_terms(model, lattice, axis, patches, rng)
@@ -69,7 +69,7 @@ def with_time(
         gain = _held_out_error(residual, single, seed) / _held_out_error(model, patches, seed)
         residual = with_empty_frames(replace(residual, mean=time.centre), single + runs, rng)
         shared = coherence(_first_cases(best.cases), model, time)
-    warnings.add(*doubts)
+    warnings.add(*remarks)
     time = replace(time, coherence=shared, frames_only=not forced and not gain < 1 - _GAP_MARGIN)
     return replace(model, time=time, residual=residual)
 

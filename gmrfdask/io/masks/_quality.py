@@ -178,8 +178,8 @@ def _by_sample(array: xr.DataArray, rule: Rule, warnings: list[str]) -> xr.DataA
                 f"{rule.name} lacks {len(absent):,} of the data's dates, first "
                 f"{label_text(absent[0])}. Give it for each, or leave those out with --sel (sel=)."
             )
-        doubt = f"{rule.name} is of {label_text(theirs[0])}, and was applied to other dates too."
-        warnings += [doubt] * (doubt not in warnings)
+        remark = f"{rule.name} is of {label_text(theirs[0])}, and was applied to other dates too."
+        warnings += [remark] * (remark not in warnings)
     if len(other) not in (1, len(array)):
         raise InputError(
             f"{rule.name} has {len(other):,} samples and the data {len(array):,}. Give one for "

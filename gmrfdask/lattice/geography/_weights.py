@@ -146,11 +146,11 @@ def polygon_regions(polygons: Polygons, grid: Grid, warnings: WarningLog) -> Reg
 
     west, south, east, north = shapely.total_bounds(polygons.shapes)
     in_degrees = min(west, 4 * south) >= -360.001 and max(east, 4 * north) <= 360.001
-    for crs, doubt in _readings(polygons, grid, in_degrees):
+    for crs, remark in _readings(polygons, grid, in_degrees):
         runs, inside = lay(polygons.shapes, crs, grid)
         if len(runs.row):
             degrees = grid.angular if crs is None else crs.is_geographic
-            warnings.add(*doubt, *_date_line_warnings(polygons) if degrees else ())
+            warnings.add(*remark, *_date_line_warnings(polygons) if degrees else ())
             return Regions(np.array(polygons.names), inside, runs, CellAreas(grid))
     said = "with no CRS" if polygons.crs is None else f"in {polygons.crs.name}"
     raise InputError(
@@ -180,8 +180,8 @@ def _readings(polygons: Polygons, grid: Grid, in_degrees: bool) -> list[tuple[An
     """Return the CRSs to try, each with its warning; None is the grid's own plane."""
     crs = polygons.crs
     if not grid.on_earth:
-        doubt = "The lattice has no CRS, so its coordinates were taken to be in the polygons' own."
-        return [(None, [] if crs is None else [doubt])]
+        remark = "The lattice has no CRS, so its coordinates were taken to be in the polygons' own."
+        return [(None, [] if crs is None else [remark])]
     if crs is not None:
         return [(crs, [])] if in_degrees or not crs.is_geographic else []
     if grid.is_lonlat:
