@@ -67,7 +67,7 @@ def results(folder):
     steps = rng.standard_normal((40, 3, 3)) + 4.0 * (np.arange(40) >= 25)[:, None, None]
     archive = rng.standard_normal((20, 12, 12)) + 3 * values[0, :12, :12]
     in_time = gd.fit_field(archive, powers=[2], isotropic=True, plane=False, cells=15_000)
-    rain = np.maximum(values[:3], 0).round(1) ** 2
+    rain = np.maximum(values + 0.5, 0).round(1) ** 2
     of_rain = gd.fit_field(rain, powers=[2], isotropic=True, plane=False, time=False)
     inspection = replace(
         gd.inspect_lattice("field.zarr"),
