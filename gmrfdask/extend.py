@@ -68,6 +68,8 @@ def reduce_lattice(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from gmrfdask.extend import reduce_lattice
     >>> reduce_lattice(np.eye(3), lambda block: {"sum": np.nansum(block.core)})
     {'sum': 3.0}
     """
@@ -112,6 +114,8 @@ def map_tiles(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from gmrfdask.extend import map_tiles
     >>> map_tiles(np.eye(2), lambda block: block.shifted(0, 1) - block.core, halo=1).values
     array([[-1., nan],
            [ 1., nan]])

@@ -8,17 +8,18 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gmrfdask.fields._plots import draw_stencil
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 
 def plot_approximation(
+    ax: Canvas,
     table: pd.DataFrame,
     fitted: xr.DataArray | scipy.sparse.csr_array,
     categories: xr.DataArray | None,
     isotropic: bool,
 ) -> Figure:
     """Draw a ``table`` of correlations, beside a lattice's stencil or a graph's precision."""
-    figure, axes = panels(3) if categories is None else panels(2, 2)
+    figure, axes = panels(ax, 3) if categories is None else panels(ax, 2, 2)
     both, difference, structure = axes[:3]
     if not isinstance(fitted, xr.DataArray):
         both.axline((0, 0), slope=1, color="0.6", linewidth=1)
@@ -56,5 +57,5 @@ def plot_approximation(
             interpolation="nearest",
         )
         axes[3].set(title="Boundary categories", xlabel="column", ylabel="row")
-        figure.colorbar(image, ax=axes[3], ticks=range(1, top + 1), shrink=0.85)
+        axes[3].figure.colorbar(image, ax=axes[3], ticks=range(1, top + 1), shrink=0.85)
     return figure

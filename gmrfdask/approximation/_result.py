@@ -14,6 +14,7 @@ import xarray as xr
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.results._base import Result, Summary, as_plain
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,8 +95,13 @@ class Approximation(Result):
         graph = self._graph_precision
         return super().to_dict() | ({} if graph is None else {"precision": as_plain(graph)})
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the target's and the fit's correlations, their difference, and the fit's structure.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -105,7 +111,7 @@ class Approximation(Result):
 
         fitted = self.precision if self.model is None else self.model.stencil
         isotropic = self.options.get("isotropic", False)
-        return plot_approximation(self.correlations, fitted, self.categories, isotropic)
+        return plot_approximation(ax, self.correlations, fitted, self.categories, isotropic)
 
     def summary(self) -> Summary:
         about = "" if self.measures_exact else "about "

@@ -12,7 +12,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 # More points or bars than these would be narrower than a pixel.
 _MOST_DRAWN = 20_000
@@ -20,6 +20,7 @@ _MOST_BARS = 200
 
 
 def plot_series(
+    ax: Canvas,
     series: xr.DataArray,
     trend: np.ndarray,
     season: np.ndarray | None,
@@ -29,9 +30,7 @@ def plot_series(
     curves: xr.Dataset,
     splits: int,
 ) -> Figure:
-    figure, (left, right) = panels(2)
-    figure.set_figwidth(11.5)
-    left.get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
+    figure, (left, right) = panels(ax, 2, inches=(11.5, 3.9), widths=(2, 1))
     times, label = _time_axis(series["time"].to_numpy(), left.xaxis)
     every = 1 + series.size // _MOST_DRAWN
     size = 4 if series.size < 500 else 1.5
@@ -74,8 +73,8 @@ def _plot_criteria(axes: Axes, curves: xr.Dataset, chosen: int) -> None:
     axes.legend()
 
 
-def plot_maps(maps: xr.Dataset, changes: pd.DataFrame, dates: np.ndarray) -> Figure:
-    figure, (count, date, step, timeline) = panels(2, 2)
+def plot_maps(ax: Canvas, maps: xr.Dataset, changes: pd.DataFrame, dates: np.ndarray) -> Figure:
+    figure, (count, date, step, timeline) = panels(ax, 2, 2)
     most = max(1, float(maps["count"].max()))
     bar = _draw_map(count, maps["count"], "Number of changes", cmap="viridis", vmin=0, vmax=most)
     bar.locator = MaxNLocator(integer=True)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,8 +103,13 @@ class ChangePoints(Result):
             return self.trend
         return np.repeat(self.levels, np.diff([0, *self.positions, self.series.size]))
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the series with its fit, and the criteria against the subtree's size.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -112,7 +118,7 @@ class ChangePoints(Result):
         from gmrfdask.changepoints._plots import plot_series
 
         fit = self._without_season, self.season, self.positions, self.intervals
-        return plot_series(self.series, *fit, self.options["transform"], self.curves, self.size)
+        return plot_series(ax, self.series, *fit, self.options["transform"], self.curves, self.size)
 
     def summary(self) -> Summary:
         changes, count = self.changes, self.positions.size
@@ -201,8 +207,13 @@ class ChangeMaps(Result):
     times: np.ndarray
     corrections: dict[str, int] | None = None
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Map the count and the strongest change, and show when changes happen.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -210,7 +221,7 @@ class ChangeMaps(Result):
         """
         from gmrfdask.changepoints._plots import plot_maps
 
-        return plot_maps(self.maps, self.changes, self.times)
+        return plot_maps(ax, self.maps, self.changes, self.times)
 
     def summary(self) -> Summary:
         count = self.maps["count"].to_numpy()

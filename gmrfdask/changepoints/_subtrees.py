@@ -20,7 +20,7 @@ from gmrfdask.changepoints._knapsack import (
     choice_offsets,
 )
 from gmrfdask.results._base import Result, Summary
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,14 +95,19 @@ class Subtrees(Result):
         """
         return self._solution.nodes(whole_number("size", size, 0, self.mass.size - 1))
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the best mass against the size.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        figure, (axes,) = panels(1)
+        figure, (axes,) = panels(ax, 1)
         axes.plot(self.mass)
         axes.set(xlabel="nodes", ylabel="mass", title="Best subtree of each size")
         return figure

@@ -89,7 +89,7 @@ def _draw(x: xr.DataArray, truth: gd.GMRF, estimate: gd.GMRF, path: Path) -> Non
     from gmrfdask.fields._plots import draw_stencil
     from gmrfdask.results._figures import panels
 
-    figure, (frame, left, right) = panels(3)
+    figure, (frame, left, right) = panels(None, 3)
     figure.colorbar(frame.imshow(x[0]), ax=frame, shrink=0.85)
     frame.set(title="One frame of the archive", xlabel="column", ylabel="row")
     draw_stencil(left, truth.stencil, "True stencil")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmrfdask.clipped.em._steps import burn_in
 from gmrfdask.fields._families import Covariance
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +20,7 @@ _MOST_LABELS = 10
 
 
 def plot_fit(
+    ax: Canvas,
     table: xr.Dataset,
     fractions: np.ndarray,
     covariance: Covariance,
@@ -29,7 +30,7 @@ def plot_fit(
     """Draw a ``table`` of co-occurrence, and the path of each parameter that has an R-hat."""
     count = 2 + len(rhat)
     columns = 2 if count == 4 else min(count, 3)
-    figure, axes = panels(columns, -(-count // columns))
+    figure, axes = panels(ax, columns, -(-count // columns))
     _agreement(axes[0], table, fractions)
     _pair_shares(axes[1], table)
     for panel, name in zip(axes[2:], rhat, strict=False):
@@ -40,7 +41,7 @@ def plot_fit(
         panel.axvspan(0, burn_in(paths.shape[1]), color="0.92", zorder=0)
         panel.set(title=f"EM chains, R-hat {rhat[name]:.2f}", xlabel="step", ylabel=name)
     for unused in axes[count:]:
-        unused.remove()
+        unused.set_axis_off()
     return figure
 
 
@@ -83,6 +84,7 @@ def _pair_shares(axes: Axes, table: xr.Dataset) -> None:
 
 
 def plot_comparison(
+    ax: Canvas,
     table: pd.DataFrame,
     covariances: list[Covariance],
     max_lag: int,
@@ -90,7 +92,7 @@ def plot_comparison(
     fractions: np.ndarray,
 ) -> Figure:
     """Draw a ranking of covariances, and the co-occurrence under the first."""
-    figure, (ranking, curves, best) = panels(3)
+    figure, (ranking, curves, best) = panels(ax, 3)
     names = [type(covariance).__name__ for covariance in covariances]
     colours = [f"C{i % 10}" for i in range(len(names))]
     ranking.barh(names, table["behind_best"], xerr=2 * table["standard_error"], color=colours)
@@ -107,9 +109,9 @@ def plot_comparison(
 
 
 def plot_average(
-    average: xr.Dataset, fractions: xr.Dataset, confidence: str, boxes: bool
+    ax: Canvas, average: xr.Dataset, fractions: xr.Dataset, confidence: str, boxes: bool
 ) -> Figure:
-    figure, (left, right) = panels(2)
+    figure, (left, right) = panels(ax, 2)
     if boxes:
         title = ""
         if average["estimate"].ndim == 3:

@@ -13,6 +13,7 @@ from gmrfdask.clipped import _plots
 from gmrfdask.fields._families import Covariance
 from gmrfdask.lattice.geography._sizes import scale_facts
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,10 +71,20 @@ class ClippedFit(Result):
         gaps = np.abs(self.co_occurrence["observed"].values - self.co_occurrence["model"].values)
         return float(gaps.sum(axis=(1, 2)).max() / 2)
 
-    def plot(self) -> Figure:
-        """Draw the observed and the model's co-occurrence, and EM's paths."""
+    def plot(self, ax: Canvas = None) -> Figure:
+        """Draw the observed and the model's co-occurrence, and EM's paths.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return _plots.plot_fit(
-            self.co_occurrence, self.fractions, self.covariance, self.trace, self.rhat
+            ax, self.co_occurrence, self.fractions, self.covariance, self.trace, self.rhat
         )
 
     def summary(self) -> Summary:
@@ -129,11 +140,21 @@ class ClippedComparison(Result):
         """The fit with the highest held-out likelihood."""
         return self.fits[0]
 
-    def plot(self) -> Figure:
-        """Draw each family's shortfall, correlation and co-occurrence."""
+    def plot(self, ax: Canvas = None) -> Figure:
+        """Draw each family's shortfall, correlation and co-occurrence.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         covariances, best = [fit.covariance for fit in self.fits], self.best
         return _plots.plot_comparison(
-            self.table, covariances, self.options["max_lag"], best.co_occurrence, best.fractions
+            ax, self.table, covariances, self.options["max_lag"], best.co_occurrence, best.fractions
         )
 
     def summary(self) -> Summary:
@@ -166,10 +187,20 @@ class AreaAverage(Result):
     values: np.ndarray
     persistence: float
 
-    def plot(self) -> Figure:
-        """Draw the averages and the class fractions with their intervals."""
+    def plot(self, ax: Canvas = None) -> Figure:
+        """Draw the averages and the class fractions with their intervals.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         boxes = self.options["box"] is not None
-        return _plots.plot_average(self.average, self.fractions, self._confidence, boxes)
+        return _plots.plot_average(ax, self.average, self.fractions, self._confidence, boxes)
 
     @property
     def _confidence(self) -> str:

@@ -17,6 +17,7 @@ from gmrfdask.fields._symbol import half_stencil, symbol, symbol_range
 from gmrfdask.fields._validity import MARGIN
 from gmrfdask.lattice._transforms import find_transform
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +61,8 @@ class GMRF(Result):
 
     Examples
     --------
-    >>> model = GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
     >>> round(model.eigenvalue_range[0], 6)
     0.2
     """
@@ -213,8 +215,13 @@ class GMRF(Result):
         matrix.sum_duplicates()
         return matrix
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the stencil and the spectrum that it implies.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -224,7 +231,7 @@ class GMRF(Result):
 
         sides = self.torus or (201, 201)
         fy, fx = (np.fft.fftshift(np.fft.fftfreq(min(side, 512))) for side in sides)
-        return plot_gmrf(self.stencil, self.spectrum(fy[:, None], fx))
+        return plot_gmrf(ax, self.stencil, self.spectrum(fy[:, None], fx))
 
     def summary(self) -> Summary:
         offsets, weights = half_stencil(self.stencil.to_numpy())

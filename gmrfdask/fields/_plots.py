@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 _MOST_LABELLED = 7
 
@@ -32,11 +32,11 @@ def draw_stencil(axes: Axes, stencil: xr.DataArray, title: str = "Stencil") -> N
     axes.figure.colorbar(image, ax=axes, label="weight", shrink=0.85)
 
 
-def plot_gmrf(stencil: xr.DataArray, spectrum: np.ndarray) -> Figure:
-    figure, (left, right) = panels(2)
+def plot_gmrf(ax: Canvas, stencil: xr.DataArray, spectrum: np.ndarray) -> Figure:
+    figure, (left, right) = panels(ax, 2)
     draw_stencil(left, stencil)
     density = np.ma.masked_less_equal(spectrum, 0)
     image = right.imshow(density, norm=LogNorm(), extent=(-0.5, 0.5, 0.5, -0.5))
     right.set(title="Spectrum", xlabel="cycles a column", ylabel="cycles a row")
-    figure.colorbar(image, ax=right, label="density", shrink=0.85)
+    right.figure.colorbar(image, ax=right, label="density", shrink=0.85)
     return figure

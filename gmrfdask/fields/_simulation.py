@@ -9,7 +9,7 @@ import xarray as xr
 
 from gmrfdask.engine._tasks import compute
 from gmrfdask.results._base import Result, Summary
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,15 +29,15 @@ class Simulation(Result):
     covariance_error: float
     _fields: xr.DataArray
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         (shown,) = compute(self._fields[:_SHOWN_SAMPLES, :_SHOWN_SIDE, :_SHOWN_SIDE])
         part = "" if shown.shape[1:] == self.shape[1:] else ", first rows and columns"
         low, high = shown.quantile([0.005, 0.995]).to_numpy()
-        figure, axes = panels(len(shown))
+        figure, axes = panels(ax, len(shown))
         for number, panel in enumerate(axes):
             image = panel.imshow(shown[number], vmin=low, vmax=high)
             panel.set(title=f"Sample {number}{part}", xlabel="column", ylabel="row")
-        figure.colorbar(image, ax=axes, shrink=0.85)
+        panel.figure.colorbar(image, ax=panel, shrink=0.85)
         return figure
 
     def summary(self) -> Summary:

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from gmrfdask.gapfill._scores import BIN_WIDTH
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 
 def plot_validation(
+    ax: Canvas,
     example: xr.Dataset,
     holes: object,
     histogram: xr.DataArray,
@@ -21,7 +22,7 @@ def plot_validation(
     confidence: float,
     maps: xr.Dataset | None,
 ) -> Figure:
-    figure, axes = panels(3, 2 + (maps is not None))
+    figure, axes = panels(ax, 3, 2 + (maps is not None))
     if maps is not None:
         _draw_maps(axes[:3], maps)
     truth, hidden, filled = (example[name].to_numpy() for name in ("truth", "hidden", "filled"))
@@ -35,7 +36,7 @@ def plot_validation(
     _draw_histogram(axes[-3], histogram, "Errors at hidden cells")
     if by_distance is None:
         for panel in axes[-2:]:
-            panel.remove()
+            panel.set_axis_off()
     else:
         _draw_distances(axes[-2], axes[-1], by_distance, confidence)
     return figure
@@ -52,7 +53,7 @@ def _draw_maps(axes: list[Axes], maps: xr.Dataset) -> None:
     _draw_map(axes[0], maps["data"].to_numpy(), f"The data ({maps.attrs['title']})", ends)
     _draw_map(axes[1], maps["filled"].to_numpy(), "The fill", ends)
     if "sd" not in maps:
-        axes[2].remove()
+        axes[2].set_axis_off()
         return
     sd = np.where(np.isnan(maps["data"]), maps["sd"], np.nan)
     top = np.nanpercentile(sd, 99) if np.isfinite(sd).any() else 1.0
@@ -75,9 +76,13 @@ def _draw_distances(errors: Axes, coverage: Axes, table: pd.DataFrame, confidenc
 
 
 def plot_outliers(
-    cells: pd.DataFrame, histogram: xr.DataArray, threshold: float, shape: tuple[int, ...]
+    ax: Canvas,
+    cells: pd.DataFrame,
+    histogram: xr.DataArray,
+    threshold: float,
+    shape: tuple[int, ...],
 ) -> Figure:
-    figure, (distribution, places) = panels(2)
+    figure, (distribution, places) = panels(ax, 2)
     _draw_histogram(distribution, histogram, "Leave-one-out residuals")
     for sign in (-1, 1):
         distribution.axvline(sign * threshold, color="grey", linestyle=":")
@@ -96,7 +101,7 @@ def plot_outliers(
     )
     places.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), xlabel="column", ylabel="row")
     places.set_title(f"The {len(cells):,} listed cells, of all samples")
-    figure.colorbar(dots, ax=places, label="residual")
+    places.figure.colorbar(dots, ax=places, label="residual")
     return figure
 
 

@@ -24,6 +24,7 @@ from gmrfdask.gapfill.stencil._reach import square_stencil
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,8 +99,13 @@ class Outliers(Result):
     spread: float
     histogram: xr.DataArray
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the residuals' distribution, and where the listed cells lie.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -107,7 +113,7 @@ class Outliers(Result):
         """
         from gmrfdask.gapfill._plots import plot_outliers
 
-        return plot_outliers(self.cells, self.histogram, self.threshold, self.options["shape"])
+        return plot_outliers(ax, self.cells, self.histogram, self.threshold, self.options["shape"])
 
     def summary(self) -> Summary:
         by_chance = 2 * special.ndtr(-self.threshold) * self.checked

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,9 +56,14 @@ class FillValidation(Result):
     in_time: pd.DataFrame | None = None
     by_intensity: pd.DataFrame | None = None
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw maps of the data, the fill and its uncertainty; a patch with its hidden cells,
         filled and true; and the errors by distance and in standard deviations.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -66,7 +72,7 @@ class FillValidation(Result):
         from gmrfdask.gapfill._plots import plot_validation
 
         scored = self.histogram, self.by_distance, self.confidence
-        return plot_validation(self.example, self.scores.index[-1], *scored, self._maps)
+        return plot_validation(ax, self.example, self.scores.index[-1], *scored, self._maps)
 
     def summary(self) -> Summary:
         scores = self.scores

@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask.fields._families import Covariance
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot_variogram(
-    bins: xr.Dataset, lags: xr.Dataset, in_km: xr.Dataset | None, variable: str
+    ax: Canvas, bins: xr.Dataset, lags: xr.Dataset, in_km: xr.Dataset | None, variable: str
 ) -> Figure:
-    figure, (curves, plane, *more) = panels(2 if in_km is None else 3)
+    figure, (curves, plane, *more) = panels(ax, 2 if in_km is None else 3)
     if in_km is not None:
         more[0].plot(in_km["km"], in_km["semivariance"], ".-")
         more[0].set(xlabel="distance (km)", xlim=0, ylim=0, title="By distance on the ground")
@@ -37,12 +37,12 @@ def plot_variogram(
     down, across = (side / 2 for side in whole.shape)
     image = plane.imshow(whole, extent=(-across, across, down, -down), vmin=0)
     plane.set(xlabel="dx (columns)", ylabel="dy (rows)", title="Semivariance at each lag")
-    figure.colorbar(image, ax=plane)
+    plane.figure.colorbar(image, ax=plane)
     return figure
 
 
-def plot_fit(comparison: pd.DataFrame, covariance: Covariance, method: str) -> Figure:
-    figure, (curves, ratios) = panels(2)
+def plot_fit(ax: Canvas, comparison: pd.DataFrame, covariance: Covariance, method: str) -> Figure:
+    figure, (curves, ratios) = panels(ax, 2)
     along = "distance" if "distance" in comparison else "frequency"
     sectors = comparison.groupby("direction") if "direction" in comparison else [(None, comparison)]
     for k, (angle, part) in enumerate(sectors):
@@ -58,10 +58,10 @@ def plot_fit(comparison: pd.DataFrame, covariance: Covariance, method: str) -> F
     else:
         curves.set(ylabel="mean periodogram", yscale="log")
         ticks = [tick for tick in (0.01, 0.03, 0.1, 0.3) if tick >= comparison.frequency.min()]
-        for ax in (curves, ratios):
-            ax.set(xlabel="frequency (cycles per cell)", xscale="log")
-            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-            ax.tick_params(axis="x", which="minor", labelbottom=False)
+        for axes in (curves, ratios):
+            axes.set(xlabel="frequency (cycles per cell)", xscale="log")
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
     curves.set_title(f"{type(covariance).__name__} fit (line)")
     curves.legend(fontsize="small")
     return figure

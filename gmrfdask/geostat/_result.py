@@ -20,6 +20,7 @@ from gmrfdask.geostat._cressie import WeightedSquares
 from gmrfdask.geostat._plots import plot_fit, plot_variogram
 from gmrfdask.lattice.geography._sizes import remembered_size, scale_facts
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,14 +158,19 @@ class Variogram(Result):
             warnings=warnings.messages,
         )
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the semivariance against distance, and its map over lags.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_variogram(self.bins, self.lags, self.in_km, self.variable)
+        return plot_variogram(ax, self.bins, self.lags, self.in_km, self.variable)
 
     def summary(self) -> Summary:
         pooled = self.bins.semivariance.fillna(0) * self.bins.pairs
@@ -250,14 +256,19 @@ class CovarianceFit(Result):
         size = remembered_size(self.options)
         return None if size is None else size.semi_axes(*self.covariance._ellipse)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the fit over the data's variogram or periodogram, and their ratio.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_fit(self.comparison, self.covariance, self.method)
+        return plot_fit(ax, self.comparison, self.covariance, self.method)
 
     def summary(self) -> Summary:
         finding = (

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.sparse import csr_array
 
 from gmrfdask.graphs._layout import layout
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 _MOST_EDGES = 20_000  # more are slow to draw, and only blacken the picture
 _MOST_NAMES = 40  # more overlap
@@ -18,6 +18,7 @@ _SCORES = {"mirror": "mirror Cp", "gcv": "GCV", "cp": "naive Cp", "ebic": "exten
 
 
 def plot_graph(
+    ax: Canvas,
     variables: pd.DataFrame,
     edges: pd.DataFrame,
     adjacency: csr_array,
@@ -25,8 +26,7 @@ def plot_graph(
     curves: xr.Dataset,
     criterion: str,
 ) -> Figure:
-    figure, axes = panels(2, 2)
-    figure.set_size_inches(11, 9.5)
+    figure, axes = panels(ax, 2, 2, inches=(11, 9.5))
     _draw_network(variables, edges, adjacency, axes[0])
     _draw_sizes(edges, noise, axes[1])
     if criterion == "stars":

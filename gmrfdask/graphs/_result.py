@@ -14,6 +14,7 @@ import xarray as xr
 
 from gmrfdask.graphs._export import write_graph
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,8 +126,13 @@ class Graph(Result):
         """
         write_graph(self.variables, self.edges, self.adjacency, path, overwrite)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the graph, the criterion, the degrees of freedom, and the edges against noise.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -135,7 +141,7 @@ class Graph(Result):
         from gmrfdask.graphs._plots import plot_graph
 
         network = self.variables, self.edges, self.adjacency
-        return plot_graph(*network, self.noise_edges, self.curves, self.options["criterion"])
+        return plot_graph(ax, *network, self.noise_edges, self.curves, self.options["criterion"])
 
     def _symmetric(self, values: np.ndarray) -> scipy.sparse.csr_array:
         source, target = self.edges["source_index"], self.edges["target_index"]

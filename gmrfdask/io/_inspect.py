@@ -22,7 +22,7 @@ from gmrfdask.lattice._extremes import Extremes, sentinel_messages, suspect_sent
 from gmrfdask.lattice._georeference import crs_of
 from gmrfdask.lattice.geography._sizes import cell_size
 from gmrfdask.results._base import Result, Summary
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,14 +95,19 @@ class Inspection(Result):
     conventions: tuple[str, ...] = ()
     cell: str | None = None
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the mean over the samples, and each sample's share of missing and zero cells.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        figure, (left, *others) = panels(2 if self.shape[0] > 1 else 1)
+        figure, (left, *others) = panels(ax, 2 if self.shape[0] > 1 else 1)
         rows, columns = (self._mean_map[dim].values for dim in ("y", "x"))
         values = self._mean_map.values
         low, high = np.nanpercentile(values, [1, 99]) if np.isfinite(values).any() else (0, 1)
@@ -114,7 +119,7 @@ class Inspection(Result):
             left.set_aspect("equal")
         if self.axes["first"].isna().iloc[1]:
             left.invert_yaxis()  # with no coordinates, the first row is at the top
-        figure.colorbar(mesh, label=literal(self.units or ""), extend="both")
+        left.figure.colorbar(mesh, ax=left, label=literal(self.units or ""), extend="both")
         for right in others:
             for name, shares in self._by_sample.items():
                 right.plot(shares["sample"], shares, ".-", markersize=2, linewidth=0.7, label=name)

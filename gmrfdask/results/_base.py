@@ -15,7 +15,7 @@ import scipy.sparse
 import xarray as xr
 
 from gmrfdask._errors import InputError
-from gmrfdask.results._figures import printable
+from gmrfdask.results._figures import Canvas, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,13 +141,20 @@ class Result(Storable):
         # The dataclass decorator would write its own, unless the class itself has one.
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
-    def plot(self) -> Figure | None:
+    def plot(self, ax: Canvas = None) -> Figure | None:
         """Draw the result.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw; by default in a new figure. An empty figure or subfigure gets all the
+            panels. Axes take the panels in reading order, and the rest are left out: one Axes gets
+            the first panel, and ``[None, axes]`` the second.
 
         Returns
         -------
         matplotlib.figure.Figure or None
-            None if it has no picture.
+            The whole figure, or None if the result has no picture.
         """
         return None
 

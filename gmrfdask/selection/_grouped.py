@@ -15,6 +15,7 @@ from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.lattice._groups import Grouping, grouping
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 from gmrfdask.selection._choice import choose, estimate
 from gmrfdask.selection._cls import CentredMoments, Family, NoFitError
 from gmrfdask.selection._moments import matrix_starts
@@ -91,8 +92,13 @@ class GroupedSelection(Result):
             nodes=group["nodes"].item(),
         )
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the order, the variance explained and the conditional variance, as maps or series.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -100,7 +106,7 @@ class GroupedSelection(Result):
         """
         from gmrfdask.selection._plots import plot_groups
 
-        return plot_groups(self.groups)
+        return plot_groups(ax, self.groups)
 
     def summary(self) -> Summary:
         columns = [

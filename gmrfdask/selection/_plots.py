@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from gmrfdask.fields._discs import Discs
 from gmrfdask.fields._plots import draw_stencil
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 
 def plot_selection(
+    ax: Canvas,
     stencil: xr.DataArray,
     order: int,
     candidates: xr.Dataset,
@@ -20,7 +21,7 @@ def plot_selection(
     jump: float,
     penalty: float,
 ) -> Figure:
-    figure, (left, middle, right) = panels(3)
+    figure, (left, middle, right) = panels(ax, 3)
     draw_stencil(left, stencil, f"Stencil of order {order}")
     _draw_errors(middle, candidates, order)
     _draw_jump(right, path, jump, penalty)
@@ -54,9 +55,9 @@ def _draw_jump(axes: Axes, path: xr.Dataset, jump: float, penalty: float) -> Non
     axes.set(title="Dimension jump", xscale="log", xlabel="penalty constant", ylabel="dimension")
 
 
-def plot_stats(discs: Discs, correlations: np.ndarray, nodes: np.ndarray) -> Figure:
+def plot_stats(ax: Canvas, discs: Discs, correlations: np.ndarray, nodes: np.ndarray) -> Figure:
     """Draw the correlations at the discs' first offsets, and each order's number of nodes."""
-    figure, (left, right) = panels(2)
+    figure, (left, right) = panels(ax, 2)
     left.plot(np.hypot(*discs.offsets[: len(correlations)].T), correlations, ".")
     left.set(
         title="Correlation with each neighbour", xlabel="distance (cells)", ylabel="correlation"
@@ -66,17 +67,17 @@ def plot_stats(discs: Discs, correlations: np.ndarray, nodes: np.ndarray) -> Fig
     return figure
 
 
-def plot_groups(groups: xr.Dataset) -> Figure:
+def plot_groups(ax: Canvas, groups: xr.Dataset) -> Figure:
     fitted = groups[["order", "explained", "conditional_variance"]].where(groups["order"] >= 0)
     titles = "Chosen order", "Variance explained", "Conditional variance"
-    figure, all_axes = panels(3)
+    figure, all_axes = panels(ax, 3)
     for axes, title, (name, values) in zip(all_axes, titles, fitted.items(), strict=True):
         logarithmic = name == "conditional_variance"
         labels = [values[dim].to_numpy() for dim in values.dims]
         if values.ndim == 2:
             norm = LogNorm() if logarithmic else None
             mesh = axes.pcolormesh(labels[1], labels[0], values, norm=norm, shading="nearest")
-            figure.colorbar(mesh, ax=axes, shrink=0.85)
+            axes.figure.colorbar(mesh, ax=axes, shrink=0.85)
             axes.set(
                 xlabel=literal(values.dims[1]), ylabel=literal(values.dims[0]), facecolor="0.85"
             )

@@ -10,6 +10,7 @@ import xarray as xr
 
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,8 +55,13 @@ class Selection(Result):
     nodes: int
     node_share: float
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the stencil, the errors against the order, and the dimension jump.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -64,7 +70,7 @@ class Selection(Result):
         from gmrfdask.selection._plots import plot_selection
 
         return plot_selection(
-            self.model.stencil, self.order, self.candidates, self.path, self.jump, self.penalty
+            ax, self.model.stencil, self.order, self.candidates, self.path, self.jump, self.penalty
         )
 
     def summary(self) -> Summary:

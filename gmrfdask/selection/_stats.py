@@ -17,6 +17,7 @@ from gmrfdask.fields._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 from gmrfdask.selection._cls import CentredMoments, Family
 from gmrfdask.selection._moments import add_moments, count_and_mean, node_counts
 from gmrfdask.selection._pass import stack_folds, sum_lattice
@@ -121,8 +122,13 @@ class LatticeStats(Result):
             )
         return self.means
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the correlation with each neighbour, and the share of nodes that each order has.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -134,7 +140,7 @@ class LatticeStats(Result):
         moments = CentredMoments(self._tallies, discs, None if self.centring == "global" else 0.0)
         order = int(np.count_nonzero(nodes > nodes[0] / 100)) - 1
         products = moments.regression(order, Family(False, None, None)).total[0]
-        return plot_stats(discs, products[1:] / products[0] / 2, nodes)
+        return plot_stats(ax, discs, products[1:] / products[0] / 2, nodes)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the description and each order's number of nodes; ``save`` keeps the sums."""

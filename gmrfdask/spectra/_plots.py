@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +18,9 @@ _MOST_NAMES = 24
 
 
 def plot_spectrum(
-    radial: xr.Dataset, density: xr.DataArray, law: xr.Dataset, unit: str, variable: str
+    ax: Canvas, radial: xr.Dataset, density: xr.DataArray, law: xr.Dataset, unit: str, variable: str
 ) -> Figure:
-    figure, axes = panels(3 if law.slope.ndim else 2)
+    figure, axes = panels(ax, 3 if law.slope.ndim else 2)
     per_unit = literal(f"(cycles per {unit})")
     _draw_radial(axes[0], radial, law)
     axes[0].set(xlabel=f"frequency {per_unit}", ylabel="spectral density")
@@ -38,9 +38,9 @@ def plot_spectrum(
     axes[1].set(xlabel=f"kx {per_unit}", ylabel=f"ky {per_unit}", title="log10 density")
     axes[1].locator_params(nbins=5)
     axes[1].ticklabel_format(scilimits=(-2, 3))
-    figure.colorbar(image, ax=axes[1])
+    axes[1].figure.colorbar(image, ax=axes[1])
     if law.slope.ndim:
-        _draw_slopes(figure, axes[2], law.slope)
+        _draw_slopes(axes[2], law.slope)
     return figure
 
 
@@ -76,13 +76,13 @@ def _draw_radial(ax: Axes, radial: xr.Dataset, law: xr.Dataset) -> None:
     ax.legend(fontsize="small")
 
 
-def _draw_slopes(figure: Figure, ax: Axes, slope: xr.DataArray) -> None:
+def _draw_slopes(ax: Axes, slope: xr.DataArray) -> None:
     ax.set_title("Slope of each group")
     labels = [slope[dim].to_numpy() for dim in slope.dims]
     places = [each if each.dtype.kind in "iufM" else np.arange(len(each)) for each in labels]
     ax.set_xlabel(literal(slope.dims[-1]))
     if slope.ndim == 2:
-        figure.colorbar(ax.pcolormesh(places[1], places[0], slope, shading="nearest"), ax=ax)
+        ax.figure.colorbar(ax.pcolormesh(places[1], places[0], slope, shading="nearest"), ax=ax)
         ax.set_ylabel(literal(slope.dims[0]))
         return
     ax.plot(places[0], slope, ".", markersize=6 if slope.size < 200 else 2)

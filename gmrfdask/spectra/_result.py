@@ -12,6 +12,7 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._stationary import Model, as_model, checked_plane
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 from gmrfdask.spectra._expected import expected_periodogram
 from gmrfdask.spectra._frequencies import Frequencies
 from gmrfdask.spectra._plots import plot_spectrum
@@ -99,14 +100,21 @@ class Spectrum(Result):
         radial = self.radial.assign(model=curve)
         return replace(self, radial=radial, options=dict(self.options), warnings=warnings.messages)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the radial spectrum with its slope, the 2-D spectrum, and the groups' slopes.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_spectrum(self.radial, self.density, self.power_law, self.unit, self.variable)
+        return plot_spectrum(
+            ax, self.radial, self.density, self.power_law, self.unit, self.variable
+        )
 
     @property
     def _km(self) -> float | None:

@@ -19,6 +19,7 @@ from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.lattice._transforms import find_transform
 from gmrfdask.results._base import Result, Summary
+from gmrfdask.results._figures import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +75,9 @@ class FieldModel(Result):
 
     Examples
     --------
-    >>> model = FieldModel([{"variance": 1, "scale": 2}, {"variance": 3, "scale": 40}], noise=0.1)
+    >>> import gmrfdask as gd
+    >>> scales = [{"variance": 1, "scale": 2}, {"variance": 3, "scale": 40}]
+    >>> model = gd.FieldModel(scales, noise=0.1)
     >>> round(float(model.covariance(0, 0)), 3)
     4.1
     """
@@ -164,8 +167,13 @@ class FieldModel(Result):
         table = self._field.table(tuple(shape))
         return table[np.abs(down), shape[1] - 1 + np.where(down < 0, -across, across)]
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the variogram over the data's, along rows, columns and both diagonals.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -173,7 +181,7 @@ class FieldModel(Result):
         """
         from gmrfdask.fields.multiscale._plots import plot_variograms
 
-        return plot_variograms(self._field, self.variogram)
+        return plot_variograms(ax, self._field, self.variogram)
 
     def _described(self) -> str:
         count = len(self.scales)

@@ -5,11 +5,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gmrfdask.fields.multiscale._scales import DIRECTIONS, ScaleSum
-from gmrfdask.results._figures import panels
+from gmrfdask.results._figures import Canvas, panels
 
 
-def plot_variograms(field: ScaleSum, data: xr.DataArray | None) -> Figure:
-    figure, (whole, parts) = panels(2)
+def plot_variograms(ax: Canvas, field: ScaleSum, data: xr.DataArray | None) -> Figure:
+    figure, (whole, parts) = panels(ax, 2)
     longest = min(256, round(4 * max(each.scale for each in field.scales)) + 4)
     lags = np.arange(1, (longest if data is None else int(data["lag"].max())) + 1)
 

@@ -114,9 +114,10 @@ def fit_field(
 
     Examples
     --------
-    >>> truth = FieldModel([{"variance": 4, "scale": 3}], noise=0.1)
+    >>> import gmrfdask as gd
+    >>> truth = gd.FieldModel([{"variance": 4, "scale": 3}], noise=0.1)
     >>> x = gd.simulate(truth, shape=(96, 96), seed=0)
-    >>> model = fit_field(x, powers=[2], isotropic=True)
+    >>> model = gd.fit_field(x, powers=[2], isotropic=True)
     >>> round(model.scales[0].scale)
     3
     """

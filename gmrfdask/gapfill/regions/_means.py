@@ -90,8 +90,10 @@ def region_means(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
     >>> x = np.arange(8.0).reshape(2, 4)
-    >>> region_means(x, [[1, 1, 2, 2], [1, 1, 0, 0]]).means["estimate"].values
+    >>> gd.region_means(x, [[1, 1, 2, 2], [1, 1, 0, 0]]).means["estimate"].values
     array([[2.5, 2.5]])
     """
     confidence, seed = number("confidence", confidence, above=0, below=1), resolve_seed(seed)

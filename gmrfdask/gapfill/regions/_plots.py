@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from gmrfdask.results._figures import literal, panels
+from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 _MOST_SERIES, _MOST_BARS, _MOST_NAMES = 6, 30, 20  # more cannot be told apart
 
 
-def plot_regions(means: xr.Dataset, picture: xr.DataArray, label: str, confidence: float) -> Figure:
-    figure, (left, right) = panels(2)
-    figure.set_size_inches(12, 4.4)
-    left.get_gridspec().set_width_ratios([3, 2])  # type: ignore[union-attr]
+def plot_regions(
+    ax: Canvas, means: xr.Dataset, picture: xr.DataArray, label: str, confidence: float
+) -> Figure:
+    figure, (left, right) = panels(ax, 2, inches=(12, 4.4), widths=(3, 2))
     dim, names = means["estimate"].dims[0], list(map(literal, means["region"].to_numpy()))
     if single := means.sizes[dim] == 1:
         _bars(left, means.isel({dim: 0}), names)
@@ -32,7 +32,7 @@ def plot_regions(means: xr.Dataset, picture: xr.DataArray, label: str, confidenc
     where, (y, x) = picture.to_numpy(), (picture[d].to_numpy() for d in picture.dims)
     values = np.where(where >= 0, means["estimate"].mean([dim]).to_numpy()[where], np.nan)
     mesh = right.pcolormesh(x, y, values, shading="nearest", rasterized=True)
-    figure.colorbar(mesh, label=literal(label))
+    right.figure.colorbar(mesh, ax=right, label=literal(label))
     for number in np.unique(where[where >= 0]) if len(names) <= _MOST_NAMES else ():
         i, j = np.nonzero(where == number)
         at = np.argmin(np.hypot(i - i.mean(), j - j.mean()))

@@ -18,7 +18,7 @@ from gmrfdask.lattice.geography._sizes import cell_size
 from gmrfdask.lattice.geography._weights import Regions
 from gmrfdask.results._atomic import replacing
 from gmrfdask.results._base import Result, Summary
-from gmrfdask.results._figures import spreadsheet_text
+from gmrfdask.results._figures import Canvas, spreadsheet_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,8 +84,13 @@ class RegionMeans(Result):
                 table["units"] = spreadsheet_text(self._units)
                 pd.DataFrame(table).to_csv(file, header=not start, index=False, float_format="%.9g")
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Canvas = None) -> Figure:
         """Draw the series of the first regions with their intervals, and a map of all.
+
+        Parameters
+        ----------
+        ax : Axes, list of Axes, Figure or SubFigure, optional
+            Where to draw. Axes take the panels in order, and the rest are left out.
 
         Returns
         -------
@@ -94,7 +99,7 @@ class RegionMeans(Result):
         from gmrfdask.gapfill.regions._plots import plot_regions
 
         label = self.variable + (self._units and f" ({self._units})")
-        return plot_regions(self.means, self._map, label, self.confidence)
+        return plot_regions(ax, self.means, self._map, label, self.confidence)
 
     @property
     def _units(self) -> str:

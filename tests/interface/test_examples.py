@@ -1,0 +1,25 @@
+"""The examples in the docstrings run as they stand, and print what they show."""
+
+import doctest
+
+import pytest
+
+from tests.interface.public import THINGS
+
+
+def examples(name):
+    found = doctest.DocTestFinder().find(THINGS[name], name, globs={})
+    return [each for each in found if each.examples]
+
+
+@pytest.mark.filterwarnings("error::gmrfdask.GmrfWarning")
+@pytest.mark.parametrize("name", [name for name in THINGS if examples(name)])
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    report = []
+    for each in examples(name):
+        runner.run(each, out=report.append)
+    if runner.failures:
+        pytest.fail("".join(report), pytrace=False)
+    assert not list(tmp_path.iterdir()), "write in a tempfile.TemporaryDirectory()"
