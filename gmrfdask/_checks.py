@@ -3,17 +3,28 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from gmrfdask._errors import InputError
 
+T = TypeVar("T")
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+
+def one_of(name: str, value: T, choices: Iterable[str]) -> T:
     """Return ``value`` if it is among ``choices``."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def renamed(name: str, value: T, old_name: str, old_value: T | None, default: object = None) -> T:
+    """Return the value of an argument that has an older name too."""
+    if old_value is None:
+        return value
+    if value is not default and (default is None or value != default):
+        raise InputError(f"{old_name} is the older name of {name}; give only {name}.")
+    return old_value
 
 
 def is_torus(boundary: Any) -> bool:

@@ -4,16 +4,19 @@ With them it runs out of core and on a cluster, shows progress, resumes from a c
 a result that can be saved, loaded and reported.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from gmrfdask._checks import is_torus, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, LatticeLike, TransformName
 from gmrfdask.engine._blocks import Block, Piece, assemble
 from gmrfdask.engine._statistic import Sums, add_alike, as_numbers, checked
 from gmrfdask.engine._tiles import TileGraph, Window
@@ -27,13 +30,13 @@ _TILE_SIDE = 1024  # a million cells: long beside the cost of a task, and 8 MiB 
 
 
 def reduce_lattice(
-    x: ArrayLike,
+    x: LatticeLike,
     step: Callable[[Block], Any],
     *,
     halo: int = 0,
-    boundary: Literal["window", "torus"] = "window",
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    boundary: Boundary = "window",
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
     label: str = "Reducing",
 ) -> Any:
     """Add up a statistic over blocks that hold every cell of a lattice once.
@@ -88,13 +91,13 @@ def reduce_lattice(
 
 
 def map_tiles(
-    x: ArrayLike,
+    x: LatticeLike,
     step: Callable[[Block], np.ndarray],
     *,
     halo: int = 0,
-    boundary: Literal["window", "torus"] = "window",
+    boundary: Boundary = "window",
     dtype: DTypeLike = np.float64,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> xr.DataArray:
     """Make a lazy lattice from another, tile by tile. The tiles depend on its shape alone.
 

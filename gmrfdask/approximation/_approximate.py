@@ -1,8 +1,10 @@
 """``approximate``: the sparse GMRF nearest to a given covariance."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import fft, linalg, ndimage
 
 from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import MapLike, MatrixLike
 from gmrfdask.approximation._floor import MOST_ROUNDS, Solution, Structure, minimise_above
 from gmrfdask.approximation._graph import GraphStructure
 from gmrfdask.approximation._inputs import as_adjacency, as_mask, as_matrix
@@ -26,6 +29,7 @@ from gmrfdask.fields._gmrf import GMRF, as_stencil
 from gmrfdask.fields._stationary import (
     UNKNOWN_MEAN,
     Model,
+    ModelLike,
     Shape,
     as_model,
     as_shape,
@@ -35,6 +39,7 @@ from gmrfdask.fields._stationary import (
     on_torus,
 )
 from gmrfdask.fields._validity import Terms
+from gmrfdask.results._base import Result
 
 _MOST_TORUS_CELLS = 2048**2
 _MOST_CATEGORIES = 8
@@ -42,14 +47,14 @@ _LONGEST_LAG = 64
 
 
 def approximate(
-    covariance: Any,
+    covariance: ModelLike | MatrixLike,
     *,
     shape: Shape | None = None,
-    mask: Any = None,
-    graph: Any = None,
+    mask: MapLike | None = None,
+    graph: MatrixLike | Result | None = None,
     size: int | None = None,
     order: int | None = None,
-    criterion: str = "cmls",
+    criterion: Literal["cmls", "kl", "correlation"] = "cmls",
     isotropic: bool | None = None,
     categories: int | None = None,
     alpha: float | None = None,

@@ -1,8 +1,9 @@
 """The entry to change-point analysis: check the options, then take a series or an archive."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import xarray as xr
 
 from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Dims, LatticeLike, TransformName
 from gmrfdask.changepoints._archive import archive_change_points
 from gmrfdask.changepoints._result import ChangeMaps, ChangePoints
 from gmrfdask.changepoints._search import Settings
@@ -19,21 +21,21 @@ from gmrfdask.lattice._lattice import as_lattice
 
 
 def change_points(
-    x: Any,
+    x: pd.Series | LatticeLike,
     *,
-    noise: str = "gaussian",
-    criterion: str = "mirror",
+    noise: Literal["gaussian", "poisson"] = "gaussian",
+    criterion: Literal["mirror", "gcv", "soft"] = "mirror",
     balance: float = 2.0,
     sigma: float | None = None,
     refine: bool = True,
     level: float = 0.01,
     max_changes: int | None = None,
     replicates: int | None = None,
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
     seed: int | None = None,
-    season: str | float | None = "auto",
-    segments: str = "auto",
+    season: Literal["auto", "year", "week", "day"] | float | None = "auto",
+    segments: Literal["auto", "constant", "linear"] = "auto",
     confidence: float = 0.95,
     fdr: float | None = None,
     plain: bool = False,

@@ -29,7 +29,7 @@ class ChangePoints(Result):
     positions : ndarray of int
         The first index of each new segment, rising. It is always that of an observed value.
     levels : ndarray
-        The mean of each segment, without the season: one more than there are changes.
+        The older name of ``means``.
     evidence : ndarray
         For each change, the likelihood-ratio statistic against merging its two segments,
         after any correction for the noise.
@@ -91,6 +91,11 @@ class ChangePoints(Result):
             columns |= {"before": end[:-1], "after": start[1:]}
             columns |= {"slope_before": slope[:-1], "slope_after": slope[1:]}
         return pd.DataFrame(columns)
+
+    @property
+    def means(self) -> np.ndarray:
+        """The mean of each segment, without the season: one more than there are changes."""
+        return self.levels
 
     @property
     def fitted(self) -> np.ndarray:

@@ -121,9 +121,9 @@ def command(
     options["minimum"] = None if options["minimum"] == "none" else options["minimum"]
     options |= {"domain": _domain(domain, x), "covariates": open_covariates(covariates, source)}
     if choice.asks_for_field:
-        fitting = {"seed": seed, "transform": choice.transform, "time": time}
+        fitting: dict[str, Any] = {"seed": seed, "transform": choice.transform, "time": time}
         fitting["marginal"] = marginal or "auto"
-        model = gd.fit_field(x, options["covariates"], **fitting)  # type: ignore[arg-type]
+        model = gd.fit_field(x, options["covariates"], **fitting)
     else:
         model = choice.get(x)
     if getattr(model, "time", None) is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -19,6 +19,10 @@ from gmrfdask.cli.options._common import (
 )
 from gmrfdask.cli.options._models import family_option, fixed_option, isotropic_option
 from gmrfdask.cli.options._values import Numbers, refuse_options
+
+if TYPE_CHECKING:
+    from gmrfdask._types import TransformName
+    from gmrfdask.fields._families import FamilyLike
 
 _OF_VARIOGRAM = ("max_lag", "bin_width", "estimator", "directions", "tolerance")
 _OF_FAMILY = ("fixed", "nugget", "isotropic")
@@ -72,7 +76,11 @@ _OF_LIKELIHOOD = ("boundary", "mean", "tile", "increments")
 @compute_options
 @result_output
 def command(
-    source: Source, family: str | None, method: str, transform: str | None, **options: Any
+    source: Source,
+    family: FamilyLike | None,
+    method: str,
+    transform: TransformName | None,
+    **options: Any,
 ) -> gd.Variogram | gd.CovarianceFit:
     """Estimate the variogram, or fit a covariance family.
 

@@ -1,8 +1,10 @@
 """The parametric bootstrap of a clipped fit: look-alike images and errors of area averages."""
 
-from collections.abc import Hashable, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import special
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Dims, GroupBy, LatticeLike, RegionsLike
 from gmrfdask.clipped._areas import Thinned, choose_stride, estimate_persistence, replicates
 from gmrfdask.clipped._classes import clip_field
 from gmrfdask.clipped._passes import class_totals, padded
@@ -46,7 +49,7 @@ def look_alikes(
     *,
     samples: int | None = None,
     shape: tuple[int, int] | None = None,
-    like: Any = None,
+    like: LatticeLike | None = None,
     seed: int | None = None,
 ) -> xr.DataArray:
     """Draw independent class maps from a fit, lazily and at any size.
@@ -95,20 +98,20 @@ def look_alikes(
 
 
 def area_average(
-    classes: Any,
+    classes: LatticeLike,
     fit: ClippedFit,
     *,
-    values: Any = None,
-    by: Any = None,
+    values: LatticeLike | None = None,
+    by: GroupBy | None = None,
     box: int | None = None,
-    regions: Any = None,
+    regions: RegionsLike | None = None,
     name_by: str | None = None,
-    weights: str = "area",
+    weights: Literal["area", "equal"] = "area",
     persistence: float | None = None,
     confidence: float = 0.95,
     replicates: int = 1000,
     seed: int | None = None,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> AreaAverage:
     """Return area averages and class fractions, with standard errors and intervals.
 

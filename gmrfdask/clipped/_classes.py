@@ -1,7 +1,9 @@
 """Cutting values into classes, and thresholds from the classes' area fractions."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from gmrfdask._checks import one_of
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._kernels import kernel, read_only
+from gmrfdask._types import Dims, LatticeLike
 from gmrfdask.clipped._counts import MOST_CLASSES
 from gmrfdask.clipped._pairwise import area_thresholds
 from gmrfdask.clipped._passes import sample_totals
@@ -22,7 +25,7 @@ from gmrfdask.lattice._lattice import OF_OPENING, Lattice, as_lattice
 _EDGE_TOLERANCE = 2e-7
 
 
-def classify(x: Any, edges: ArrayLike, *, dims: Sequence[Hashable] | None = None) -> xr.DataArray:
+def classify(x: LatticeLike, edges: ArrayLike, *, dims: Dims | None = None) -> xr.DataArray:
     """Cut measurements, such as rain rates, into classes.
 
     Parameters
@@ -49,7 +52,7 @@ def classify(x: Any, edges: ArrayLike, *, dims: Sequence[Hashable] | None = None
 
 
 def clip_field(
-    field: Any, thresholds: ArrayLike, *, dims: Sequence[Hashable] | None = None
+    field: LatticeLike, thresholds: ArrayLike, *, dims: Dims | None = None
 ) -> xr.DataArray:
     """Clip a Gaussian field: class ``j`` where ``thresholds[j - 1] <= field < thresholds[j]``.
 
@@ -73,7 +76,7 @@ def clip_field(
 
 
 def estimate_thresholds(
-    classes: Any, *, by: str | None = None, dims: Sequence[Hashable] | None = None
+    classes: LatticeLike, *, by: Literal["sample"] | None = None, dims: Dims | None = None
 ) -> xr.DataArray:
     """Return the standard normal quantiles that give the classes their area fractions.
 

@@ -1,7 +1,8 @@
 """Conditional simulation: one chain for each draw, over Dask."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import fft
 
 from gmrfdask._checks import is_torus, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, MapLike
 from gmrfdask.clipped.em._constrained import Draw, draw_constrained, mixing
 from gmrfdask.engine._replicates import replicate, resolve_seed
 from gmrfdask.engine._tasks import compute
@@ -18,6 +20,7 @@ from gmrfdask.fields._families import REPORTED, Covariance
 from gmrfdask.fields._stationary import as_model, on_plane, on_torus
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import Lattice, as_lattice
+from gmrfdask.results._base import Result
 
 _MOST_FRAME_CELLS, _MOST_CELLS = 2048**2, 2**28
 # Eigenvalues are raised to this share of the variance; the smoothest families have none above 0.
@@ -27,15 +30,15 @@ _REFUSED = 0.25
 
 
 def simulate_conditional(
-    model: Any,
-    lower: Any,
-    upper: Any,
+    model: Covariance | Result,
+    lower: MapLike,
+    upper: MapLike,
     *,
     samples: int = 1,
     sweeps: int = 300,
-    boundary: str = "window",
+    boundary: Boundary = "window",
     seed: int | None = None,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> xr.DataArray:
     """Draw zero-mean Gaussian fields in which each cell lies within its own interval.
 

@@ -1,15 +1,19 @@
 """Fitting and comparing covariance families on class maps."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, LatticeLike
 from gmrfdask.clipped._classes import labelled_thresholds
 from gmrfdask.clipped._pairwise import PairwiseFit, fit_pairwise
 from gmrfdask.clipped._result import ClippedComparison, ClippedFit
@@ -17,7 +21,7 @@ from gmrfdask.clipped._statistics import ClassStatistics, class_statistics
 from gmrfdask.clipped.em._chains import LARGEST_TILE, EmFit, EmSettings, fit_em
 from gmrfdask.clipped.em._torus import choose_torus
 from gmrfdask.engine._replicates import resolve_seed
-from gmrfdask.fields._families import FAMILIES, correlation_length
+from gmrfdask.fields._families import FAMILIES, FamilyLike, correlation_length
 from gmrfdask.fields.fitting._parameters import Parameters, fit_options, free_parameters
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.lattice.geography._sizes import cell_options
@@ -29,15 +33,15 @@ _MONTE_CARLO_COPIES = 4
 
 
 def fit_clipped(
-    classes: Any,
-    family: Any,
+    classes: LatticeLike,
+    family: FamilyLike,
     *,
-    method: str = "auto",
-    thresholds: Any = "global",
+    method: Literal["auto", "pairwise", "sem", "mcem"] = "auto",
+    thresholds: Literal["global", "sample"] | ArrayLike = "global",
     fixed: Mapping[str, float] | None = None,
     nugget: bool = False,
     isotropic: bool = True,
-    boundary: str = "window",
+    boundary: Boundary = "window",
     max_lag: int | None = None,
     chains: int = 4,
     steps: int | None = None,
@@ -45,7 +49,7 @@ def fit_clipped(
     tile: int | None = None,
     tiles: int | None = None,
     seed: int | None = None,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> ClippedFit:
     """Fit the covariance of a hidden standard Gaussian field whose clipping gives the classes.
 
@@ -129,15 +133,15 @@ def fit_clipped(
 
 
 def compare_clipped(
-    classes: Any,
-    families: Sequence[Any] | None = None,
+    classes: LatticeLike,
+    families: Sequence[FamilyLike] | None = None,
     *,
-    thresholds: Any = "global",
+    thresholds: Literal["global", "sample"] | ArrayLike = "global",
     nugget: bool = False,
     isotropic: bool = True,
-    boundary: str = "window",
+    boundary: Boundary = "window",
     max_lag: int | None = None,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> ClippedComparison:
     """Fit several families to the same pair counts, and rank them by held-out likelihood.
 
@@ -154,7 +158,7 @@ def compare_clipped(
     -------
     ClippedComparison
     """
-    families = list(FAMILIES) if families is None else families
+    families = list(FAMILIES.values()) if families is None else families
     if not isinstance(families, list | tuple) or not families:
         raise InputError(f"families is {families!r}; give a list, such as ['matern', 'spherical'].")
     candidates = [_free_parameters(family, None, nugget, isotropic) for family in families]
@@ -205,7 +209,7 @@ def _free_parameters(family: Any, fixed: Any, nugget: bool, isotropic: bool) -> 
 
 def _choose_method(
     statistics: ClassStatistics, parameters: Parameters, start: PairwiseFit
-) -> tuple[str, str]:
+) -> tuple[Literal["pairwise", "sem"], str]:
     cells = math.prod(statistics.lattice.shape)
     if cells > _MOST_CELLS_FOR_EM:
         return "pairwise", f"chosen because {cells:,} cells are more than {_MOST_CELLS_FOR_EM:,}"

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,14 +78,14 @@ class Covariance(Storable):
         """Return the covariance at lags of ``dy`` rows and ``dx`` columns, which broadcast."""
         return self._at_distance(self._distance(dy, dx))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: float) -> Self:
         """Return the same family with some parameters changed."""
         known = parameter_bounds(type(self))
         if unknown := sorted(changes.keys() - known.keys()):
             raise InputError(
                 f"{type(self).__name__} has no parameter {unknown[0]!r}; it has {', '.join(known)}."
             )
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         shown = ["scale", *self._shape_bounds]
@@ -235,6 +235,20 @@ FAMILIES: dict[str, type[Covariance]] = {
     "rational-quadratic": RationalQuadratic,
     "wave": Wave,
 }
+
+FamilyLike: TypeAlias = (
+    type[Covariance]
+    | Literal[
+        "exponential",
+        "powered-exponential",
+        "matern",
+        "spherical",
+        "circular",
+        "rational-quadratic",
+        "wave",
+    ]
+)
+"""A covariance family, as a class or by its name."""
 
 
 def shape_parameters(family: type[Covariance]) -> tuple[str, ...]:

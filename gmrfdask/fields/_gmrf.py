@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import MapLike
 from gmrfdask.fields._implied import implied_on_plane, implied_on_torus, warn_of_truncation
 from gmrfdask.fields._symbol import half_stencil, symbol, symbol_range
 from gmrfdask.fields._validity import MARGIN
@@ -81,9 +83,9 @@ class GMRF(Result):
 
         def __init__(
             self,
-            stencil: Any,
+            stencil: ArrayLike,
             conditional_variance: float = 1.0,
-            mean: Any = 0.0,
+            mean: float | MapLike = 0.0,
             transform: str | None = None,
             **others: Any,
         ) -> None: ...
@@ -133,7 +135,7 @@ class GMRF(Result):
         """Whether the least eigenvalue is at the margin, 1e-6, that fits keep from invalidity."""
         return self.eigenvalue_range[0] < 1.01 * MARGIN
 
-    def spectrum(self, fy: Any, fx: Any) -> np.ndarray:
+    def spectrum(self, fy: ArrayLike, fx: ArrayLike) -> np.ndarray:
         """Return the spectral density.
 
         Parameters
@@ -149,7 +151,7 @@ class GMRF(Result):
         wy, wx = 2 * np.pi * np.asarray(fy, float), 2 * np.pi * np.asarray(fx, float)
         return self.conditional_variance / symbol(self.stencil.to_numpy(), wy, wx)
 
-    def covariance(self, dy: Any, dx: Any) -> np.ndarray:
+    def covariance(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
         """Return the covariance that the model implies, on its torus or else on the plane.
 
         Parameters
@@ -164,14 +166,14 @@ class GMRF(Result):
         lags = np.array(np.broadcast_arrays(dy, dx))
         if lags.dtype.kind not in "iuf" or not (np.isfinite(lags) & (lags == lags.round())).all():
             raise InputError("A GMRF has a covariance only at lags of whole cells; round them.")
-        (dy, dx), weights = lags.astype(np.int64), self.stencil.to_numpy()
+        (down, across), weights = lags.astype(np.int64), self.stencil.to_numpy()
         if self.torus is not None:
             rows, columns = self.torus
             torus = implied_on_torus(weights, self.conditional_variance, (rows, columns))
-            return torus.base[dy % rows, dx % columns]
+            return torus.base[down % rows, across % columns]
         table = implied_on_plane(weights, self.conditional_variance)
         warn_of_truncation(table.error, WarningLog())
-        return table.at(dy, dx)
+        return table.at(down, across)
 
     def precision(self, mask: Any) -> scipy.sparse.csr_array:
         """Return the precision matrix of some cells, given all the others.

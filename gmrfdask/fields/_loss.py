@@ -1,19 +1,24 @@
 """The prediction loss of Verzelen (2009): what a stencil loses against the best predictor."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, linalg
 
 from gmrfdask._checks import is_torus
 from gmrfdask._errors import InputError, warn
+from gmrfdask._types import Boundary
 from gmrfdask.fields._circulant import BlockCirculant, multiplicity
 from gmrfdask.fields._embedding import MAX_TORUS_CELLS, whole_torus
 from gmrfdask.fields._families import Covariance
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._stationary import (
+    ModelLike,
     Plane,
     Shape,
     as_model,
@@ -23,13 +28,18 @@ from gmrfdask.fields._stationary import (
     on_plane,
     on_torus,
 )
+from gmrfdask.results._base import Result
 
 _DENSE_SIDE = 51  # a dense system of 2,601 equations
 _MAX_WEIGHTS_SIDE = 255
 
 
 def prediction_loss(
-    estimate: Any, truth: Any, *, shape: Shape | None = None, boundary: str = "window"
+    estimate: GMRF | Result | ArrayLike,
+    truth: ModelLike,
+    *,
+    shape: Shape | None = None,
+    boundary: Boundary = "window",
 ) -> Any:
     """Return the mean squared error that a stencil adds to that of the best predictor of a cell.
 

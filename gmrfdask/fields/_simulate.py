@@ -1,5 +1,7 @@
 """Gaussian fields as lazy Dask arrays."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache, partial
 from typing import Any
@@ -10,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import flag, is_torus, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Chunks
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import generate
@@ -21,6 +24,7 @@ from gmrfdask.fields._sampler import Cholesky, Sampler, choose_sampler
 from gmrfdask.fields._stationary import (
     Model,
     ModelKey,
+    ModelLike,
     Shape,
     as_model,
     as_shape,
@@ -43,13 +47,13 @@ _METHODS = {Embedding: "circulant embedding", Cholesky: "Cholesky", Convolution:
 
 
 def simulate(
-    model: Any,
+    model: FieldModel | ModelLike,
     *,
     shape: Shape | None = None,
     samples: int = 1,
     seed: int | None = None,
-    boundary: str = "window",
-    chunks: Any = None,
+    boundary: Boundary = "window",
+    chunks: Chunks | None = None,
     sequence: bool = False,
 ) -> xr.DataArray:
     """Draw fields, lazily and at any size.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from gmrfdask.fields._circulant import BlockCirculant, opposite, torus_lags
 from gmrfdask.fields._families import Covariance, reach
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._implied import implied_on_plane, implied_on_torus, warn_of_truncation
+from gmrfdask.results._base import Result
 
 Model = Covariance | GMRF
+ModelLike: TypeAlias = Covariance | GMRF | Result
+"""A covariance, a GMRF, or a result that holds one of them."""
 Shape = tuple[int, int]
 UNKNOWN_MEAN = "unknown"  # in the options of a GMRF that was made from a covariance alone
 OfLags = Callable[[np.ndarray, np.ndarray], np.ndarray]

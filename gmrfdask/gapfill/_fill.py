@@ -12,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Covariates, Dims, LatticeLike, MapLike
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields.multiscale._model import FieldModel
@@ -27,6 +28,7 @@ from gmrfdask.gapfill.temporal._axis import every_date
 from gmrfdask.gapfill.temporal._filling import TimeFilling, in_time
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.lattice.geography._grid import wraps_in_longitude
+from gmrfdask.results._base import Result
 
 Auto = Literal["auto"]
 
@@ -36,18 +38,18 @@ _RANGES = ("actual_range", "valid_range", "valid_min", "valid_max")
 
 
 def fill_gaps(
-    x: Any,
-    model: FieldModel | GMRF,
+    x: LatticeLike,
+    model: FieldModel | GMRF | Result,
     *,
-    domain: Any = None,
+    domain: MapLike | None = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
-    covariates: Any = None,
-    other_dates: Any = None,
+    covariates: Covariates | None = None,
+    other_dates: LatticeLike | None = None,
     absent_dates: bool = False,
     wrap: bool = True,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> xr.DataArray:
     """Replace missing cells by their conditional mean, given the observed cells.
 
@@ -100,20 +102,20 @@ def fill_gaps(
 
 
 def fill_with_uncertainty(
-    x: Any,
-    model: FieldModel | GMRF,
+    x: LatticeLike,
+    model: FieldModel | GMRF | Result,
     *,
     confidence: float = 0.95,
     exceed: float | Sequence[float] = (),
-    domain: Any = None,
+    domain: MapLike | None = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
-    covariates: Any = None,
-    other_dates: Any = None,
+    covariates: Covariates | None = None,
+    other_dates: LatticeLike | None = None,
     absent_dates: bool = False,
     wrap: bool = True,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> xr.Dataset:
     """Fill missing cells, with a standard deviation and an interval for each.
 
@@ -146,20 +148,20 @@ def fill_with_uncertainty(
 
 
 def draw_gaps(
-    x: Any,
-    model: FieldModel | GMRF,
+    x: LatticeLike,
+    model: FieldModel | GMRF | Result,
     *,
     draws: int = 1,
     seed: int | None = None,
-    domain: Any = None,
+    domain: MapLike | None = None,
     max_distance: float | None = None,
     minimum: float | Auto | None = "auto",
     damp: bool = True,
-    covariates: Any = None,
-    other_dates: Any = None,
+    covariates: Covariates | None = None,
+    other_dates: LatticeLike | None = None,
     absent_dates: bool = False,
     wrap: bool = True,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> xr.DataArray:
     """Draw the missing cells jointly from their conditional distribution.
 
@@ -275,7 +277,7 @@ def interval(confidence: float) -> Product:
 
 def plan_fill(
     x: Any,
-    model: FieldModel | GMRF,
+    model: Result,
     domain: Any,
     max_distance: float | None,
     minimum: Minimum,

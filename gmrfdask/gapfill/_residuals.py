@@ -14,6 +14,7 @@ from scipy import ndimage, special
 
 from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Dims, LatticeLike
 from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
@@ -33,7 +34,7 @@ _TILE_SIDE = 1024  # a million cells: long beside the cost of a task
 _COLUMNS = ["sample", "row", "column", "value", "expected", "residual"]
 
 
-def residuals(x: Any, model: GMRF, *, dims: Sequence[Hashable] | None = None) -> xr.DataArray:
+def residuals(x: LatticeLike, model: GMRF | Result, *, dims: Dims | None = None) -> xr.DataArray:
     """Return each cell less its prediction from the others, in standard deviations.
 
     Under the model every residual is standard normal, so large ones mark spikes and bad pixels.
@@ -130,12 +131,12 @@ class Outliers(Result):
 
 
 def find_outliers(
-    x: Any,
-    model: GMRF,
+    x: LatticeLike,
+    model: GMRF | Result,
     *,
     threshold: float = 5.0,
     max_listed: int = 1000,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> Outliers:
     """List the cells with the largest ``residuals``, in one pass.
 
@@ -273,7 +274,7 @@ class _Job:
 
 
 def _plan(
-    x: Any, model: GMRF, dims: Sequence[Hashable] | None, warnings: WarningLog
+    x: Any, model: Result, dims: Sequence[Hashable] | None, warnings: WarningLog
 ) -> tuple[Lattice, TileGraph, _Job]:
     model = as_gmrf(model)
     lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE, warnings)

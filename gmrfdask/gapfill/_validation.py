@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from scipy import ndimage
 from scipy.interpolate import griddata
 from scipy.spatial import QhullError
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import number, one_of, renamed, whole_number
 from gmrfdask._errors import InputError
+from gmrfdask._types import Covariates, Dims, LatticeLike, MapLike
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.engine._tiles import Window
@@ -33,6 +34,7 @@ from gmrfdask.gapfill.stencil._passes import Filling
 from gmrfdask.gapfill.temporal import _validation as in_time
 from gmrfdask.gapfill.temporal._filling import TimeFilling
 from gmrfdask.lattice._transforms import Transform
+from gmrfdask.results._base import Result
 
 _STENCIL_PATCHES = Cutting(side=256, context=32, least=8000)
 _USUAL_HOLES = (1, 3, 12)
@@ -46,22 +48,23 @@ class NothingToHideError(InputError):
 
 
 def validate_fill(
-    x: Any,
-    model: FieldModel | GMRF,
+    x: LatticeLike,
+    model: FieldModel | GMRF | Result,
     *,
     holes: int | Sequence[int] | Literal["real"] | None = None,
     share: float = 0.05,
-    mask: Any = None,
+    hide: MapLike | None = None,
     confidence: float = 0.95,
     cells: int = 250_000,
     seed: int | None = None,
-    domain: Any = None,
+    domain: MapLike | None = None,
     max_distance: float | None = None,
     minimum: float | Literal["auto"] | None = "auto",
     damp: bool = True,
-    covariates: Any = None,
-    other_dates: Any = None,
-    dims: Sequence[Hashable] | None = None,
+    covariates: Covariates | None = None,
+    other_dates: LatticeLike | None = None,
+    dims: Dims | None = None,
+    mask: MapLike | None = None,
 ) -> FillValidation:
     """Hide observed cells, fill them, and score the result beside linear interpolation.
 
@@ -79,7 +82,7 @@ def validate_fill(
         (1, 3, 12) for a GMRF and for data with hardly any gaps.
     share : float
         About this share of the observed cells is hidden in each trial of squares.
-    mask : array_like, optional
+    hide : array_like, optional
         Instead, hide the cells where this map is true, such as another day's clouds, and score
         them all.
     confidence : float
@@ -90,6 +93,8 @@ def validate_fill(
         Fixes the patches and the holes.
     domain, max_distance
         As for ``fill_gaps``: they say which missing cells are gaps.
+    mask : array_like, optional
+        The older name of ``hide``.
 
     Returns
     -------
@@ -100,6 +105,7 @@ def validate_fill(
     GmrfWarning
         If the gaps reach farther from the data than the hidden cells do.
     """
+    mask = renamed("hide", hide, "mask", mask)
     is_field = isinstance(model, FieldModel)
     sides = _sides(("real" if is_field else _USUAL_HOLES) if holes is None else holes)
     share = number("share", share, above=0, most=0.9)
@@ -125,8 +131,8 @@ def validate_fill(
         trials = hiding.run(sample.patches, sides := list(_USUAL_HOLES), rounds)
     if not trials:
         raise NothingToHideError(
-            "No observed cell could be hidden: all are missing, the mask covers none, or the "
-            "holes cover whole frames. Check --nodata and mask=, or use smaller holes=."
+            "No observed cell could be hidden: all are missing, hide= covers none, or the "
+            "holes cover whole frames. Check --nodata and hide=, or use smaller holes=."
         )
 
     outcomes = {gap: pd.concat([each.outcome for each in found]) for gap, found in trials.items()}

@@ -1,11 +1,13 @@
 """Fitting a covariance family by Gaussian likelihood."""
 
+from __future__ import annotations
+
 import math
 import operator
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,9 @@ import xarray as xr
 
 from gmrfdask._checks import flag, is_torus, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, LatticeLike, TransformName
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._families import Covariance, FamilyLike
 from gmrfdask.fields.fitting._parameters import fit_options, free_parameters
 from gmrfdask.fields.fitting._scoring import Estimate, best_covariance
 from gmrfdask.geostat._likelihoods import TorusLikelihood, Whittle, WindowLikelihood
@@ -33,18 +36,18 @@ _MOSTLY_JOINED, _MOSTLY_ALONE = 0.95, 0.1
 
 
 def fit_covariance(
-    x: Any,
-    family: type[Covariance] | str,
+    x: LatticeLike,
+    family: FamilyLike,
     *,
     fixed: Mapping[str, float] | None = None,
     nugget: bool = True,
     isotropic: bool = True,
-    boundary: str = "window",
-    mean: str | float = "global",
+    boundary: Boundary = "window",
+    mean: Literal["global", "sample"] | float = "global",
     tile: int = 128,
     increments: bool | None = None,
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
 ) -> CovarianceFit:
     """Fit a covariance family by Gaussian likelihood, with standard errors, from one pass.
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._tasks import one_blas_thread
-from gmrfdask.fields._families import Covariance
+from gmrfdask.fields._families import Covariance, FamilyLike
 from gmrfdask.fields.fitting._parameters import fit_options, free_parameters
 from gmrfdask.fields.fitting._scoring import best_covariance
 from gmrfdask.geostat._bins import classify_lags, semivariance
@@ -82,7 +82,7 @@ class Variogram(Result):
 
     def fit(
         self,
-        family: type[Covariance] | str,
+        family: FamilyLike,
         *,
         fixed: Mapping[str, float] | None = None,
         nugget: bool = True,

@@ -1,16 +1,19 @@
 """The empirical variogram of a lattice, from one pass."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Dims, LatticeLike, TransformName
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._statistic import Sums
 from gmrfdask.geostat._bins import ESTIMATORS, classify_lags, semivariance
@@ -25,15 +28,15 @@ _MOST_DIRECTIONS = 36
 
 
 def variogram(
-    x: Any,
+    x: LatticeLike,
     *,
     max_lag: int | None = None,
     bin_width: float = 1.0,
-    estimator: str = "matheron",
+    estimator: Literal["matheron", "cressie-hawkins"] = "matheron",
     directions: int | Sequence[float] | None = None,
     tolerance: float | None = None,
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
 ) -> Variogram:
     """Estimate the semivariance, half the mean squared difference of two cells, by distance.
 

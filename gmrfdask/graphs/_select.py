@@ -1,8 +1,10 @@
 """Choose a Gaussian graphical model for a table."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Dims, TableLike, TransformName
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._scratch import Scratch
 from gmrfdask.engine._tasks import one_blas_thread
@@ -32,19 +35,19 @@ _DOMINANT_SHARE, _DOMINANT_VARIABLES = 0.15, 20
 
 
 def select_graph(
-    table: Any,
+    table: TableLike,
     *,
-    criterion: str = "mirror",
-    rule: str = "and",
+    criterion: Literal["mirror", "gcv", "cp", "ebic", "fdr", "stars"] = "mirror",
+    rule: Literal["and", "or"] = "and",
     level: float | None = None,
     gamma: float | None = None,
     max_degree: int = 30,
     replicates: int | None = None,
     within: float | None = None,
-    transform: str | None = None,
-    missing: str | None = None,
+    transform: TransformName | Literal["rank"] | None = None,
+    missing: Literal["impute", "drop", "mean"] | None = None,
     drop: Hashable | Iterable[Hashable] = (),
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     plain: bool = False,
     covariates: Hashable | Iterable[Hashable] = (),
     batches: Hashable | Iterable[Hashable] = (),

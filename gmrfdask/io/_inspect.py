@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import PathLike
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.io._axes import label_text
 from gmrfdask.io._location import Location, reading
@@ -163,7 +165,9 @@ class Inspection(Result):
         )
 
 
-def inspect_lattice(source: Any, *, full: bool = False, **options: Any) -> Inspection:
+def inspect_lattice(
+    source: PathLike | Iterable[PathLike], *, full: bool = False, **options: Any
+) -> Inspection:
     """Report how files are understood, and look for missing, zero and suspect values.
 
     Parameters

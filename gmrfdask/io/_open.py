@@ -1,5 +1,7 @@
 """Opening files as one lazy (sample, y, x) lattice."""
 
+from __future__ import annotations
+
 import math
 import os
 import posixpath
@@ -15,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, warn
+from gmrfdask._types import Polygons
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.io._archive import (
     Member,
@@ -69,7 +72,7 @@ def open_lattice(
     raw_shape: Sequence[int] | None = None,
     raw_dtype: DTypeLike | None = None,
     conventions: bool = True,
-    polygon: Any = None,
+    polygon: Polygons | None = None,
     keep_where: str | Sequence[str] | None = None,
     drop_where: str | Sequence[str] | None = None,
 ) -> xr.DataArray:

@@ -1,5 +1,7 @@
 """Open a table whose rows are samples and whose columns are variables."""
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -11,6 +13,7 @@ import xarray as xr
 
 from gmrfdask._checks import number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import PathLike
 from gmrfdask.io._axes import role
 from gmrfdask.io._location import Location, locate, reading
 from gmrfdask.io._open import open_lattice
@@ -30,7 +33,7 @@ _SERIAL_DAYS = 10_000, 60_000
 
 
 def open_table(
-    source: Any,
+    source: PathLike | Iterable[PathLike],
     *,
     drop: Hashable | Iterable[Hashable] = (),
     transpose: bool = False,

@@ -1,12 +1,15 @@
 """Fitting a GMRF of a given order."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gmrfdask._checks import flag, is_torus, number, one_of
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, LatticeLike, Mean, TransformName
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._discs import discs_within, radius_of
 from gmrfdask.fields._gmrf import GMRF, as_stencil
@@ -17,16 +20,16 @@ from gmrfdask.selection._stats import LatticeStats, lattice_stats
 
 
 def fit_gmrf(
-    x: Any,
+    x: LatticeLike | LatticeStats,
     order: int,
     *,
     isotropic: bool = False,
-    boundary: str | None = None,
-    mean: Any = None,
-    transform: str | None = None,
+    boundary: Boundary | None = None,
+    mean: Mean | None = None,
+    transform: TransformName | None = None,
     rho: float | None = None,
-    method: str = "cls",
-    dims: Sequence[Hashable] | None = None,
+    method: Literal["cls", "likelihood"] = "cls",
+    dims: Dims | None = None,
 ) -> GMRF:
     """Fit a GMRF whose neighbourhood is a given disc.
 
@@ -92,9 +95,9 @@ def family_for(
 def moments_for(
     x: Any,
     radius: float | None,
-    boundary: str | None,
+    boundary: Boundary | None,
     mean: Any,
-    transform: str | None,
+    transform: TransformName | None,
     dims: Sequence[Hashable] | None,
 ) -> tuple[LatticeStats, CentredMoments, WarningLog]:
     """Make the pass over the data, or check that given statistics answer the question."""
@@ -103,8 +106,10 @@ def moments_for(
         warnings.add(*stats.warnings)
         _require_match(stats, radius, boundary, mean, transform)
     else:
-        chosen = {"boundary": boundary or "window", "mean": "global" if mean is None else mean}
-        stats = lattice_stats(x, radius, transform=transform, dims=dims, **chosen)
+        boundary, wanted = boundary or "window", "global" if mean is None else mean
+        stats = lattice_stats(
+            x, radius, boundary=boundary, mean=wanted, transform=transform, dims=dims
+        )
         warnings = WarningLog(stats.warnings)
     mean = stats.options["mean"] if mean is None else mean
     centre = 0.0 if stats.centring != "global" else None if isinstance(mean, str) else float(mean)

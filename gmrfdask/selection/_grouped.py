@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -55,7 +56,7 @@ class GroupedSelection(Result):
         """Each group's chosen order; -1 where there is no fit."""
         return self.groups["order"]
 
-    def model_at(self, **labels: Any) -> GMRF:
+    def model_at(self, **labels: Hashable) -> GMRF:
         """Return one group's model.
 
         Parameters

@@ -1,13 +1,15 @@
 """Choosing a GMRF's neighbourhood from the data."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, overload
+from __future__ import annotations
+
+from typing import Any, Literal, overload
 
 import numpy as np
 import xarray as xr
 
 from gmrfdask._checks import number, one_of
 from gmrfdask._errors import InputError
+from gmrfdask._types import Boundary, Dims, GroupBy, LatticeLike, Mean, TransformName
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.fields._discs import MAX_RADIUS, discs_within
 from gmrfdask.lattice._lattice import as_lattice
@@ -21,24 +23,24 @@ from gmrfdask.selection._stats import LatticeStats
 
 @overload
 def select_neighbourhood(
-    x: Any, radius: float | None = None, *, by: None = None, **options: Any
+    x: LatticeLike | LatticeStats, radius: float | None = None, *, by: None = None, **options: Any
 ) -> Selection: ...
 @overload
 def select_neighbourhood(
-    x: Any, radius: float | None = None, *, by: Any, **options: Any
+    x: LatticeLike | LatticeStats, radius: float | None = None, *, by: GroupBy, **options: Any
 ) -> GroupedSelection: ...
 def select_neighbourhood(  # type: ignore[misc]
-    x: Any,
+    x: LatticeLike | LatticeStats,
     radius: float | None = None,
     *,
     isotropic: bool = False,
-    boundary: str | None = None,
-    criterion: str = "auto",
-    mean: Any = None,
-    transform: str | None = None,
+    boundary: Boundary | None = None,
+    criterion: Literal["auto", "slope", "cv", "aic", "bic"] = "auto",
+    mean: Mean | None = None,
+    transform: TransformName | None = None,
     rho: float | None = None,
-    by: Any = None,
-    dims: Sequence[Hashable] | None = None,
+    by: GroupBy | None = None,
+    dims: Dims | None = None,
 ) -> Selection | GroupedSelection:
     """Choose the disc of neighbours on which a cell depends, and fit a GMRF on it.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import is_torus, number, one_of
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Boundary, Dims, LatticeLike, Mean, TransformName
 from gmrfdask.fields._discs import MAX_RADIUS, Discs, discs_within
 from gmrfdask.lattice._groups import grouping
 from gmrfdask.lattice._lattice import Lattice, as_lattice
@@ -164,13 +164,13 @@ class LatticeStats(Result):
 
 
 def lattice_stats(
-    x: Any,
+    x: LatticeLike,
     radius: float | None = None,
     *,
-    boundary: str = "window",
-    mean: Any = "global",
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    boundary: Boundary = "window",
+    mean: Mean = "global",
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
 ) -> LatticeStats:
     """Read a lattice once, and keep what fitting any disc up to a radius needs.
 

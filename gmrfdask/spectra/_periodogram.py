@@ -1,6 +1,7 @@
 """The exact periodogram of whole frames, by an FFT that is spread over their chunks."""
 
-from collections.abc import Hashable, Sequence
+from __future__ import annotations
+
 from typing import Any
 
 import dask.array as da
@@ -10,6 +11,7 @@ from scipy import fft
 
 from gmrfdask._checks import one_of
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Detrend, Dims, LatticeLike, Spacing, TransformName
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import memory_limit
 from gmrfdask.lattice._extremes import find_extremes
@@ -22,13 +24,13 @@ _BYTES_PER_CELL = 20
 
 
 def periodogram(
-    x: Any,
+    x: LatticeLike,
     *,
     window: str = "boxcar",
-    detrend: str = "constant",
-    spacing: float | tuple[float, float] | str | None = None,
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    detrend: Detrend = "constant",
+    spacing: Spacing | None = None,
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
 ) -> xr.DataArray:
     """Return the periodogram of each whole frame, at every Fourier frequency, lazily.
 

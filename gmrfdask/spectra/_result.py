@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.fields._gmrf import GMRF
-from gmrfdask.fields._stationary import Model, as_model, checked_plane
+from gmrfdask.fields._stationary import Model, ModelLike, as_model, checked_plane
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.results._figures import Canvas
 from gmrfdask.spectra._expected import expected_periodogram
@@ -74,7 +74,7 @@ class Spectrum(Result):
         slope = self.power_law["slope"]
         return slope if slope.ndim else float(slope)
 
-    def with_model(self, model: Any) -> Spectrum:
+    def with_model(self, model: ModelLike) -> Spectrum:
         """Return this spectrum with a model's beside it, as ``radial["model"]``, for ``plot``.
 
         The model's curve is what this estimator would give, on average, for complete data drawn

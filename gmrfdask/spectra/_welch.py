@@ -1,7 +1,8 @@
 """Welch's spectrum of a lattice, from one pass."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Detrend, Dims, GroupBy, LatticeLike, Spacing, TransformName
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._statistic import Sums
 from gmrfdask.lattice._groups import Grouping, grouping
@@ -29,18 +31,18 @@ _MOST_VALUES = 2**26  # 512 MiB
 
 
 def power_spectrum(
-    x: Any,
+    x: LatticeLike,
     *,
     segment: int | tuple[int, int] | None = None,
     overlap: float = 0.5,
     window: str = "hann",
-    detrend: str = "constant",
+    detrend: Detrend = "constant",
     min_coverage: float = 0.0,
-    spacing: float | tuple[float, float] | str | None = None,
+    spacing: Spacing | None = None,
     slope_range: tuple[float, float] | None = None,
-    by: Any = None,
-    transform: str | None = None,
-    dims: Sequence[Hashable] | None = None,
+    by: GroupBy | None = None,
+    transform: TransformName | None = None,
+    dims: Dims | None = None,
 ) -> Spectrum:
     """Estimate how variance is spread over spatial frequency, by Welch's method.
 

@@ -18,7 +18,7 @@ def test_scores_are_those_of_dense_kriging_on_the_masked_cells():
     hidden, x = mask & ~np.isnan(truth), np.where(mask, np.nan, truth)
     filled, covariance = krige(x, model)
     errors, sd = (filled - truth)[hidden], np.diag(covariance)[hidden[np.isnan(x)]] ** 0.5
-    score = gd.validate_fill(truth, model, mask=mask, confidence=0.6827).scores.loc["mask"]
+    score = gd.validate_fill(truth, model, hide=mask, confidence=0.6827).scores.loc["mask"]
     assert score["cells"] == hidden.sum()
     assert score["rmse"] == pytest.approx((errors**2).mean() ** 0.5)
     assert score["bias"] == pytest.approx(errors.mean())

@@ -16,6 +16,8 @@ from gmrfdask.cli.options._models import load_model, saved_model_option
 if TYPE_CHECKING:
     import xarray as xr
 
+    from gmrfdask._types import TransformName
+
 # Wider discs seldom predict better, and the work of filling grows with the radius cubed.
 _MOST_ORDER = 6
 _STENCIL_FLAGS = ("stencil", "order", "isotropic", "damp")
@@ -28,7 +30,7 @@ class ModelChoice:
     model: str | None
     order: int | None
     isotropic: bool
-    transform: str | None
+    transform: TransformName | None
 
     @property
     def asks_for_field(self) -> bool:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import flag, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Covariates, Dims, LatticeLike, TransformName
 from gmrfdask.engine._replicates import generator, resolve_seed
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import Window
@@ -49,19 +50,19 @@ _FIT_STREAM = 2
 
 
 def fit_field(
-    x: Any,
-    covariates: Any = None,
+    x: LatticeLike,
+    covariates: Covariates | None = None,
     *,
     seed: int | None = 0,
-    transform: str | None = None,
-    marginal: str | Mapping[str, float] | None = "auto",
+    transform: TransformName | None = None,
+    marginal: Literal["auto", "none", "rain"] | Mapping[str, float] | None = "auto",
     powers: Sequence[int] | None = None,
     isotropic: bool | None = None,
     plane: bool | None = None,
     time: bool | None = None,
     calibrate: bool = True,
     cells: int = 400_000,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
 ) -> FieldModel:
     """Fit ``mean + GMRFs at several scales + noise``, for filling gaps and for simulation.
 

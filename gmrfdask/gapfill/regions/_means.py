@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import dask.array as da
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._checks import number, whole_number
 from gmrfdask._errors import InputError, WarningLog
+from gmrfdask._types import Covariates, Dims, LatticeLike, MapLike, PathLike, RegionsLike
 from gmrfdask.engine._fingerprint import fingerprint
 from gmrfdask.engine._replicates import resolve_seed
 from gmrfdask.fields._gmrf import GMRF
@@ -27,6 +27,7 @@ from gmrfdask.gapfill.regions._result import RegionMeans, region_map
 from gmrfdask.io._regions import as_map, as_regions, listed
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.lattice.geography._weights import Regions
+from gmrfdask.results._base import Result
 
 _MOST_DRAWS = 10_000
 _MOST_MEANS = 2**27  # 4 GiB of results
@@ -37,18 +38,18 @@ _ROUNDING = 1e-10  # of a region's area: sums of all its cells differ by less
 
 
 def region_means(
-    x: Any,
-    regions: Any = None,
-    model: FieldModel | GMRF | None = None,
+    x: LatticeLike,
+    regions: RegionsLike | None = None,
+    model: FieldModel | GMRF | Result | None = None,
     seed: int | None = 0,
     *,
-    period: str | None = None,
+    period: Literal["hour", "day", "month", "year", "all"] | None = None,
     confidence: float = 0.95,
     draws: int = 100,
-    domain: Any = None,
+    domain: Literal["all", "observed"] | MapLike | PathLike | None = None,
     name_by: str | None = None,
-    covariates: Any = None,
-    dims: Sequence[Hashable] | None = None,
+    covariates: Covariates | None = None,
+    dims: Dims | None = None,
 ) -> RegionMeans:
     """Average each region in each sample, weighting cells by their area in the region.
 

@@ -1,5 +1,7 @@
 """Writing lattices as Zarr, NetCDF or GeoTIFF, out of core and atomically."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gmrfdask._errors import InputError
+from gmrfdask._types import LatticeLike
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._tasks import in_this_thread
 from gmrfdask.io.formats._field import plain_dims
@@ -28,7 +31,7 @@ _FORMATS = {
 
 
 def write_lattice(
-    x: Any,
+    x: LatticeLike | xr.Dataset,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
