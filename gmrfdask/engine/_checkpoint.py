@@ -18,7 +18,7 @@ from zipfile import BadZipFile, ZipFile
 
 from gmrfdask._errors import InputError, warn
 from gmrfdask.engine._fingerprint import fingerprint
-from gmrfdask.engine._lock import exclusive
+from gmrfdask.storage._lock import exclusive
 
 _MOST_TIME_SAVING = 0.05  # of a step's time; saving after every part could take most of it
 # A run that is refused sooner than this is simply started again, with no --overwrite needed.

@@ -19,12 +19,12 @@ from gmrfdask.io._location import Location, reading
 from gmrfdask.io._open import Opened, open_archive
 from gmrfdask.io._survey import Survey, survey
 from gmrfdask.io.formats._decoding import is_usual_code
-from gmrfdask.io.remote._secrets import redact
 from gmrfdask.lattice._extremes import Extremes, sentinel_messages, suspect_sentinels
 from gmrfdask.lattice._georeference import crs_of
 from gmrfdask.lattice.geography._sizes import cell_size
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.results._figures import Canvas, literal, panels
+from gmrfdask.storage._secrets import redact
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,9 +14,9 @@ from typing import IO, Any, cast
 from gmrfdask._errors import InputError
 from gmrfdask.engine._tasks import local_memory
 from gmrfdask.io.remote._file import RemoteFile
-from gmrfdask.io.remote._objects import ObjectStore, Status
-from gmrfdask.io.remote._retries import RequestError
-from gmrfdask.io.remote._secrets import lasting_parameters, redact
+from gmrfdask.storage._objects import ObjectStore, Status
+from gmrfdask.storage._retries import RequestError
+from gmrfdask.storage._secrets import lasting_parameters, redact
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zmetadata", ".zgroup")
 # The main branch, in format 1; and the first snapshot, which has this name in every repository.

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gmrfdask._errors import InputError
-from gmrfdask.engine._lock import exclusive
+from gmrfdask.storage._lock import exclusive
 
 _STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
 

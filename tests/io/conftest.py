@@ -1,6 +1,6 @@
 import pytest
 
-from gmrfdask.io.remote import _retries
+from gmrfdask.storage import _retries
 from tests.io.remote.server import Server
 
 

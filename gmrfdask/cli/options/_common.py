@@ -19,8 +19,8 @@ import click
 
 import gmrfdask as gd
 from gmrfdask.cli.options._values import Number, Sizes
-from gmrfdask.io.remote._secrets import redact
 from gmrfdask.results._figures import printable
+from gmrfdask.storage._secrets import redact
 
 if TYPE_CHECKING:
     import xarray as xr

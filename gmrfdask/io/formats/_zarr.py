@@ -20,12 +20,12 @@ from gmrfdask.io._location import ICECHUNK_MARKS, ZARR_MARKS, Location
 from gmrfdask.io.formats._cf import Container, cf_field
 from gmrfdask.io.formats._decoding import is_usual_code
 from gmrfdask.io.formats._field import Field, Region, Stored, extent, overlaps, plain_dims
-from gmrfdask.io.remote._retries import RequestError
 from gmrfdask.io.stores._base import Store
 from gmrfdask.io.stores._folder import ChunkFiles, Folder, Inventory
 from gmrfdask.io.stores._icechunk import Icechunk
 from gmrfdask.io.stores._references import JsonReferences, ParquetReferences
 from gmrfdask.io.stores._zip import Zip
+from gmrfdask.storage._retries import RequestError
 
 WRITE_STATE = "gmrfdask_write"  # a root attribute: "incomplete" until the last chunk is stored
 _MOST_CHUNKS_COUNTED = 1_000_000  # a few seconds on a disk

@@ -17,10 +17,10 @@ from gmrfdask._errors import InputError
 from gmrfdask.engine._fingerprint import fingerprint
 from gmrfdask.io._axes import is_time, label_text
 from gmrfdask.io.masks._flags import NOT_APPLIED, Flag, flags_note, flags_of, may_be_flags
-from gmrfdask.io.remote._secrets import redact
 from gmrfdask.lattice.geography._cuts import Read
 from gmrfdask.lattice.geography._grid import has_axes
 from gmrfdask.lattice.geography._matching import on_cells_of
+from gmrfdask.storage._secrets import redact
 
 # The last comparison, since an address may hold "=" too.
 _RULE = re.compile(r"(.*?)\s*(>=|<=|!=|==|>|<|=)\s*([^=<>/&]*)")

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-from gmrfdask.io.remote._retries import RequestError
+from gmrfdask.storage._retries import RequestError
 
 # On a typical link a request costs as much as half a megabyte, so small reads fetch that much.
 _BLOCK_BYTES = 2**19

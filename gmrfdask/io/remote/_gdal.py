@@ -15,8 +15,8 @@ from rasterio.abc import FileContainer
 from gmrfdask._errors import InputError
 from gmrfdask.io._location import Location
 from gmrfdask.io.remote._file import RemoteFile
-from gmrfdask.io.remote._retries import RequestError
-from gmrfdask.io.remote._secrets import signs_one_file
+from gmrfdask.storage._retries import RequestError
+from gmrfdask.storage._secrets import signs_one_file
 
 _ANCHOR, _PIXEL = "anchor/pixel.pgm", b"P5\n1 1\n255\n\0"
 

@@ -13,8 +13,8 @@ from fsspec.asyn import sync
 from yarl import URL
 
 from gmrfdask.engine._scratch import scratch_folder
-from gmrfdask.io.remote._objects import Status
-from gmrfdask.io.remote._retries import retried
+from gmrfdask.storage._objects import Status
+from gmrfdask.storage._retries import retried
 
 # aiohttp's default limits a whole transfer to five minutes; this limits only a silence.
 _TIMEOUT = ClientTimeout(total=None, sock_connect=15, sock_read=60)

@@ -13,8 +13,8 @@ from zarr.buffer import default_buffer_prototype
 from gmrfdask._errors import InputError
 from gmrfdask.io._extras import import_extra
 from gmrfdask.io._location import Location
-from gmrfdask.io.remote._retries import retried
 from gmrfdask.io.stores._base import Store
+from gmrfdask.storage._retries import retried
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
-from gmrfdask.io.remote._secrets import redact
+from gmrfdask.storage._secrets import redact
 from tests.io.files import rain, saved
 from tests.io.remote.samples import raster, write_sample
 

@@ -11,7 +11,7 @@ import rasterio.env
 import xarray as xr
 
 import gmrfdask as gd
-from gmrfdask.io.remote._retries import ATTEMPTS
+from gmrfdask.storage._retries import ATTEMPTS
 from tests.io.files import rain, saved
 from tests.io.remote.samples import WRITERS, protocols, raster, write_sample
 from tests.io.remote.server import FAULTS
@@ -44,7 +44,7 @@ def test_each_format_gives_the_local_answer_or_one_message(server, tmp_path, mon
     url, keywords = server.address(protocol, name)
     x = gd.open_lattice(url, **keywords)
     server.fault = lambda path: 403
-    monkeypatch.setattr("gmrfdask.io.remote._retries.ATTEMPTS_IF_REFUSED", 2)
+    monkeypatch.setattr("gmrfdask.storage._retries.ATTEMPTS_IF_REFUSED", 2)
     with pytest.raises(gd.InputError, match=r"cannot be fetched \(.*, \d times"):
         # Text is read on opening, and what was unpacked is kept.
         gd.open_lattice(url, **keywords) if name.endswith(COPIED) else x.compute()

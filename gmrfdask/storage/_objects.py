@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import fsspec
 
-from gmrfdask.io.remote._retries import retried
+from gmrfdask.storage._retries import retried
 
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 

@@ -1,0 +1,1 @@
+"""Folders and object stores: requests that are repeated, secrets, locks, and writing."""
