@@ -9,11 +9,33 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message names the cause and the remedy."""
+    """The data or an option cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> try:
+    ...     gd.Matern(scale=-1)
+    ... except gd.InputError as error:
+    ...     print(error)
+    scale is -1; use a finite number above 0.
+    """
 
 
 class GmrfWarning(UserWarning):
-    """A result was produced but is doubtful. The result's ``warnings`` keeps the message."""
+    """A result was produced but is doubtful. The result's ``warnings`` keeps the message.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import gmrfdask as gd
+    >>> with warnings.catch_warnings(action="error", category=gd.GmrfWarning):
+    ...     try:
+    ...         gd.estimate_thresholds([[0, 0], [2, 2]])
+    ...     except gd.GmrfWarning:
+    ...         print("Stopped: class 1 never occurs.")
+    Stopped: class 1 never occurs.
+    """
 
 
 def warn(message: str) -> None:

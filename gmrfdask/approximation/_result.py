@@ -55,6 +55,17 @@ class Approximation(Result):
     stencils : xarray.DataArray or None
         On a mask, the precision's entries (category, dy, dx). A pair of cells takes the higher of
         its two categories.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> lags = np.abs(np.subtract.outer(np.arange(3), np.arange(3)))
+    >>> chain = gd.approximate(0.5**lags, graph=lags <= 1)
+    >>> chain.precision.toarray().round(2)
+    array([[ 1.33, -0.67,  0.  ],
+           [-0.67,  1.67, -0.67],
+           [ 0.  , -0.67,  1.33]])
     """
 
     model: GMRF | None = None

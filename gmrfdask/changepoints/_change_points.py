@@ -100,6 +100,15 @@ def change_points(
     ChangePoints or ChangeMaps
         For a series, ``positions`` holds the first index of each new segment. For an archive,
         ``maps`` holds the number and the dates of each pixel's changes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> rng = np.random.default_rng(0)
+    >>> series = np.repeat([0.0, 5.0, 2.0], [40, 30, 50]) + 0.5 * rng.standard_normal(120)
+    >>> gd.change_points(series, seed=0).positions
+    array([40, 70])
     """
     if max_changes is not None:
         max_changes = whole_number("max_changes", max_changes, 1, MOST_CHANGES)

@@ -55,6 +55,15 @@ class ChangePoints(Result):
         Whether the noise was ``checked``, the ``corrections`` made, its lag-one
         ``autocorrelation``, the season's ``period`` in time steps (or 0), the ``slope_unit``, and
         the number of ``plain_changes`` found before correcting.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> series = np.repeat([0.0, 5.0], 50) + 0.5 * np.random.default_rng(0).standard_normal(100)
+    >>> found = gd.change_points(series, seed=0)
+    >>> found.positions, found.means.round()
+    (array([50]), array([0., 5.]))
     """
 
     positions: np.ndarray
@@ -205,6 +214,16 @@ class ChangeMaps(Result):
         The label of each time step.
     corrections : dict or None
         The number of pixels corrected for each fault; None if the noise was not checked.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> archive = np.random.default_rng(0).standard_normal((60, 2, 3))  # (time, y, x)
+    >>> archive[30:, 0, 1] += 8
+    >>> gd.change_points(archive, seed=0).maps["strongest"].values
+    array([[nan, 30., nan],
+           [nan, nan, nan]])
     """
 
     maps: xr.Dataset

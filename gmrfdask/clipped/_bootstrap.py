@@ -73,6 +73,16 @@ def look_alikes(
     -------
     xarray.DataArray
         float32 classes, (sample, y, x).
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> fit = gd.fit_clipped(classes, gd.Exponential, method="pairwise", max_lag=4)
+    >>> images = gd.look_alikes(fit, samples=3, shape=(100, 100), seed=1)
+    >>> images.shape, round(float(images.mean()), 1)
+    ((3, 100, 100), 0.3)
     """
     _require_fit(fit)
     lattice = None if like is None else as_lattice(like)
@@ -151,6 +161,16 @@ def area_average(
     Returns
     -------
     AreaAverage
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> fit = gd.fit_clipped(classes, gd.Exponential, method="pairwise", max_lag=4)
+    >>> wet = gd.area_average(classes, fit, persistence=0, replicates=100, seed=0).average
+    >>> [round(float(wet[name]), 2) for name in ("lower", "estimate", "upper")]
+    [0.29, 0.31, 0.34]
     """
     _require_fit(fit)
     confidence, seed = number("confidence", confidence, above=0, below=1), resolve_seed(seed)

@@ -42,6 +42,14 @@ def classify(x: LatticeLike, edges: ArrayLike, *, dims: Dims | None = None) -> x
     -------
     xarray.DataArray
         Lazy float32 classes ``0 .. len(edges)``, NaN where ``x`` is, with its coordinates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> gd.classify([[0.0, 0.1, 0.7], [2.0, 9.0, np.nan]], edges=[0.1, 1, 5]).values
+    array([[ 0.,  1.,  1.],
+           [ 2.,  3., nan]], dtype=float32)
     """
     cuts = _as_cuts("edges", edges)
     if cuts.ndim != 1 or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
@@ -70,6 +78,13 @@ def clip_field(
     -------
     xarray.DataArray
         Lazy float32 classes, NaN where ``field`` is, with its coordinates.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.clip_field([[-1.0, 0.2], [0.9, 1.5]], thresholds=[0, 1]).values
+    array([[0., 1.],
+           [1., 2.]], dtype=float32)
     """
     lattice = as_lattice(field, dims)
     return _cut_lattice(lattice, np.atleast_2d(as_thresholds(thresholds, lattice.shape[0])))
@@ -94,6 +109,12 @@ def estimate_thresholds(
     xarray.DataArray
         (threshold) or (sample, threshold). A class that never occurs has an empty interval, so a
         dry frame's thresholds are infinite; an all-missing frame's are NaN. Each of these warns.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.estimate_thresholds([[0, 0], [1, 2]]).values.round(3)
+    array([0.   , 0.674])
     """
     if by is not None:
         one_of("by", by, ["sample"])

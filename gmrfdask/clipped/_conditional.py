@@ -71,6 +71,16 @@ def simulate_conditional(
     -----
     GmrfWarning
         If they have not, or if the embedding is not exact.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> lower, upper = np.zeros((6, 6)), np.full((6, 6), np.inf)  # all positive
+    >>> lower[2, 2] = upper[2, 2] = 1.5  # and one known
+    >>> fields = gd.simulate_conditional(gd.Exponential(1), lower, upper, samples=2, seed=0)
+    >>> bool(fields.min() >= 0), fields.values[:, 2, 2].round(6)
+    (True, array([1.5, 1.5]))
     """
     covariance = as_model(model)
     if not isinstance(covariance, Covariance):

@@ -101,6 +101,15 @@ def fit_clipped(
     References
     ----------
     Kozintsev (1999), Computations with Gaussian random fields, chapter 4.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> fit = gd.fit_clipped(classes, gd.Exponential, method="pairwise", max_lag=4)
+    >>> round(fit.covariance.scale, 1)
+    1.9
     """
     one_of("method", method, ["auto", "pairwise", "sem", "mcem"])
     parameters = _free_parameters(family, fixed, nugget, isotropic)
@@ -157,6 +166,15 @@ def compare_clipped(
     Returns
     -------
     ClippedComparison
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> best = gd.compare_clipped(classes, [gd.Spherical, gd.Exponential], max_lag=6).best
+    >>> type(best.covariance).__name__
+    'Exponential'
     """
     families = list(FAMILIES.values()) if families is None else families
     if not isinstance(families, list | tuple) or not families:

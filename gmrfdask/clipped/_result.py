@@ -50,6 +50,15 @@ class ClippedFit(Result):
         EM's paths, (chain, step, parameter). The estimate leaves out their first quarter.
     rhat : dict
         EM's split R-hat of each parameter; above 1.1 the chains disagree.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> fit = gd.fit_clipped(classes, gd.Exponential, method="pairwise", max_lag=4)
+    >>> fit.thresholds.values.round(1), fit.fractions.round(1)
+    (array([0.5]), array([0.7, 0.3]))
     """
 
     covariance: Covariance
@@ -130,6 +139,15 @@ class ClippedComparison(Result):
         For each fit, ``held_out_gain`` is the log-likelihood per held-out pair above that of
         independent cells; ``behind_best`` is its shortfall, with a ``standard_error`` over folds;
         ``misplaced`` is as in `ClippedFit`.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> ranking = gd.compare_clipped(classes, [gd.Wave, gd.Exponential], max_lag=6)
+    >>> [type(fit.covariance).__name__ for fit in ranking.fits]
+    ['Exponential', 'Wave']
     """
 
     fits: tuple[ClippedFit, ...]
@@ -180,6 +198,16 @@ class AreaAverage(Result):
         What a cell of each class counts for.
     persistence : float
         The hidden field's correlation from one sample to the next, as given or estimated.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> field = gd.simulate(gd.Exponential(scale=2), shape=(48, 48), samples=8, seed=0)
+    >>> classes = gd.clip_field(field, [0.5]).compute()  # dry and wet
+    >>> fit = gd.fit_clipped(classes, gd.Exponential, method="pairwise", max_lag=4)
+    >>> found = gd.area_average(classes, fit, persistence=0, replicates=100, seed=0)
+    >>> found.fractions["estimate"].values.round(2)
+    array([0.69, 0.31])
     """
 
     average: xr.Dataset

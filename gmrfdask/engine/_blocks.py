@@ -34,6 +34,14 @@ class Block:
         The sample, row and column of the core's first cell in the lattice.
     halo : tuple
         The cells (before, after) the core along y, and along x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gmrfdask.extend import Block
+    >>> block = Block(np.arange(5.0).reshape(1, 1, 5), origin=(0, 0, 1), halo=((0, 0), (1, 1)))
+    >>> block.core, block.shifted(0, 1)
+    (array([[[1., 2., 3.]]]), array([[[2., 3., 4.]]]))
     """
 
     values: np.ndarray

@@ -53,6 +53,16 @@ def checkpoint(
     InputError
         If a checkpoint exists and neither flag is set, or it is of other data, options, code or
         release, or another run is using it.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     with gd.checkpoint(f"{folder}/run.checkpoint", resume=True):
+    ...         means = gd.replicate(lambda rng: rng.random(100).mean(), 20, seed=0)
+    >>> round(float(sum(means)) / 20, 1)
+    0.5
     """
     folder = Path(path)
     if folder.exists() and not folder.is_dir():

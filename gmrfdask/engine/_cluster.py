@@ -76,6 +76,13 @@ def connect(
         On entry, if the scheduler does not answer or has no workers, or if it or a worker lacks
         this version of gmrfdask or Python. Later, if a task keeps killing its workers or the
         scheduler is lost.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> with gd.connect(workers=None) as client:  # workers=4 would start four processes
+    ...     print(client, gd.replicate(lambda rng: 1, 3, seed=0))
+    None [1, 1, 1]
     """
     timeout = number("timeout", timeout, above=0)
     if workers is not None and scheduler is not None:

@@ -66,6 +66,13 @@ def replicate(
     -------
     list
         What each replicate returned, in order.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> largest = gd.replicate(lambda rng, n: rng.random(n).max(), 200, seed=0, args=[9])
+    >>> round(float(sum(largest)) / 200, 1)
+    0.9
     """
     count = whole_number("count", count, least=1)
     batches = _RECORDED_BATCHES_PER_THREAD if recording() else _BATCHES_PER_THREAD

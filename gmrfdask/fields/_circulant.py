@@ -29,6 +29,16 @@ class BlockCirculant:
     base : ndarray
     shape : tuple of int
         The shape of the torus.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> lags = np.fft.fftfreq(16, 1 / 16)  # 0, 1, ..., -2, -1
+    >>> matrix = gd.BlockCirculant(gd.Exponential(2)(lags[:, None], lags))
+    >>> x = np.random.default_rng(0).standard_normal((16, 16))
+    >>> np.allclose(matrix @ matrix.solve(x), x), round(matrix.log_determinant(), 1)
+    (True, -187.3)
     """
 
     def __init__(self, base: ArrayLike) -> None:

@@ -43,6 +43,15 @@ class Covariance(Storable):
         How many times further the correlation reaches along ``angle`` than across it.
     angle : float
         In degrees, from the direction of rising column index towards rising row index.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> covariance = gd.Exponential(scale=4, anisotropy=2, nugget=0.5)
+    >>> covariance(dy=[0, 0, 2], dx=[0, 4, 0]).round(3)
+    array([1.5  , 0.368, 0.368])
+    >>> covariance.replace(anisotropy=1)
+    Exponential(scale=4, nugget=0.5)
     """
 
     scale: float
@@ -123,7 +132,14 @@ class Covariance(Storable):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(Covariance):
-    """``rho(t) = exp(-t)``, with ``t = d / scale``. See `Covariance` for the parameters."""
+    """``rho(t) = exp(-t)``, with ``t = d / scale``. See `Covariance` for the parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.Exponential(scale=2)(0, [0, 2, 6]).round(3)
+    array([1.   , 0.368, 0.05 ])
+    """
 
     def _rho(self, t: np.ndarray) -> np.ndarray:
         return np.exp(-t)
@@ -135,6 +151,12 @@ class PoweredExponential(Covariance):
 
     ``power`` is above 0 and at most 2, which gives the Gaussian correlation. See `Covariance`
     for the other parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.PoweredExponential(scale=2, power=2)(0, [0, 2, 4]).round(3)
+    array([1.   , 0.368, 0.018])
     """
 
     power: float = 1.0
@@ -150,6 +172,12 @@ class Matern(Covariance):
 
     ``nu`` is ``smoothness``, above 0 and at most 100; 0.5 gives `Exponential`. The distance
     carries no factor ``sqrt(2 nu)``. See `Covariance` for the other parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.Matern(scale=2, smoothness=1.5)(0, [0, 2, 6]).round(3)
+    array([1.   , 0.736, 0.199])
     """
 
     smoothness: float = 1.0
@@ -179,6 +207,12 @@ class Spherical(Covariance):
     """``rho(t) = 1 - 1.5 t + 0.5 t ** 3`` up to ``t = d / scale = 1``, and 0 beyond.
 
     See `Covariance` for the parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.Spherical(scale=4)(0, [0, 2, 4]).round(4)
+    array([1.    , 0.3125, 0.    ])
     """
 
     def _rho(self, t: np.ndarray) -> np.ndarray:
@@ -191,6 +225,12 @@ class Circular(Covariance):
     """``rho(t) = 2 / pi * (arccos t - t sqrt(1 - t ** 2))`` up to ``t = d / scale = 1``, then 0.
 
     See `Covariance` for the parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.Circular(scale=4)(0, [0, 2, 4]).round(3)
+    array([1.   , 0.391, 0.   ])
     """
 
     def _rho(self, t: np.ndarray) -> np.ndarray:
@@ -203,6 +243,12 @@ class RationalQuadratic(Covariance):
     """``rho(t) = (1 + t ** 2) ** -decay``, with ``t = d / scale``.
 
     ``decay`` is above 0 and at most 100. See `Covariance` for the other parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.RationalQuadratic(scale=2, decay=1)(0, [0, 2, 6]).round(3)
+    array([1. , 0.5, 0.1])
     """
 
     decay: float = 1.0
@@ -217,6 +263,12 @@ class Wave(Covariance):
     """``rho(t) = sin(t) / t``, with ``t = d / scale``: a correlation that turns negative.
 
     See `Covariance` for the parameters.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.Wave(scale=2)(0, [0, 2, 9]).round(3)
+    array([ 1.   ,  0.841, -0.217])
     """
 
     def _rho(self, t: np.ndarray) -> np.ndarray:

@@ -60,6 +60,14 @@ def prediction_loss(
     Returns
     -------
     float, or an array for several stencils
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> plain_mean = [[0, 0.25, 0], [0.25, 0, 0.25], [0, 0.25, 0]]
+    >>> round(gd.prediction_loss(plain_mean, truth), 3), round(gd.prediction_loss(truth, truth), 3)
+    (0.017, 0.0)
     """
     weights, truth = _as_weights(estimate), as_model(truth, "truth")
     shape = None if shape is None else as_shape(shape)

@@ -93,6 +93,14 @@ def simulate(
     GmrfWarning
         If that error is above 1e-6 for a family or a GMRF. A family whose error is above 0.1 is
         refused. Also if a fit's variance is not within a factor of 2 of its data's.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> covariance = gd.Matern(scale=2, variance=4)
+    >>> fields = gd.simulate(covariance, shape=(64, 64), samples=20, seed=0)
+    >>> fields.shape, round(float(fields.std()), 1), fields.attrs["method"]
+    ((20, 64, 64), 2.0, 'circulant embedding')
     """
     source, model = model, model if isinstance(model, FieldModel) else as_model(model)
     shape = _frame_shape(model, shape)

@@ -95,6 +95,17 @@ def fill_gaps(
     See Also
     --------
     fit_field, fill_with_uncertainty, draw_gaps, validate_fill
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = np.array([[1, 2, 3], [2, np.nan, 3], [1, 3, 2]])
+    >>> gd.fill_gaps(x, model).values.round(2)
+    array([[1., 2., 3.],
+           [2., 2., 3.],
+           [1., 3., 2.]])
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
@@ -141,6 +152,16 @@ def fill_with_uncertainty(
         - ``lower``, ``upper``: the interval, on the data's scale.
         - ``bias``, under a transform: ``filled`` less the conditional mean on the data's scale.
         - ``exceeds_1``, for the threshold 1, and so on: the chance that the cell is above it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = np.array([[1, 2, 3], [2, np.nan, 3], [1, 3, 2]])
+    >>> centre = gd.fill_with_uncertainty(x, model).isel(y=1, x=1).compute()
+    >>> [round(float(centre[name]), 2) for name in ("filled", "sd", "lower", "upper")]
+    [2.0, 1.0, 0.04, 3.96]
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)
@@ -178,6 +199,16 @@ def draw_gaps(
     -------
     xarray.DataArray
         Lazy, with the axis "draw" before those of ``x``. ``attrs["seed"]`` is the seed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = np.array([[1, 2, 3], [2, np.nan, 3], [1, 3, 2]])
+    >>> centre = gd.draw_gaps(x, model, draws=400, seed=0).values[:, 1, 1]
+    >>> round(float(centre.mean())), round(float(centre.std()))
+    (2, 1)
     """
     x = every_date(x, dims) if flag("absent_dates", absent_dates) else x
     plan = plan_fill(x, model, domain, max_distance, minimum, damp, covariates, dims, other_dates)

@@ -59,6 +59,16 @@ def residuals(x: LatticeLike, model: GMRF | Result, *, dims: Dims | None = None)
     See Also
     --------
     find_outliers
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = np.zeros((9, 9))
+    >>> x[4, 4] = 10
+    >>> gd.residuals(x, model).values[4, 3:6].round(2)
+    array([-2., 10., -2.])
     """
     lattice, graph, job = _plan(x, model, dims, WarningLog())
     keys = [job.add(graph, job.standardised, group) for group in graph.groups]
@@ -90,6 +100,16 @@ class Outliers(Result):
         The root mean square of the residuals: 1 under the model.
     histogram : xarray.DataArray
         Counts of the residuals, by the centre of their bin. The outer bins are open.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = gd.simulate(model, shape=(32, 32), seed=0).values[0]
+    >>> x[10, 20] = 12
+    >>> found = gd.find_outliers(x, model)
+    >>> found.count, found.checked
+    (1, 1024)
     """
 
     cells: pd.DataFrame
@@ -152,6 +172,16 @@ def find_outliers(
     Returns
     -------
     Outliers
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = gd.simulate(model, shape=(32, 32), seed=0).values[0]
+    >>> x[10, 20] = 12
+    >>> gd.find_outliers(x, model).cells[["row", "column", "value"]]
+       row  column  value
+    0   10      20   12.0
     """
     threshold = number("threshold", threshold, above=0)
     max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)

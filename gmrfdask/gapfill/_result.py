@@ -45,6 +45,16 @@ class FillValidation(Result):
     in_time : pandas.DataFrame or None
         Under a model with time: the same gaps, and whole frames, with the "linear_rmse" of linear
         interpolation in time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = gd.simulate(model, shape=(64, 64), seed=0)
+    >>> check = gd.validate_fill(x, model, hide=np.eye(64), seed=0)
+    >>> int(check.scores["cells"].iloc[0]), check.confidence
+    (64, 0.95)
     """
 
     scores: pd.DataFrame

@@ -104,6 +104,15 @@ def validate_fill(
     -----
     GmrfWarning
         If the gaps reach farther from the data than the hidden cells do.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> model = gd.GMRF([[0, 0.2, 0], [0.2, 0, 0.2], [0, 0.2, 0]])
+    >>> x = gd.simulate(model, shape=(64, 64), seed=0)
+    >>> scores = gd.validate_fill(x, model, holes=1, seed=0).scores
+    >>> round(float(scores["rmse"].iloc[0])), bool(scores["ratio"].iloc[0] < 1)
+    (1, True)
     """
     mask = renamed("hide", hide, "mask", mask)
     is_field = isinstance(model, FieldModel)

@@ -86,6 +86,14 @@ def fit_covariance(
     Returns
     -------
     CovarianceFit
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> x = gd.simulate(gd.Exponential(scale=3), shape=(48, 48), samples=4, seed=0)
+    >>> fit = gd.fit_covariance(x, gd.Exponential, nugget=False)
+    >>> round(fit.covariance.scale, 1), round(fit.standard_errors["scale"], 1)
+    (2.9, 0.2)
     """
     template, names = free_parameters(family, fixed, nugget, isotropic)
     lattice = as_lattice(x, dims, transform)

@@ -36,6 +36,14 @@ def kriging_weights(
         Laid out like a GMRF's stencil, with 0 at the centre. ``attrs["kriging_variance"]`` is the
         mean squared error under ``covariance``, and ``attrs["added_nugget"]`` is what had to be
         added, with a warning, to a covariance so smooth that the equations were singular.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> gd.kriging_weights(gd.Exponential(3), size=3).values.round(3)
+    array([[0.006, 0.244, 0.006],
+           [0.244, 0.   , 0.244],
+           [0.006, 0.244, 0.006]])
     """
     if not isinstance(covariance, Covariance):
         raise InputError(

@@ -44,6 +44,13 @@ class Variogram(Result):
         The name of the data.
     mean, data_variance : float
         Of the cells, after any transform.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> x = gd.simulate(gd.Spherical(scale=4), shape=(64, 64), samples=4, seed=0)
+    >>> round(gd.variogram(x, max_lag=8).fit(gd.Spherical).covariance.scale, 1)
+    4.0
     """
 
     bins: xr.Dataset
@@ -235,6 +242,14 @@ class CovarianceFit(Result):
         not exact, the Godambe information. Its inverse gives ``model_errors``.
     mean, data_variance : float
         Of the cells, after any transform. ``simulate`` adds the first, and checks the second.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> x = gd.simulate(gd.Exponential(scale=3), shape=(48, 48), samples=4, seed=0)
+    >>> fit = gd.variogram(x, max_lag=8).fit(gd.Exponential, fixed={"nugget": 0})
+    >>> fit.method, fit.estimated
+    ('weighted least squares', ('scale', 'variance'))
     """
 
     covariance: Covariance

@@ -69,6 +69,13 @@ def variogram(
     -------
     Variogram
         Its ``fit`` method fits a covariance family.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> x = gd.simulate(gd.Spherical(scale=4), shape=(64, 64), samples=4, seed=0)
+    >>> gd.variogram(x, max_lag=5).bins["semivariance"].values.round(1)
+    array([0.4, 0.7, 0.9, 1. , 1. ])
     """
     lattice = as_lattice(x, dims, transform)
     estimator = one_of("estimator", estimator, ESTIMATORS)

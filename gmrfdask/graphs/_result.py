@@ -54,6 +54,16 @@ class Graph(Result):
         Each assumption that the table failed, and what was done about it.
     fdr_edges : int or None
         Under "mirror" and "gcv", about how many edges "fdr" would find at level 0.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import gmrfdask as gd
+    >>> walks = np.random.default_rng(0).standard_normal((300, 4)).cumsum(axis=1)
+    >>> table = pd.DataFrame(walks, columns=list("abcd"))  # each column adds to the last
+    >>> gd.select_graph(table, seed=0).variables["degree"].tolist()
+    [1, 2, 2, 1]
     """
 
     edges: pd.DataFrame

@@ -118,6 +118,17 @@ def select_graph(
     Returns
     -------
     Graph
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import gmrfdask as gd
+    >>> walks = np.random.default_rng(0).standard_normal((300, 4)).cumsum(axis=1)
+    >>> table = pd.DataFrame(walks, columns=list("abcd"))  # each column adds to the last
+    >>> edges = gd.select_graph(table, seed=0).edges
+    >>> sorted(edges["source"] + edges["target"])
+    ['ab', 'bc', 'cd']
     """
     missing = missing or ("drop" if plain else "impute")
     if subsamples is None:

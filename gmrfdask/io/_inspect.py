@@ -66,6 +66,17 @@ class Inspection(Result):
         The producers' conventions that were applied, each with what it means.
     cell : str or None
         The median cell's height and width on the ground.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/frames.npy", np.arange(24.0).reshape(2, 3, 4))
+    ...     found = gd.inspect_lattice(f"{folder}/frames.npy")
+    >>> found.shape, found.maximum
+    ((2, 3, 4), 23.0)
     """
 
     files: int
@@ -183,6 +194,17 @@ def inspect_lattice(
     Returns
     -------
     Inspection
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/rain.npy", [[0.0, 2.0], [0.0, -99.0]])
+    ...     found = gd.inspect_lattice(f"{folder}/rain.npy", nodata=-99)
+    >>> found.share_missing, found.share_zero
+    (0.25, 0.5)
     """
     if isinstance(source, xr.DataArray | xr.Dataset | np.ndarray):
         raise InputError("inspect_lattice looks at files: give their path, not an array.")

@@ -133,6 +133,20 @@ def open_lattice(
     ------
     InputError
         If a file is unreadable, ambiguous, or unlike the others. The message names it.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for day in 1, 2, 3:
+    ...         np.save(f"{folder}/day{day}.npy", [[day, -99], [0, 0]])
+    ...     x = gd.open_lattice(f"{folder}/day*.npy", nodata=-99).compute()
+    >>> x.values[:, 0]
+    array([[ 1., nan],
+           [ 2., nan],
+           [ 3., nan]])
     """
     opened = open_archive(
         source,

@@ -75,6 +75,17 @@ def open_table(
         missing. Label columns (words, dates, row numbers) form its index and are listed in
         ``attrs["labels"]``. Numbers beyond 256 MiB are kept in a temporary file, not in memory.
         Other formats give a lazy DataArray; an h5ad file's notes on its cells are coordinates.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "gauges.csv").write_text("site;rain;wind\\nAsh;1,5;3\\nElm;;4,2\\n")
+    ...     table = gd.open_table(f"{folder}/gauges.csv")
+    >>> table["rain"].to_dict()
+    {'Ash': 1.5, 'Elm': nan}
     """
     text_options = {
         "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header

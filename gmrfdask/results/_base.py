@@ -62,6 +62,14 @@ class Summary:
     facts : mapping of str to text or a number, optional
     tables : mapping of str to pandas.DataFrame, optional
         By title. The first 30 rows are shown.
+
+    Examples
+    --------
+    >>> from gmrfdask.extend import Summary
+    >>> print(Summary("Wet runs are 4.2 cells long.", {"runs": 310}).text())
+    Wet runs are 4.2 cells long.
+    <BLANKLINE>
+      runs  310
     """
 
     finding: str
@@ -132,6 +140,16 @@ class Result(Storable):
         The options that the analysis ran with, and its seed if it drew random numbers.
     warnings : tuple of str
         The warnings raised on the way.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> from gmrfdask.extend import Result
+    >>> @dataclass(frozen=True)
+    ... class Wetness(Result):
+    ...     share: float
+    >>> Wetness(0.25).to_dict()
+    {'kind': 'Wetness', 'options': {}, 'warnings': [], 'share': 0.25}
     """
 
     options: dict[str, Any] = field(default_factory=dict, kw_only=True)

@@ -28,6 +28,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     InputError
         If the store is not a saved result, is damaged, comes from a newer format, or is of a
         class from outside the package that has not been imported.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gd.Matern(scale=3, smoothness=2).save(f"{folder}/model.zarr")
+    ...     print(gd.load(f"{folder}/model.zarr"))
+    Matern(scale=3, smoothness=2)
     """
     return read_store(path, _find_class)
 

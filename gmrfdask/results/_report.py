@@ -61,6 +61,16 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
         The HTML file.
     overwrite : bool
         Replace the file if it exists.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import gmrfdask as gd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gd.write_report(gd.best_subtrees([-1, 0], [1, 2]), f"{folder}/report.html")
+    ...     print(Path(folder, "report.html").read_text("utf-8").count("<img"), "picture")
+    1 picture
     """
     if not isinstance(result, Result):
         raise InputError(

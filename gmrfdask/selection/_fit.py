@@ -63,6 +63,16 @@ def fit_gmrf(
     -------
     GMRF
         With standard errors: by the jackknife over folds, or from Fisher's information.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> gd.fit_gmrf(x, order=1).stencil.values.round(1)
+    array([[0. , 0.1, 0. ],
+           [0.3, 0. , 0.3],
+           [0. , 0.1, 0. ]])
     """
     by_likelihood = one_of("method", method, ("cls", "likelihood")) == "likelihood"
     radius = radius_of(order)

@@ -46,6 +46,15 @@ class GroupedSelection(Result):
         ``standard_errors`` with the further axes (dy, dx).
     means : xarray.DataArray or None
         The samples' or the pixels' means, if those were removed.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> groups = gd.select_neighbourhood(x, radius=2, by=["dry", "dry", "wet", "wet"])
+    >>> groups.order.values
+    array([1, 1])
     """
 
     groups: xr.Dataset

@@ -43,6 +43,15 @@ class Selection(Result):
         The number of cells that the candidates were compared on.
     node_share : float
         Their share of the observed cells.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> chosen = gd.select_neighbourhood(x, radius=2)
+    >>> chosen.candidates["neighbours"].values, chosen.model.stencil.shape
+    (array([ 0,  4,  8, 12]), (3, 3))
     """
 
     order: int

@@ -85,6 +85,14 @@ def select_neighbourhood(  # type: ignore[misc]
     ----------
     .. [1] N. Verzelen (2009), Data-driven neighborhood selection of a Gaussian field, INRIA
        research report 6798.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> gd.select_neighbourhood(x, radius=3).order
+    1
     """
     by_likelihood = one_of("criterion", criterion, CRITERIA) in ("aic", "bic")
     if radius is not None:

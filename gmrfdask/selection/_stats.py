@@ -49,6 +49,16 @@ class LatticeStats(Result):
         Those means.
     orientation : str or None
         Which way the coordinates run.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> both = gd.lattice_stats(x[:3], radius=1) + gd.lattice_stats(x[3:], radius=1)
+    >>> both.samples, np.allclose(gd.fit_gmrf(both, 1).stencil, gd.fit_gmrf(x, 1).stencil)
+    (4, True)
     """
 
     radius: float
@@ -197,6 +207,15 @@ def lattice_stats(
     Returns
     -------
     LatticeStats
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> truth = gd.GMRF([[0, 0.1, 0], [0.3, 0, 0.3], [0, 0.1, 0]])
+    >>> x = gd.simulate(truth, shape=(64, 64), samples=4, seed=0)
+    >>> stats = gd.lattice_stats(x, radius=2)  # the only pass over the data
+    >>> gd.select_neighbourhood(stats).order, gd.fit_gmrf(stats, order=2).stencil.shape
+    (1, (3, 3))
     """
     lattice, warnings = as_lattice(x, dims, transform), WarningLog()
     discs = discs_for(lattice, radius, warnings)

@@ -50,6 +50,15 @@ def periodogram(
     -------
     DataArray (ky, kx), after the samples' dimension if ``x`` has one
         Variance per unit area of frequency, backed by Dask.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> stripes = np.tile(np.cos(2 * np.pi * np.arange(16) / 4), (16, 1))  # 4 cells apart
+    >>> along_x = gd.periodogram(stripes).sum("ky").compute()
+    >>> abs(float(along_x.idxmax()))
+    0.25
     """
     lattice = as_lattice(x, dims, transform)
     terms = DETRENDS[one_of("detrend", detrend, DETRENDS)]

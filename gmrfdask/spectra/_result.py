@@ -59,6 +59,15 @@ class Spectrum(Result):
         Of the spacing. Frequencies are in cycles per this unit.
     variable : str
         The name of the data.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> model = gd.Exponential(scale=3)
+    >>> x = gd.simulate(model, shape=(128, 128), samples=4, seed=0)
+    >>> rings = gd.power_spectrum(x, segment=32).with_model(model).radial
+    >>> round(float((rings["density"] / rings["model"]).mean()), 1)
+    1.0
     """
 
     radial: xr.Dataset

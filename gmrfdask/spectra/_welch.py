@@ -83,6 +83,13 @@ def power_spectrum(
     Returns
     -------
     Spectrum
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> x = gd.simulate(gd.Matern(scale=10, smoothness=1), shape=(128, 128), samples=4, seed=0)
+    >>> round(float(gd.power_spectrum(x).slope))  # -2 - 2 * smoothness
+    -4
     """
     lattice = as_lattice(x, dims, transform)
     groups = grouping(lattice, by)

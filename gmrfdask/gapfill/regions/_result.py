@@ -43,6 +43,15 @@ class RegionMeans(Result):
     variable : str
     model : str or None
         What drew the gaps; None if there were none.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmrfdask as gd
+    >>> x = np.arange(8.0).reshape(2, 1, 4)  # two samples of one row
+    >>> gd.region_means(x, [[1, 1, 2, 2]]).means["estimate"].values
+    array([[0.5, 2.5],
+           [4.5, 6.5]])
     """
 
     means: xr.Dataset

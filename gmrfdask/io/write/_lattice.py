@@ -56,6 +56,16 @@ def write_lattice(
         The shape of the stored chunks, for Zarr and NetCDF. By default, about a million cells.
     shards : sequence of int, optional
         For Zarr, the shape of the files that hold the chunks: a multiple of ``chunks``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import gmrfdask as gd
+    >>> fields = gd.simulate(gd.Matern(scale=3), shape=(32, 48), samples=2, seed=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gd.write_lattice(fields, f"{folder}/fields.zarr")
+    ...     print(gd.open_lattice(f"{folder}/fields.zarr").shape)
+    (2, 32, 48)
     """
     kind = check_output(path, overwrite)
     if (shards is not None and kind != "Zarr") or (chunks is not None and kind == "GeoTIFF"):
