@@ -9,9 +9,9 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.changepoints._analyse import analyse
+from gmrfdask.changepoints._haar import FEWEST_VALUES
 from gmrfdask.changepoints._pixels import sweep_pixels
 from gmrfdask.changepoints._result import ChangeMaps
-from gmrfdask.changepoints._rows import FEWEST_VALUES
 from gmrfdask.changepoints._search import (
     AUTOCORRELATED,
     CROWDED,

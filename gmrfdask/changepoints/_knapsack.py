@@ -5,11 +5,22 @@ nothing recurses. ``left`` and ``right`` hold child numbers, or -1. A node that 
 only groups its two children: it is free, and lets any forest be written as one binary tree.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gmrfdask._kernels import kernel
 
 NO_NODE = -1
+
+
+class Trees(NamedTuple):
+    """One binary tree a row, of which only the first ``nodes`` entries are looked at."""
+
+    nodes: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    counted: np.ndarray  # one row, for all trees
 
 
 @kernel()
@@ -44,124 +55,153 @@ def binary_form(
     return left[:node], right[:node], origin[:node]
 
 
-@kernel()
-def choice_offsets(
-    left: np.ndarray, right: np.ndarray, counted: np.ndarray, largest: int
-) -> np.ndarray:
-    """Return where each node's choices begin; the last entry is the number of choices."""
-    size = np.zeros(left.size + 1, np.int64)  # the extra entry answers for NO_NODE
-    for node in range(left.size - 1, -1, -1):
-        size[node] = size[left[node]] + size[right[node]] + counted[node]
-    offsets = np.zeros(left.size + 1, np.int64)
-    for node in range(left.size):
-        offsets[node + 1] = offsets[node]
-        if left[node] != NO_NODE and right[node] != NO_NODE:
-            offsets[node + 1] += min(size[node], largest) - counted[node] + 1
-    return offsets
+def choice_offsets(trees: Trees, largest: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return where each node's choices begin, and the number of choices."""
+    offsets, sizes = np.empty(trees.left.shape, np.int64), _per_node(trees, np.int64)
+    return offsets, _lay_out(*trees, largest, sizes, offsets)
 
 
-@kernel()
 def best_masses(
+    trees: Trees,
+    mass: np.ndarray,
+    largest: np.ndarray,
+    offsets: np.ndarray | None = None,
+    choices: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return each tree's greatest mass in 0, 1, ... ``largest`` nodes, or as many as it has.
+
+    Any ``choices`` are filled, as ``choice_offsets`` lays them out, with the number of nodes that
+    each best subtree takes from the left child.
+    """
+    if offsets is None or choices is None:
+        offsets, choices = np.empty((0, 0), np.int64), np.empty(0, np.int32)
+    best, width = np.zeros((largest.size, largest.max() + 1)), mass.shape[1]
+    stack = np.empty(2 * width + 2), np.zeros(width + 2, np.int64)
+    _fill(*trees, mass, largest, offsets, choices, *stack, best)
+    return best
+
+
+def backtrack(
+    trees: Trees, offsets: np.ndarray, choices: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Return a mask of the nodes in each tree's best subtree of its size."""
+    selected = np.zeros(trees.left.shape, bool)
+    _backtrack(*trees, offsets, choices, sizes, _per_node(trees, np.int64), selected)
+    return selected
+
+
+def pruned_size(trees: Trees, mass: np.ndarray, price: float) -> int:
+    """Return the size of the first tree's subtree with most mass, less ``price`` for each node."""
+    sizes, nodes = _per_node(trees, np.int64), trees.nodes[0]
+    _prune(trees.left[0, :nodes], trees.right[0], mass[0] - price, _per_node(trees, float), sizes)
+    return int(sizes[0])
+
+
+def _per_node(trees: Trees, dtype: type) -> np.ndarray:
+    return np.zeros(trees.left.shape[1] + 1, dtype)  # the extra entry answers for NO_NODE
+
+
+@kernel()
+def _lay_out(
+    nodes: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    counted: np.ndarray,
+    largest: np.ndarray,
+    size: np.ndarray,
+    offsets: np.ndarray,
+) -> int:
+    total = 0
+    for r in range(nodes.size):
+        for node in range(nodes[r] - 1, -1, -1):
+            size[node] = size[left[r, node]] + size[right[r, node]] + counted[node]
+            offsets[r, node] = total
+            if left[r, node] != NO_NODE and right[r, node] != NO_NODE:
+                total += min(size[node], largest[r]) - counted[node] + 1
+    return total
+
+
+@kernel()
+def _fill(
+    nodes: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
     counted: np.ndarray,
     mass: np.ndarray,
-    largest: int,
+    largest: np.ndarray,
+    offsets: np.ndarray,
     choices: np.ndarray,
-) -> np.ndarray:
-    """Return the greatest mass of a subtree of 0, 1, ... ``largest`` nodes.
-
-    Unless ``choices`` is empty it is filled, as ``choice_offsets`` lays it out, with the number of
-    nodes that each best subtree takes from the left child.
-    """
-    # Finished tables wait on a stack, the left child's above the right child's.
-    tables = np.empty(2 * left.size + 2)
-    begins = np.zeros(left.size + 2, np.int64)
-    waiting, choices_end = 0, choices.size
-    merged = np.empty(largest + 1)
-    for node in range(left.size - 1, -1, -1):
-        own = 1 if counted[node] else 0
-        branches = (left[node] != NO_NODE) + (right[node] != NO_NODE)
-        waiting -= branches
-        begin, middle, end = begins[waiting], begins[waiting + 1], begins[waiting + branches]
-        if branches == 0:
-            length = min(1, largest + 1 - own)
-            merged[0] = 0.0
-        elif branches == 1:
-            length = min(end - begin, largest + 1 - own)
-            for k in range(length):
-                merged[k] = tables[begin + k]
-        else:
-            length = min(end - begin - 1, largest + 1 - own)
-            if choices.size:
-                choices_end -= length
-                chosen = choices[choices_end : choices_end + length]
-                _merge_and_record(tables[middle:end], tables[begin:middle], merged[:length], chosen)
-            else:
-                _merge(tables[middle:end], tables[begin:middle], merged[:length])
-        tables[begin] = 0.0
-        for k in range(length):
-            tables[begin + own + k] = merged[k] + mass[node]
-        waiting += 1
-        begins[waiting] = begin + own + length
-    return tables[: begins[1]].copy()
-
-
-@kernel()
-def _merge(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> None:
-    short, long = (first, second) if first.size < second.size else (second, first)
-    merged[:] = -np.inf
-    for i in range(min(short.size, merged.size)):
-        # A slice spares the test for negative indices, so that the loop vectorises.
-        shifted, gain = merged[i:], short[i]
-        for j in range(min(long.size, shifted.size)):
-            shifted[j] = max(shifted[j], gain + long[j])
-
-
-@kernel()
-def _merge_and_record(
-    first: np.ndarray, second: np.ndarray, merged: np.ndarray, from_first: np.ndarray
+    tables: np.ndarray,
+    begins: np.ndarray,
+    best: np.ndarray,
 ) -> None:
-    merged[:] = -np.inf
-    for i in range(min(first.size, merged.size)):
-        for j in range(min(second.size, merged.size - i)):
-            if first[i] + second[j] >= merged[i + j]:
-                merged[i + j] = first[i] + second[j]
-                from_first[i + j] = i
+    # Finished tables wait on a stack, the left child's above the right child's. Unsigned indices
+    # spare the test for negative ones, so that the loops vectorise.
+    for r in range(nodes.size):
+        merged, waiting = best[r], 0
+        for node in range(nodes[r] - 1, -1, -1):
+            own = 1 if counted[node] else 0
+            branches = (left[r, node] != NO_NODE) + (right[r, node] != NO_NODE)
+            waiting -= branches
+            begin, middle, end = begins[waiting], begins[waiting + 1], begins[waiting + branches]
+            length = min(end - begin + 1 - branches, largest[r] + 1 - own)
+            for k in range(length):
+                merged[k] = -np.inf if branches == 2 else tables[begin + k] if branches else 0.0
+            if branches == 2 and choices.size:
+                for i in range(min(end - middle, length)):
+                    for j in range(min(middle - begin, length - i)):
+                        if tables[middle + i] + tables[begin + j] >= merged[i + j]:
+                            merged[i + j] = tables[middle + i] + tables[begin + j]
+                            choices[offsets[r, node] + i + j] = i
+            elif branches == 2:
+                short, shorter, long = begin, middle - begin, middle
+                if end - middle < shorter:
+                    short, shorter, long = middle, end - middle, begin
+                for i in range(min(shorter, length)):
+                    gain = tables[short + i]
+                    for j in range(min(end - begin - shorter, length - i)):
+                        new, old = gain + tables[np.uint64(long + j)], merged[np.uint64(i + j)]
+                        merged[np.uint64(i + j)] = new if new > old else old
+            tables[begin] = 0.0
+            for k in range(length):
+                tables[np.uint64(begin + own + k)] = merged[k] + mass[r, node]
+            waiting += 1
+            begins[waiting] = begin + own + length
+        for k in range(merged.size if nodes[r] else 0):
+            merged[k] = tables[min(k, begins[1] - 1)]
 
 
 @kernel()
-def backtrack(
+def _backtrack(
+    nodes: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
     counted: np.ndarray,
     offsets: np.ndarray,
     choices: np.ndarray,
-    size: int,
-) -> np.ndarray:
-    """Return a mask of the nodes in the best subtree of ``size`` nodes."""
-    selected = np.zeros(left.size, np.bool_)
-    quota = np.zeros(left.size + 1, np.int64)  # the extra entry absorbs writes to NO_NODE
-    quota[0] = size
-    for node in range(left.size):
-        if quota[node] == 0:
-            continue
-        selected[node] = counted[node]
-        rest = quota[node] - counted[node]
-        if left[node] != NO_NODE and right[node] != NO_NODE:
-            quota[left[node]] = choices[offsets[node] + rest]
-            quota[right[node]] = rest - quota[left[node]]
-        else:
-            quota[max(left[node], right[node])] = rest
-    return selected
+    sizes: np.ndarray,
+    quota: np.ndarray,
+    selected: np.ndarray,
+) -> None:
+    for r in range(nodes.size):
+        quota[0] = sizes[r]
+        for node in range(nodes[r]):
+            rest = first = 0
+            if quota[node]:
+                selected[r, node] = counted[node]
+                rest = quota[node] - counted[node]
+                if right[r, node] == NO_NODE:
+                    first = rest
+                elif left[r, node] != NO_NODE:
+                    first = choices[offsets[r, node] + rest]
+            quota[left[r, node]], quota[right[r, node]] = first, rest - first
 
 
 @kernel()
-def pruned_size(left: np.ndarray, right: np.ndarray, mass: np.ndarray, price: float) -> int:
-    """Return the size of the subtree with the most mass after paying ``price`` for each node."""
-    profit, size = np.zeros(left.size + 1), np.zeros(left.size + 1, np.int64)
+def _prune(
+    left: np.ndarray, right: np.ndarray, net: np.ndarray, profit: np.ndarray, size: np.ndarray
+) -> None:
     for node in range(left.size - 1, -1, -1):
-        gain = mass[node] - price + profit[left[node]] + profit[right[node]]
+        gain = net[node] + profit[left[node]] + profit[right[node]]
         if gain > 0:
             profit[node], size[node] = gain, 1 + size[left[node]] + size[right[node]]
-    return size[0]

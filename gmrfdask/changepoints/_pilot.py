@@ -3,40 +3,31 @@
 import numpy as np
 
 from gmrfdask._kernels import kernel
-from gmrfdask.changepoints._haar import HaarTree, reconstruct
+from gmrfdask.changepoints._haar import HaarTrees, reconstruct
 
 # A residual sum of squares below this share of the total is rounding error.
 ROUNDING = 1e-13
 
 
-@kernel()
 def soft_threshold_path(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the thresholds that keep 0, 1, ... scores, and their residual sums of squares."""
-    squares = np.sort(scores * scores)
-    thresholds, residuals, dropped = np.empty(scores.size), np.empty(scores.size), 0.0
-    for i in range(scores.size):
-        kept = scores.size - 1 - i
-        dropped += squares[i]
-        thresholds[kept], residuals[kept] = np.sqrt(squares[i]), dropped + kept * squares[i]
-    return thresholds, residuals
+    """Return each row's thresholds that keep 0, 1, ... scores, and their residual squares."""
+    squares = np.sort(scores * scores, axis=1)
+    residuals = np.cumsum(squares, axis=1)[:, ::-1] + np.arange(scores.shape[1]) * squares[:, ::-1]
+    return np.sqrt(squares[:, ::-1]), residuals
 
 
-@kernel()
-def soft_threshold_fit(
-    tree: HaarTree, scores: np.ndarray, threshold: float, mean: float
-) -> np.ndarray:
+def soft_threshold_fit(trees: HaarTrees, scores: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """Return the series whose details shrink as their scores do under a soft threshold."""
-    shrunk = np.zeros(scores.size)
-    for node in range(scores.size):
-        if abs(scores[node]) > threshold:
-            shrunk[node] = tree.detail[node] * (1 - threshold / abs(scores[node]))
-    return reconstruct(tree, shrunk, mean)
+    row, node = np.nonzero(np.abs(scores) > thresholds[:, None])
+    shrunk = np.zeros(scores.shape)
+    shrunk[row, node] = trees.detail[row, node] * (1 - thresholds[row] / np.abs(scores[row, node]))
+    return reconstruct(trees, shrunk)
 
 
 def gaussian_variances(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return SSE / (n - k) of each row's soft-threshold fit whose GCV is least.
 
-    A row holds ``counts`` squared details, and zeros. NumPy sorts far faster than Numba does.
+    A row holds ``counts`` squared details, and zeros.
     """
     # A fitted tree leaves many tiny details, so keeping more would let the variance collapse.
     most = np.minimum((counts + 3) // 4, counts - 1)
@@ -49,54 +40,51 @@ def gaussian_variances(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (least / np.take_along_axis(left, best, 1))[:, 0]
 
 
-@kernel()
-def poisson_variances(tree: HaarTree, counts: np.ndarray) -> np.ndarray:
-    """Return each detail's variance under the soft-threshold intensity whose Cp is least.
+def poisson_scores(trees: HaarTrees) -> np.ndarray:
+    """Return the details in standard deviations, under the soft-threshold intensity of least Cp.
 
     No variance is put below its segment's mean count, which is its value if the segment has no
     change. Without that floor a run of zeros gets almost no variance and passes for a change.
     """
-    summed = running_sums(counts)
-    scores = standardise(tree.detail, detail_variances(tree, summed))
+    counts = running_sums(trees.series)
+
+    def scores_under(intensity: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        scores, links = np.zeros(trees.detail.shape), (trees.start, trees.split, trees.stop)
+        _standardise(trees.nodes, *links, trees.detail, intensity, floor, scores)
+        return scores
+
+    scores = scores_under(counts, np.zeros(counts.shape))
     thresholds, residuals = soft_threshold_path(scores)
-    best = 0
-    for kept in range(1, scores.size):
-        if residuals[kept] + 2 * kept < residuals[best] + 2 * best:
-            best = kept
-    intensity = soft_threshold_fit(tree, scores, thresholds[best], summed[-1] / counts.size)
-    variances = detail_variances(tree, running_sums(np.maximum(intensity, 0.0)))
-    for node in range(variances.size):
-        low, high = tree.start[node], tree.stop[node]
-        variances[node] = max(variances[node], (summed[high] - summed[low]) / (high - low))
-    return variances
+    best = (residuals + 2 * np.arange(scores.shape[1])).argmin(1).clip(0, trees.nodes - 1)
+    intensity = soft_threshold_fit(trees, scores, thresholds[np.arange(best.size), best])
+    return scores_under(running_sums(np.maximum(intensity, 0)), counts)
 
 
-@kernel()
-def running_sums(values: np.ndarray) -> np.ndarray:
-    """Return the sums of the first 0, 1, ... n values."""
-    summed = np.zeros(values.size + 1)
-    for i in range(values.size):
-        summed[i + 1] = summed[i] + values[i]
+def running_sums(rows: np.ndarray) -> np.ndarray:
+    """Return the sums of each row's first 0, 1, ... n values."""
+    summed = np.zeros((len(rows), rows.shape[1] + 1))
+    np.cumsum(rows, axis=1, out=summed[:, 1:])
     return summed
 
 
-@kernel()
-def detail_variances(tree: HaarTree, summed: np.ndarray) -> np.ndarray:
-    """Return the variance of each detail, from the running sums of the values' variances."""
-    variances = np.empty(tree.detail.size)
-    for node in range(variances.size):
-        low, split, high = tree.start[node], tree.split[node], tree.stop[node]
-        before, after = float(split - low), float(high - split)
-        first, second = summed[split] - summed[low], summed[high] - summed[split]
-        variances[node] = (first * after / before + second * before / after) / (before + after)
-    return variances
-
-
-@kernel()
-def standardise(detail: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Divide details by their standard deviations. A constant run may have neither."""
-    scores = np.zeros(detail.size)
-    for node in range(detail.size):
-        if variances[node] > 0:
-            scores[node] = detail[node] / np.sqrt(variances[node])
-    return scores
+@kernel(error_model="numpy")
+def _standardise(
+    nodes: np.ndarray,
+    start: np.ndarray,
+    split: np.ndarray,
+    stop: np.ndarray,
+    detail: np.ndarray,
+    summed: np.ndarray,
+    floor: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Scale details, given running sums of the values' variances and of the least allowed."""
+    for r in range(nodes.size):
+        for node in range(nodes[r]):
+            low, middle, high = start[r, node], split[r, node], stop[r, node]
+            before, after = float(middle - low), float(high - middle)
+            first, second = summed[r, middle] - summed[r, low], summed[r, high] - summed[r, middle]
+            total = first * after / before + second * before / after
+            total = max(total, floor[r, high] - floor[r, low])
+            if total > 0:  # a constant run may have neither a detail nor a variance
+                scores[r, node] = detail[r, node] / np.sqrt(total / (before + after))

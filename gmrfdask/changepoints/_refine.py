@@ -8,6 +8,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -70,13 +71,40 @@ def _log_exceedances(length: int, changes: int) -> tuple[np.ndarray, np.ndarray]
     return evidence, np.log(exceedance(np.sqrt(evidence), length, changes))
 
 
-@kernel()
+def weigh_changes(
+    series: np.ndarray,
+    lengths: np.ndarray,
+    splits: tuple[np.ndarray, np.ndarray],
+    poisson: bool,
+    variances: np.ndarray,
+    cutoffs: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the row, place and evidence of the changes that these rising splits come to.
+
+    Unless its ``cutoffs`` are 0, a row's changes are settled and the weakest dropped until each
+    reaches the first cutoff and each two neighbours the second. A Gaussian series must be centred,
+    and a NaN variance is estimated; the Poisson variance is 1.
+    """
+    row, place = splits
+    counts = np.bincount(row, minlength=len(series)) + 2
+    firsts = np.cumsum(counts) - counts
+    bounds, evidence = np.zeros(counts.sum(), np.int64), np.full(counts.sum(), np.nan)
+    bounds[np.arange(row.size) + 2 * row + 1], bounds[firsts + counts - 1] = place, lengths
+    sums = running_sums(series), np.einsum("ij,ij->i", series, series)
+    working = np.zeros(bounds.size), np.ones(bounds.size, bool)
+    _weigh(*sums, firsts, counts, bounds, poisson, variances, cutoffs, *working, evidence)
+    kept = np.flatnonzero(~np.isnan(evidence))
+    return np.searchsorted(firsts, kept) - 1, bounds[kept], evidence[kept]
+
+
+@register_jitable(error_model="numpy")
 def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) -> float:
     """Return the deviance, or sum of squares, that a split of ``low:high`` removes."""
     first, second = summed[split] - summed[low], summed[high] - summed[split]
     before, after = float(split - low), float(high - split)
     if not poisson:
-        return (second / after - first / before) ** 2 * before * after / (before + after)
+        step = second / after - first / before
+        return step * step * before * after / (before + after)
     mean, gain = (first + second) / (before + after), 0.0
     if first > 0:
         gain += first * math.log(first / (before * mean))
@@ -85,84 +113,72 @@ def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) ->
     return 2 * gain
 
 
-@kernel()
-def _settle(
-    summed: np.ndarray, bounds: np.ndarray, gains: np.ndarray, stale: np.ndarray, poisson: bool
-) -> None:
-    """Move stale changes, in place, until each is the best split between its two neighbours."""
-    i = 1
-    while i < bounds.size - 1:
-        if not stale[i]:
-            i += 1
-            continue
-        stale[i] = False
-        low, old, high = bounds[i - 1], bounds[i], bounds[i + 1]
-        gains[i] = _gain(summed, low, old, high, poisson)
-        # Demanding more than rounding error of a move is what makes the loop end.
-        rounding = 1e-14 * (summed[high] - summed[low]) if poisson else 1e-15
-        to_beat = gains[i] * (1 + 1e-9) + rounding
-        for split in range(low + 1, high):
-            gain = _gain(summed, low, split, high, poisson)
-            if gain > to_beat:
-                bounds[i], gains[i], to_beat = split, gain, gain
-        if bounds[i] != old:
-            stale[i - 1] = stale[i + 1] = True
-            i = max(1, i - 1)
-
-
-@kernel()
+@register_jitable(error_model="numpy")
 def _evidence(gain: float, variance: float, residual: float, freedom: int) -> float:
     """Return the likelihood-ratio statistic of a gain. A NaN variance is that of the residuals."""
     # Half a degree of freedom less makes this a chi-square in short series too.
     return (freedom - 0.5) * math.log1p(gain / residual) if np.isnan(variance) else gain / variance
 
 
-@kernel()
-def weigh_changes(
-    series: np.ndarray, bounds: np.ndarray, poisson: bool, variance: float, cutoffs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bounds of the segments, and the evidence against merging each two.
-
-    ``bounds`` runs from 0 to the length of the series, and is overwritten. Unless ``cutoffs`` are
-    0, changes are settled and the weakest dropped until each reaches the first cutoff and each
-    two neighbours the second. A Gaussian series must be centred; Poisson ``variance`` is 1.
-    """
-    summed, total = running_sums(series), 0.0
-    for value in series:
-        total += value * value
-    count, refining = bounds.size, cutoffs[0] > 0
-    gains, evidence, stale = np.zeros(count), np.zeros(count), np.ones(count, np.bool_)
-    for i in range(1, count - 1):
-        gains[i] = _gain(summed, bounds[i - 1], bounds[i], bounds[i + 1], poisson)
-    while count > 2:
-        if refining:
-            _settle(summed, bounds[:count], gains, stale, poisson)
-        residual, freedom = total, series.size - count + 1
-        for i in range(1, count):
-            low, high = bounds[i - 1], bounds[i]
-            residual -= (summed[high] - summed[low]) ** 2 / (high - low)
-        residual = max(residual, ROUNDING * total)
-        if not refining:
-            break
-        weakest, dropped = 1, 1
-        for i in range(2, count - 1):
-            if gains[i] < gains[weakest]:
-                weakest = i
-        if _evidence(gains[weakest], variance, residual, freedom) >= cutoffs[0]:
-            # Noise has far more short bumps than steps, so a bump has more to prove.
-            dropped, least = 2, np.inf
-            for i in range(1, count - 2):
-                gain = gains[i] + _gain(
-                    summed, bounds[i - 1], bounds[i + 1], bounds[i + 2], poisson
-                )
-                if gain < least:
-                    weakest, least = i, gain
-            if _evidence(least, variance, residual, freedom) >= cutoffs[1]:
+@kernel(error_model="numpy")
+def _weigh(
+    sums: np.ndarray,
+    totals: np.ndarray,
+    firsts: np.ndarray,
+    counts: np.ndarray,
+    bounds: np.ndarray,
+    poisson: bool,
+    variances: np.ndarray,
+    cutoffs: np.ndarray,
+    gains: np.ndarray,
+    stale: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    for r in range(firsts.size):
+        summed, variance, refining = sums[r], variances[r], cutoffs[r, 0] > 0
+        first, last, residual, freedom = firsts[r], firsts[r] + counts[r] - 1, 0.0, 0
+        while last - first > 1:
+            i = first + 1
+            while i < last:  # move each stale change to the best split between its neighbours
+                if not stale[i]:
+                    i += 1
+                    continue
+                stale[i] = False
+                low, old, high = bounds[i - 1], bounds[i], bounds[i + 1]
+                gains[i] = _gain(summed, low, old, high, poisson)
+                # Demanding more than rounding error of a move is what makes the loop end.
+                rounding = 1e-14 * (summed[high] - summed[low]) if poisson else 1e-15
+                to_beat = gains[i] * (1 + 1e-9) + rounding
+                for split in range(low + 1, high if refining else 0):
+                    gain = _gain(summed, low, split, high, poisson)
+                    if gain > to_beat:
+                        bounds[i], gains[i], to_beat = split, gain, gain
+                if bounds[i] != old:
+                    stale[i - 1] = stale[i + 1] = True
+                    i = max(first + 1, i - 1)
+            residual, freedom = totals[r], bounds[last] - (last - first)
+            for i in range(first, last):
+                part = summed[bounds[i + 1]] - summed[bounds[i]]
+                residual -= part * part / (bounds[i + 1] - bounds[i])
+            residual = max(residual, ROUNDING * totals[r])
+            if not refining:
                 break
-        count -= dropped
-        for i in range(weakest, count):
-            bounds[i], gains[i] = bounds[i + dropped], gains[i + dropped]
-        stale[weakest - 1] = stale[weakest] = True
-    for i in range(1, count - 1):
-        evidence[i] = _evidence(gains[i], variance, residual, freedom)
-    return bounds[:count], evidence[1 : count - 1]
+            weakest, dropped = first + 1, 1
+            for i in range(first + 2, last):
+                if gains[i] < gains[weakest]:
+                    weakest = i
+            if _evidence(gains[weakest], variance, residual, freedom) >= cutoffs[r, 0]:
+                # Noise has far more short bumps than steps, so a bump has more to prove.
+                dropped, least = 2, np.inf
+                for i in range(first + 1, last - 1):
+                    gain = _gain(summed, bounds[i - 1], bounds[i + 1], bounds[i + 2], poisson)
+                    if gains[i] + gain < least:
+                        weakest, least = i, gains[i] + gain
+                if _evidence(least, variance, residual, freedom) >= cutoffs[r, 1]:
+                    break
+            last -= dropped
+            for i in range(weakest, last + 1):
+                bounds[i], gains[i] = bounds[i + dropped], gains[i + dropped]
+            stale[weakest - 1] = stale[weakest] = True
+        for i in range(first + 1, last):
+            evidence[i] = _evidence(gains[i], variance, residual, freedom)

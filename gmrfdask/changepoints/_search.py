@@ -8,7 +8,7 @@ import numpy as np
 from gmrfdask._errors import InputError
 from gmrfdask.changepoints._haar import balance_weights
 from gmrfdask.changepoints._refine import evidence_cutoffs
-from gmrfdask.changepoints._rows import locate_changes, residual_curves
+from gmrfdask.changepoints._rows import Scored
 from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes
 
 # Room for a few dozen changes, at a cost that is still below that of growing the tree.
@@ -17,6 +17,7 @@ _LARGEST_COUNT = 1e9  # beyond it the deviance of a long series drowns in roundi
 _LARGEST_SPAN = 1e12  # in standard deviations; float64 then keeps about four digits of the noise
 # 100 replicates fix the degrees of freedom to a few per cent. Long series get fewer, to save time.
 _SIMULATED_VALUES, _FEWEST_REPLICATES, _MOST_REPLICATES = 4_000_000, 8, 100
+_PANEL_CELLS = 2**17  # the trees of so many values stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -93,16 +94,35 @@ def _require_counts(values: np.ndarray) -> None:
         )
 
 
+def score(rows: np.ndarray, settings: Settings) -> Scored:
+    """Grow a tree for each row of a C-ordered float64 array. NaN is a missing value."""
+    return Scored.of(rows, balance_weights(rows.shape[1], settings.balance), *settings.noise_model)
+
+
 def search(rows: np.ndarray, settings: Settings, freedom: Freedom) -> Findings:
-    """Find the changes in each row of a C-ordered float64 array. NaN is a missing value."""
-    observed = np.count_nonzero(~np.isnan(rows), axis=1)
-    weights, largest = balance_weights(rows.shape[1], settings.balance), freedom.mean.shape[1] - 1
-    residuals = residual_curves(rows, weights, *settings.noise_model, largest)
+    """Find the changes in each row."""
+    size, parts = max(1, _PANEL_CELLS // rows.shape[1]), []
+    for start in range(0, len(rows), size):
+        panel = rows[start : start + size]
+        found = search_trees(panel, score(panel, settings), settings, freedom)
+        parts.append(found._replace(row=found.row + start))
+    return Findings(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def search_trees(
+    rows: np.ndarray, scored: Scored, settings: Settings, freedom: Freedom
+) -> Findings:
+    """Choose a subtree of each row's tree, and refine it."""
+    present, largest = ~np.isnan(rows), freedom.mean.shape[1] - 1
+    observed, residuals = present.sum(1), scored.residual_curves(largest)
     size = criterion_curves(settings.criterion, residuals, freedom.at(observed), observed).argmin(1)
     cutoffs = np.zeros((len(rows), 2))
-    if settings.refine:
+    if settings.refine and size.any():
         cutoffs[size > 0] = evidence_cutoffs(observed[size > 0], settings.level)
-    row, position, evidence = locate_changes(rows, weights, *settings.noise_model, size, cutoffs)
+    row, position, evidence = scored.locate_changes(*settings.noise_model, size, cutoffs)
+    if row.size and observed.min() < rows.shape[1]:
+        before = np.cumsum(observed) - observed
+        position = np.flatnonzero(present)[before[row] + position] % rows.shape[1]
     # The criterion is ragged, so a minimum near the end of its range may not be the true one.
     crowded = (size > 0.9 * largest) & (largest < most_changes(observed))
     return Findings(row, position, evidence, observed, residuals, size, crowded)

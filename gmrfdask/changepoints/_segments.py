@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gmrfdask._kernels import kernel
 
@@ -95,7 +96,9 @@ class Batch:
     def fit(self, low: np.ndarray, high: np.ndarray, linear: np.ndarray | bool) -> Fits:
         """Fit a constant to each stretch ``low:high``, or a line where it is ``linear``."""
         sloped, discount = np.full(low.size, linear), 1 - 1 / self.memory
-        return Fits(*_fit(self.values, self.times, low, high, sloped, discount))
+        table = np.empty((len(Fits._fields), low.size))
+        _fit(self.values, self.times, low, high, sloped, discount, table)
+        return Fits(*table)
 
     def fitted(self, cuts: np.ndarray, linear: np.ndarray) -> np.ndarray:
         """Return the fit, shaped like the rows. ``linear`` has one entry a series."""
@@ -115,10 +118,26 @@ class Batch:
     ) -> np.ndarray:
         """Return the first and last place where each cut fits within ``slack`` of its own."""
         low, high = self.neighbours(cuts)
-        return _intervals(self.values, self.times, low, cuts, high, linear, poisson, slack)
+        gains, firsts = self.split_gains(low, high, linear, poisson)
+        least = np.repeat(gains[firsts + cuts - low] - slack, high - low + 1)
+        close = gains >= least
+        close[firsts] = close[firsts + high - low] = False
+        places = np.flatnonzero(close)
+        ends = np.searchsorted(places, [firsts, firsts + high - low]) - [[0], [1]]
+        return places[ends] - firsts + low
+
+    def split_gains(
+        self, low: np.ndarray, high: np.ndarray, linear: np.ndarray | bool, poisson: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gains of all splits of the stretches, end to end, and where each begins."""
+        stops = np.cumsum(high - low + 1)
+        gains, firsts = np.empty(stops[-1] if low.size else 0), stops - (high - low + 1)
+        sloped = np.full(low.size, linear)
+        _all_split_gains(self.values, self.times, low, high, sloped, poisson, firsts, gains)
+        return gains, firsts
 
 
-@kernel()
+@kernel(error_model="numpy")
 def _fit(
     values: np.ndarray,
     times: np.ndarray,
@@ -126,8 +145,8 @@ def _fit(
     high: np.ndarray,
     linear: np.ndarray,
     discount: float,
-) -> np.ndarray:
-    table = np.empty((13, low.size))
+    table: np.ndarray,
+) -> None:
     for j in range(low.size):
         y, t = values[low[j] : high[j]], times[low[j] : high[j]]
         # Sums about the first value keep a constant run exactly constant.
@@ -158,20 +177,21 @@ def _fit(
         table[7, j], table[8, j] = first * first + last * last, lagged
         table[9, j], table[10, j], table[11, j] = discounted, past_squares, past_lagged
         table[12, j] = ties
-    return table
 
 
-@kernel()
-def split_gains(y: np.ndarray, t: np.ndarray, linear: bool, poisson: bool) -> np.ndarray:
-    """Return the sum of squares, or deviance, removed by splitting after 0, 1, ... values.
+@register_jitable(error_model="numpy")
+def write_split_gains(
+    y: np.ndarray, t: np.ndarray, linear: bool, poisson: bool, gains: np.ndarray
+) -> None:
+    """Write the sum of squares, or deviance, removed by splitting after 0, 1, ... values.
 
     Each side is summed from its own end, so short sides of a long stretch keep their precision.
     """
-    gains, mean = np.zeros(y.size + 1), 0.0
+    gains[y.size] = mean = 0.0
     for i in range(y.size):
-        mean += y[i]
+        gains[i], mean = 0.0, mean + y[i]
     mean /= y.size
-    for step in (1, -1):
+    for step in range(1, -2, -2):
         end = 0 if step > 0 else y.size - 1
         sum_y = sum_t = sum_tt = sum_ty = 0.0
         for count in range(1, y.size + 1):
@@ -186,35 +206,28 @@ def split_gains(y: np.ndarray, t: np.ndarray, linear: bool, poisson: bool) -> np
                 sum_t, sum_tt, sum_ty = sum_t + dt, sum_tt + dt * dt, sum_ty + dt * dy
                 scatter = sum_tt - sum_t * sum_t * share
                 if scatter > 0:
-                    gain += (sum_ty - sum_t * sum_y * share) ** 2 / scatter
+                    product = sum_ty - sum_t * sum_y * share
+                    gain += product * product / scatter
             gains[count if step > 0 else y.size - count] += gain
     unsplit = gains[0]
-    for i in range(gains.size):
+    for i in range(y.size + 1):
         gains[i] -= unsplit
-    return gains
 
 
 @kernel()
-def _intervals(
+def _all_split_gains(
     values: np.ndarray,
     times: np.ndarray,
     low: np.ndarray,
-    cuts: np.ndarray,
     high: np.ndarray,
     linear: np.ndarray,
     poisson: bool,
-    slack: np.ndarray,
-) -> np.ndarray:
-    limits = np.empty((2, cuts.size), np.int64)
-    for j in range(cuts.size):
-        gains = split_gains(values[low[j] : high[j]], times[low[j] : high[j]], linear[j], poisson)
-        own, first, last = cuts[j] - low[j], 1, gains.size - 2
-        while first < own and gains[first] < gains[own] - slack[j]:
-            first += 1
-        while last > own and gains[last] < gains[own] - slack[j]:
-            last -= 1
-        limits[0, j], limits[1, j] = low[j] + first, low[j] + last
-    return limits
+    firsts: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    for j in range(low.size):
+        y, t = values[low[j] : high[j]], times[low[j] : high[j]]
+        write_split_gains(y, t, linear[j], poisson, gains[firsts[j] :])
 
 
 def unit_range(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,11 +9,10 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.changepoints._analyse import Analysis, analyse
-from gmrfdask.changepoints._haar import balance_weights
+from gmrfdask.changepoints._haar import FEWEST_VALUES
 from gmrfdask.changepoints._knapsack import pruned_size
-from gmrfdask.changepoints._pilot import gaussian_variances, soft_threshold_fit, soft_threshold_path
+from gmrfdask.changepoints._pilot import soft_threshold_fit, soft_threshold_path
 from gmrfdask.changepoints._result import ChangePoints
-from gmrfdask.changepoints._rows import FEWEST_VALUES, scored_tree, working_series
 from gmrfdask.changepoints._search import (
     AUTOCORRELATED,
     CROWDED,
@@ -23,7 +22,8 @@ from gmrfdask.changepoints._search import (
     Findings,
     Settings,
     check_noise,
-    search,
+    score,
+    search_trees,
 )
 from gmrfdask.changepoints._size import Freedom, criterion_curves, most_changes, simulate_freedom
 from gmrfdask.changepoints._time_axis import TimeAxis, time_axis
@@ -78,7 +78,8 @@ def _as_series(given: Any, warnings: WarningLog) -> tuple[xr.DataArray, TimeAxis
     elif isinstance(given, xr.DataArray):
         name, times = given.name, given[given.dims[0]].to_numpy()
         given = given.data
-    (given,) = compute(given)  # NumPy's own conversion would drop a Dask array's mask
+    if not isinstance(given, np.ndarray):
+        (given,) = compute(given)  # NumPy's own conversion would drop a Dask array's mask
     values = np.array(np.ma.filled(np.ma.asanyarray(given).astype(np.float64), np.nan))
     if np.isinf(values).any():
         raise InputError(
@@ -96,29 +97,17 @@ def _as_series(given: Any, warnings: WarningLog) -> tuple[xr.DataArray, TimeAxis
     return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name)), axis
 
 
-def _scored(values: np.ndarray, settings: Settings) -> tuple[Any, np.ndarray, tuple[Any, ...]]:
-    poisson, sigma = settings.noise_model
-    working = working_series(values, poisson)
-    series, _, _, unit = working
-    weights = balance_weights(series.size, settings.balance)
-    tree, scores = scored_tree(series, weights, poisson)
-    if not poisson:
-        (pilot,) = gaussian_variances(scores[None] ** 2, np.array([scores.size]))
-        scores = scores / ((np.sqrt(pilot) if np.isnan(sigma) else sigma / unit) or 1)
-    return tree, scores, working
-
-
 def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings, Freedom]:
     """Search among sizes up to a limit that the best one stays clear of, since sizes cost time."""
     length = int(np.count_nonzero(~np.isnan(values)))
     limit = min(int(most_changes(length)), settings.max_changes or MOST_CHANGES)
-    tree, scores, _ = _scored(values, settings)
-    rough = pruned_size(tree.left, tree.right, scores**2, _ROUGH_PRICE)
+    scored = score(values[None], settings)
+    rough = pruned_size(scored.shape, scored.mass, _ROUGH_PRICE * scored.variance[0])
     largest = min(limit, USUAL_LARGEST * (1 + int(1.25 * rough) // USUAL_LARGEST))
     while True:
         replicates = settings.replicates_for(length)
         freedom = simulate_freedom((length,), largest, settings.balance, replicates, settings.seed)
-        found = search(values[None], settings, freedom)
+        found = search_trees(values[None], scored, settings, freedom)
         if not found.crowded[0] or largest == limit:
             return found, freedom
         largest = min(limit, 2 * largest)
@@ -228,19 +217,22 @@ def _warn_of_the_fit(
 
 def _soft_threshold(series: xr.DataArray, settings: Settings, warnings: WarningLog) -> ChangePoints:
     """Fit the baseline that ignores the tree. Shrinking k details spends k degrees of freedom."""
-    tree, scores, (working, indices, centre, unit) = _scored(series.to_numpy(), settings)
-    thresholds, residuals = soft_threshold_path(scores)
+    values = series.to_numpy()
+    indices = np.flatnonzero(~np.isnan(values))
+    trees, scores, _, variance = score(values[indices][None], settings)
+    scores = scores / np.sqrt(variance)
+    thresholds, (residuals,) = soft_threshold_path(scores)
     sizes = np.arange(
-        min(int(most_changes(working.size)), settings.max_changes or working.size) + 1
+        min(int(most_changes(indices.size)), settings.max_changes or indices.size) + 1
     )
     curve = gcv(residuals[sizes], sizes, scores.size)
     size = int(curve.argmin())
-    fitted = soft_threshold_fit(tree, scores, thresholds[size], working.mean())
+    (fitted,) = soft_threshold_fit(trees, scores, thresholds[:, size])
     steps = 1 + np.flatnonzero(np.diff(fitted))
     curves = {"residual": ("size", residuals[sizes]), "gcv": ("size", curve)}
     return ChangePoints(
         positions=indices[steps],
-        levels=centre + unit * fitted[[0, *steps]],
+        levels=trees.centre + trees.unit * fitted[[0, *steps]],
         evidence=np.full(steps.size, np.nan),
         size=size,
         spread=np.nan,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmrfdask.changepoints._haar import balance_weights
-from gmrfdask.changepoints._rows import FEWEST_VALUES, residual_curves
+from gmrfdask.changepoints._haar import FEWEST_VALUES, balance_weights
+from gmrfdask.changepoints._rows import Scored
 from gmrfdask.criteria._mallows import cp, gcv, monte_carlo_curve
 from gmrfdask.engine._checkpoint import recording
 
@@ -27,6 +27,8 @@ class Freedom:
 
     def at(self, lengths: np.ndarray) -> np.ndarray:
         """Return one curve for each length, interpolated between those that were simulated."""
+        if len(self.lengths) == 1:
+            return self.mean
         rung = np.interp(lengths, self.lengths, np.arange(len(self.lengths)))
         below, above = self.mean[np.floor(rung).astype(int)], self.mean[np.ceil(rung).astype(int)]
         return below + (rung % 1)[:, None] * (above - below)
@@ -43,9 +45,8 @@ def _absorbed_noise(
 ) -> np.ndarray:
     """Return |P z|^2 by length and size. The tree is grown on the noise, as it is on the data."""
     noise = rng.standard_normal((1, lengths[-1]))
-    curves = np.vstack(
-        [residual_curves(noise[:, :n].copy(), weights, False, 1.0, largest) for n in lengths]
-    )
+    scored = (Scored.of(noise[:, :n].copy(), weights, False, 1.0) for n in lengths)
+    curves = np.vstack([each.residual_curves(largest) for each in scored])
     return curves[:, :1] - curves
 
 

@@ -14,6 +14,7 @@ from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
 from gmrfdask.changepoints._knapsack import (
     NO_NODE,
+    Trees,
     backtrack,
     best_masses,
     binary_form,
@@ -45,19 +46,24 @@ class _Solution:
                 f"The ancestors of node {lost} form a cycle, so this is no forest. "
                 "Give each root the parent -1."
             )
-        offsets = choice_offsets(left, right, counted, largest)
-        if offsets[-1] > _MOST_CHOICES or parents.size * largest > _MOST_STEPS:
+        tree, limit = (
+            Trees(np.array([left.size]), left[None], right[None], counted),
+            np.array([largest]),
+        )
+        offsets, total = choice_offsets(tree, limit)
+        if total > _MOST_CHOICES or parents.size * largest > _MOST_STEPS:
             raise InputError(
                 f"Subtrees of up to {largest:,} of these {parents.size:,} nodes would take more "
                 f"than 1 GiB or {_MOST_STEPS:.0e} steps. Set a smaller max_size."
             )
-        choices = np.empty(offsets[-1], np.int32)
+        choices = np.empty(total, np.int32)
         mass = np.where(counted, masses[self._origin], 0.0)
-        self.best = best_masses(left, right, counted, mass, largest, choices)
-        self._trail = (left, right, counted, offsets, choices)
+        (self.best,) = best_masses(tree, mass[None], limit, offsets, choices)
+        self._trail = (tree, offsets, choices)
 
     def nodes(self, size: int) -> np.ndarray:
-        return np.sort(self._origin[backtrack(*self._trail, size)]).astype(np.int64)
+        (selected,) = backtrack(*self._trail, np.array([size]))
+        return np.sort(self._origin[selected]).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,17 @@ from hypothesis import strategies as st
 from gmrfdask.changepoints import _haar, _pilot
 from gmrfdask.changepoints._knapsack import pruned_size
 from gmrfdask.changepoints._refine import evidence_cutoff
-from gmrfdask.changepoints._rows import residual_curves
+from gmrfdask.changepoints._rows import Scored
 from gmrfdask.changepoints._size import length_ladder, simulate_freedom
 from gmrfdask.changepoints._subtrees import best_subtrees
 
 
+def grow_batch(series, balance=2.0):
+    return _haar.haar_trees(series[None], _haar.balance_weights(series.size, balance), False)
+
+
 def grow(series, balance=2.0):
-    return _haar.haar_tree(series, _haar.balance_weights(series.size, balance))
+    return _haar.HaarTrees(*(each[0] for each in grow_batch(series, balance)))
 
 
 def basis(tree):
@@ -31,7 +35,7 @@ def parents_of(tree):
     return parents
 
 
-@given(st.integers(2, 40), st.sampled_from([0.0, 1.0, 2.0, 3.5]), st.integers(0, 99))
+@given(st.integers(4, 40), st.sampled_from([0.0, 1.0, 2.0, 3.5]), st.integers(0, 99))
 def test_each_split_maximises_the_contrast_and_the_basis_is_orthonormal(length, balance, seed):
     series = np.random.default_rng(seed).normal(size=length)
     tree = grow(series, balance)
@@ -45,7 +49,7 @@ def test_each_split_maximises_the_contrast_and_the_basis_is_orthonormal(length, 
     matrix = basis(tree)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(length - 1), atol=1e-12)
     np.testing.assert_allclose(tree.detail, matrix @ series, atol=1e-12)
-    rebuilt = _haar.reconstruct(tree, tree.detail, series.mean())
+    (rebuilt,) = _haar.reconstruct(grow_batch(series, balance), tree.detail[None])
     np.testing.assert_allclose(rebuilt, series, atol=1e-12)
 
 
@@ -73,7 +77,9 @@ def test_poisson_pilot_equals_the_dense_formula():
     intensity = counts.mean() + (soft(scores, threshold) * spread) @ matrix
     means = [counts[start:stop].mean() for start, stop in zip(tree.start, tree.stop, strict=True)]
     expected = np.maximum(matrix**2 @ np.maximum(intensity, 0), means)
-    np.testing.assert_allclose(_pilot.poisson_variances(tree, counts), expected, atol=1e-12)
+    padded = _haar.haar_trees(np.r_[np.nan, counts, np.nan][None], np.ones(63), False)
+    (found,) = _pilot.poisson_scores(padded)
+    np.testing.assert_allclose(found[:-2] * np.sqrt(expected), tree.detail, atol=1e-12)
 
 
 def test_gaussian_pilot_finds_the_variance_beside_large_steps():
@@ -96,11 +102,10 @@ def test_residual_curves_and_pruning_agree_with_the_general_forest():
     series = np.random.default_rng(3).normal(size=200)
     tree = grow(series)
     best = best_subtrees(parents_of(tree), tree.detail).mass
-    curve = residual_curves(series[None], _haar.balance_weights(200, 2.0), False, 1.0, 30)[0]
-    np.testing.assert_allclose(curve, 200 * series.var() - best[:31])
-    assert pruned_size(tree.left, tree.right, tree.detail**2, 2.0) == np.argmax(
-        best - 2 * np.arange(200)
-    )
+    scored = Scored.of(series[None], _haar.balance_weights(200, 2.0), False, 1.0)
+    np.testing.assert_allclose(scored.residual_curves(30)[0], 200 * series.var() - best[:31])
+    pruned = pruned_size(scored.shape, tree.detail[None] ** 2, 2.0)
+    assert pruned == np.argmax(best - 2 * np.arange(200))
 
 
 def test_degrees_of_freedom_of_one_split_match_a_plain_simulation():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import xlogy
 
-from gmrfdask.changepoints._segments import Batch, split_gains
+from gmrfdask.changepoints._segments import Batch
 
 
 def residuals(y, t, linear):
@@ -26,7 +26,8 @@ def test_gains_are_those_of_fitting_each_side(seed, model):
         return np.sum(residuals(y[part], t[part], model == "linear") ** 2)
 
     expected = [misfit(np.s_[:]) - misfit(np.s_[:i]) - misfit(np.s_[i:]) for i in range(1, 12)]
-    found = split_gains(y, t, model == "linear", model == "poisson")
+    batch = Batch.of(y[None], t)
+    found, _ = batch.split_gains(*batch.edges[:, None], model == "linear", model == "poisson")
     np.testing.assert_allclose(found[1:-1], expected, atol=1e-9)
 
 

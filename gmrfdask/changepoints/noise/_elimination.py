@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gmrfdask._kernels import kernel
-from gmrfdask.changepoints._segments import Batch, split_gains
+from gmrfdask.changepoints._segments import Batch, write_split_gains
 from gmrfdask.changepoints.noise._outliers import SHORTEST_SEGMENT
 
 # Dropping a share of the cuts at a time makes the number of stages logarithmic.
@@ -78,6 +78,7 @@ def _settle(
     cuts: np.ndarray,
     gains: np.ndarray,
     linear: bool,
+    options: np.ndarray,
 ) -> None:
     j = 0
     while j < cuts.size:
@@ -86,7 +87,8 @@ def _settle(
             continue
         low = max(first[j], cuts[j - 1]) if j else first[j]
         high = min(last[j], cuts[j + 1]) if j + 1 < cuts.size else last[j]
-        options, old = split_gains(values[low:high], times[low:high], linear, False), cuts[j]
+        write_split_gains(values[low:high], times[low:high], linear, False, options)
+        old = cuts[j]
         allowed = low + SHORTEST_SEGMENT <= old <= high - SHORTEST_SEGMENT
         gains[j] = max(options[old - low], 0.0) if allowed else -1.0
         # Demanding more than rounding error of a move is what makes the loop end.
@@ -108,4 +110,5 @@ def _settle_cuts(batch: Batch, cuts: np.ndarray, gains: np.ndarray, linear: bool
     A cut with no room for a segment on either side gets a negative gain.
     """
     row = batch.row_of(cuts)
-    _settle(batch.values, batch.times, batch.edges[row], batch.edges[row + 1], cuts, gains, linear)
+    ends, options = (batch.edges[row], batch.edges[row + 1]), np.empty(batch.width + 1)
+    _settle(batch.values, batch.times, *ends, cuts, gains, linear, options)
