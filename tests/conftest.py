@@ -7,9 +7,9 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gmrfdask._kernels import _announcer
+from gmrfdask._kernels._watcher import watcher
 
-_announcer.spoken = True  # what a command prints must not depend on the state of the cache
+watcher.spoken = True  # what a command prints must not depend on the state of the cache
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

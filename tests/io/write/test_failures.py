@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import gmrfdask as gd
-from gmrfdask._kernels import _announcer, kernel
+from gmrfdask._kernels import kernel
+from gmrfdask._kernels._watcher import watcher
 from gmrfdask.results._atomic import replacing
 from tests.io.files import rain
 
@@ -44,12 +45,12 @@ def test_a_disk_that_fills_at_any_point(tmp_path, capfd, ending):
 
 def test_a_run_goes_on_when_its_kernels_cannot_be_cached(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_announcer, "_told_of_cache", False)
+    monkeypatch.setattr(watcher, "told_of_cache", False)
     double = kernel()(lambda value: 2 * value)
-    with files_limited_to(3000):  # room for the index, and not for the code
+    with files_limited_to(3000):
         assert (double(2), double(0.5)) == (4, 1.0)
     assert capsys.readouterr().err.count(f"cannot keep its compiled kernels in {tmp_path}") == 1
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not any(path.is_file() for path in tmp_path.rglob("*"))
 
 
 def test_tasks_that_outlive_an_interrupted_write_leave_nothing(tmp_path, monkeypatch, local_client):
