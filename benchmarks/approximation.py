@@ -18,7 +18,7 @@ def island(cells):
 def fit(mask):
     start = time.perf_counter()
     with peak_memory() as peak:
-        result = gd.approximate(gd.Exponential(scale=3), mask=mask, size=5)
+        result = gd.approximate(gd.Exponential(scale=3), domain=mask, size=5)
         elapsed, entries = time.perf_counter() - start, result.precision.nnz
     floor = "binds" if result.unconstrained else "is slack"
     note = f"{elapsed:.1f} s; {entries:,} entries; the floor {floor}"

@@ -30,7 +30,7 @@ class GraphStructure:
             raise InputError(
                 f"The graph is too dense: the limits are {_MOST_PARAMETERS:,} nodes and edges "
                 f"together (it has {upper.nnz:,}) and squared degrees that sum to "
-                f"{_MOST_GRAM_ENTRIES:,}. Thin it, or for a lattice give a family and mask=."
+                f"{_MOST_GRAM_ENTRIES:,}. Thin it, or for a lattice give a family and domain=."
             )
         # Row by row, tr(R S R) is a quadratic form in the covariance among the row's cells.
         groups = np.split(self._pattern.indices, self._pattern.indptr[1:-1])

@@ -18,10 +18,10 @@ def as_mask(mask: Any) -> xr.DataArray:
     """Return a 2-D boolean mask, with the names and coordinates that it came with."""
     shape = np.shape(mask)
     if len(shape) < 2 or any(n != 1 for n in shape[:-2]):
-        raise InputError(f"mask has shape {shape}; give one 2-D array that is True on the domain.")
+        raise InputError(f"domain has shape {shape}; give one 2-D array that is True inside.")
     if shape[-2] * shape[-1] > _MOST_MASK_CELLS:
         raise InputError(
-            f"The mask's {shape[-2]:,} x {shape[-1]:,} cells are over the limit of "
+            f"The domain's {shape[-2]:,} x {shape[-1]:,} cells are over the limit of "
             f"{_MOST_MASK_CELLS:,}. Crop it, or fit on a torus (shape=) and use that model."
         )
     if isinstance(mask, xr.DataArray):
@@ -30,11 +30,11 @@ def as_mask(mask: Any) -> xr.DataArray:
         mask = xr.DataArray(np.reshape(np.ma.filled(mask, 0), shape[-2:]), dims=("y", "x"))
     if mask.dtype.kind not in "biuf" or not ((mask == 0) | (mask == 1) | mask.isnull()).all():
         raise InputError(
-            "mask must hold only True and False, or 1 and 0. For the observed cells of a field, "
+            "domain must hold only True and False, or 1 and 0. For the observed cells of a field, "
             "give numpy.isfinite(field)."
         )
     if not (mask == 1).any():
-        raise InputError("The mask is empty; it must be True on the domain.")
+        raise InputError("The domain is empty; it must be True inside.")
     return (mask == 1).drop_attrs(deep=False)
 
 
@@ -44,12 +44,12 @@ def as_matrix(covariance: Any) -> np.ndarray:
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(
             "With graph=, give the covariance as a square matrix. For a family on a lattice, use "
-            "shape= or mask=."
+            "shape= or domain=."
         )
     if shape[0] > _MOST_NODES:
         raise InputError(
             f"The covariance has {shape[0]:,} rows, over the limit of {_MOST_NODES:,}. For a "
-            "stationary field on a lattice, give its family and mask=."
+            "stationary field on a lattice, give its family and domain=."
         )
     matrix = covariance.toarray() if scipy.sparse.issparse(covariance) else np.asarray(covariance)
     if matrix.dtype.kind not in "iuf" or not np.isfinite(matrix).all():

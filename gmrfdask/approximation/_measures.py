@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy import linalg, ndimage
 
 from gmrfdask._errors import InputError
+from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.fields._stationary import Plane, covariance_matrix
 
 SINGULAR = (
@@ -17,6 +18,7 @@ SINGULAR = (
 )
 _WINDOW_REACH = 12  # a window of 625 cells is factored for each sampled cell
 _SAMPLED_CELLS = 200
+_WINDOWS_A_TASK = 8  # a tenth of a second: long beside the cost of a task
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:
@@ -40,8 +42,14 @@ def exact_measures(factor: np.ndarray, precision: scipy.sparse.csr_array) -> dic
     return _named(error, least, kl)
 
 
+def window_covariance(plane: Plane) -> np.ndarray:
+    """Return the covariance matrix of the cells of a window."""
+    side = 2 * _WINDOW_REACH + 1
+    return covariance_matrix(plane, *np.indices((side, side)).reshape(2, -1))
+
+
 def sampled_measures(
-    plane: Plane, categories: np.ndarray, stencils: np.ndarray
+    window: np.ndarray, categories: np.ndarray, stencils: np.ndarray
 ) -> dict[str, float]:
     """Estimate the measures, which are sums over cells, from a window round some of the cells.
 
@@ -59,16 +67,20 @@ def sampled_measures(
     if deep.any():
         cells, weights = [*cells, np.argmax(deep)], [*weights, deep.sum()]
     padded = np.pad(categories, _WINDOW_REACH)
-    window = covariance_matrix(plane, *np.indices((side, side)).reshape(2, -1))
-    terms = [
-        _cell_terms(window, padded[y : y + side, x : x + side], stencils)
-        for y, x in zip(*np.unravel_index(cells, categories.shape), strict=True)
-    ]
+    places = zip(*np.unravel_index(cells, categories.shape), strict=True)
+    terms = map_tasks(
+        _cell_terms,
+        [padded[y : y + side, x : x + side] for y, x in places],
+        label="Measuring the fit",
+        shared=(window, stencils),
+        batch=_WINDOWS_A_TASK,
+        resumable=False,
+    )
     error, trace, true_trace, kl = np.array(weights) @ np.array(terms)
     return _named(error / trace, sum(weights) / true_trace, kl)
 
 
-def _cell_terms(window: np.ndarray, categories: np.ndarray, stencils: np.ndarray) -> list[float]:
+def _cell_terms(categories: np.ndarray, window: np.ndarray, stencils: np.ndarray) -> list[float]:
     """Return the central cell's terms of c's numerator, tr(R), tr(inverse of S) and kl."""
     inside = np.flatnonzero(categories)
     centre = int(np.searchsorted(inside, categories.size // 2))

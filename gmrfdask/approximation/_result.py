@@ -33,7 +33,7 @@ class Approximation(Result):
     Attributes
     ----------
     model : GMRF or None
-        On a mask, the conditional law of the innermost category. None on a graph.
+        On a domain, the conditional law of the innermost category. None on a graph.
     target : Covariance, GMRF or None
         What was approximated, unless it was a matrix.
     measures : dict
@@ -41,7 +41,7 @@ class Approximation(Result):
         least possible, as a share of that. ``c``: the same excess in squared units. ``kl``: the
         Kullback-Leibler divergence of the whole GMRF from the target.
     measures_exact : bool
-        False for a large mask, where they are estimated from windows round a sample of cells.
+        False for a large domain, where they are estimated from windows round a sample of cells.
     alpha : float or None
         The floor under the precision's eigenvalues.
     unconstrained : dict
@@ -51,9 +51,9 @@ class Approximation(Result):
         ``target`` and ``fitted`` covariances with one central cell, over that cell's variance: by
         ``dy`` and ``dx`` along the two axes, or by ``node``.
     categories : xarray.DataArray or None
-        On a mask, each cell's boundary category; 0 outside.
+        On a domain, each cell's boundary category; 0 outside.
     stencils : xarray.DataArray or None
-        On a mask, the precision's entries (category, dy, dx). A pair of cells takes the higher of
+        On a domain, the precision's entries (category, dy, dx). A pair of cells takes the higher of
         its two categories.
 
     Examples
@@ -138,7 +138,7 @@ class Approximation(Result):
         if self.model is not None:
             facts["conditional variance"] = self.model.conditional_variance
             if self.model.eigenvalue_range[0] <= 0:
-                facts["innermost stencil"] = "valid only within this mask, not on the plane"
+                facts["innermost stencil"] = "valid only within this domain, not on the plane"
         return Summary(
             f"A GMRF {self._where()} predicts a cell of {target} from the others with {about}"
             f"{100 * self.measures['zeta']:.2g}% more squared error than the best predictor.",
@@ -152,7 +152,7 @@ class Approximation(Result):
             return f"on a graph of {nodes:,} nodes and {(self.precision.nnz - nodes) // 2:,} edges"
         neighbours = f"with {np.count_nonzero(self.model.stencil)} neighbours"
         if self.categories is not None:
-            return f"{neighbours} on a mask of {np.count_nonzero(self.categories):,} cells"
+            return f"{neighbours} on a domain of {np.count_nonzero(self.categories):,} cells"
         return f"{neighbours} on a {' x '.join(map(str, self.model.torus or ()))} torus"
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -72,7 +72,7 @@ def island_table(mask, spacing, sizes):
     covariance = gd.Matern(scale, theta2, variance=2.92, nugget=3.67)
     rows = []
     for size, categories in itertools.product(sizes, (1, 2, 3, 4)):
-        fit = gd.approximate(covariance, mask=mask, size=size, categories=categories)
+        fit = gd.approximate(covariance, domain=mask, size=size, categories=categories)
         cell = SIZES.index(size), categories - 1
         rows.append(
             {

@@ -1,15 +1,19 @@
 import json
 import runpy
+from collections import defaultdict
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
 from click.testing import CliRunner
+from distributed import get_worker
 
 import gmrfdask as gd
+from gmrfdask.approximation import _fits, _measures
 from gmrfdask.cli._main import main
 
 COVARIANCE = gd.Exponential(1.5)
@@ -22,7 +26,7 @@ STUDY = Path(__file__).parents[2] / "pipelines" / "studies" / "cressie_verzelen.
     "options",
     [
         {"covariance": COVARIANCE, "shape": (24, 24)},
-        {"covariance": COVARIANCE, "mask": MASK, "order": 3},
+        {"covariance": COVARIANCE, "domain": MASK, "order": 3},
         {"covariance": 0.5**LAGS, "graph": scipy.sparse.csr_matrix(LAGS == 1)},
     ],
     ids=["torus", "mask", "graph"],
@@ -53,7 +57,8 @@ def test_a_mask_keeps_its_coordinates():
         (COVARIANCE, {"shape": (4, 9)}, "at least 5"),
         (COVARIANCE, {"shape": (10**5, 10**5)}, "at most"),
         (COVARIANCE, {"shape": (24, 24), "alpha": 100}, "smaller alpha"),
-        (COVARIANCE, {"shape": (9, 9), "categories": 2}, "mask"),
+        (COVARIANCE, {"shape": (9, 9), "categories": 2}, "give domain="),
+        (COVARIANCE, {"domain": MASK, "mask": MASK}, "older name"),
         (COVARIANCE, {"mask": MASK, "criterion": "kl"}, "only on a torus"),
         (COVARIANCE, {"mask": MASK, "alpha": 0}, "alpha"),
         (COVARIANCE, {"mask": MASK & False}, "empty"),
@@ -95,7 +100,7 @@ def test_command(tmp_path, monkeypatch):
 
     np.save("mask.npy", np.where(MASK, 7.0, np.nan))
     run(f"{family} --mask mask.npy --size 3 --precision mask.npz")
-    expected = gd.approximate(COVARIANCE, mask=MASK, size=3)
+    expected = gd.approximate(COVARIANCE, domain=MASK, size=3)
     assert (scipy.sparse.load_npz("mask.npz") != expected.precision).nnz == 0
 
     names = list("abcdef")
@@ -107,6 +112,39 @@ def test_command(tmp_path, monkeypatch):
 
     assert "one way" in run("approximate --shape 8", 2).stderr
     assert "--overwrite" in run(f"{family} --shape 24 --precision graph.npz", 2).stderr
+
+
+def test_the_command_works_on_a_cluster(tmp_path, monkeypatch, local_client):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_fits, "EXACT_CELLS", 100)
+    monkeypatch.setattr(_measures, "_SAMPLED_CELLS", 64)
+    monkeypatch.setattr(_measures, "_WINDOW_REACH", 4)
+    np.save("island.npy", MASK * 1.0)
+    expected, workers = gd.approximate(COVARIANCE, domain=MASK, size=3), defaultdict(list)
+
+    def watch(module, name):
+        function = getattr(module, name)
+
+        def watched(*arguments):
+            workers[name].append(get_worker().address)  # raises outside a worker
+            return function(*arguments)
+
+        monkeypatch.setattr(module, name, watched)
+
+    watch(_fits, "minimise_above")
+    watch(_measures, "cholesky")
+    with local_client() as client:
+        command = f"approximate --scheduler {client.scheduler.address} --json --family"
+        with dask.config.set(scheduler="sync"):  # so that only the option leads to the cluster
+            island = run(f"{command} exponential --scale 1.5 --domain island.npy --size 3")
+        doubtful = run(f"{command} matern --scale 2 --smoothness 2 --shape 64 --size 3")
+        refused = run(f"{command} matern --scale 9 --shape 16", 2)
+    assert json.loads(island.stdout)["measures"] == pytest.approx(expected.measures)
+    assert len(workers["minimise_above"]) == 1
+    assert (len(workers["cholesky"]), len(set(workers["cholesky"]))) == (64, 2)
+    assert "no valid GMRF" in json.loads(doubtful.stdout)["warnings"][0]
+    assert doubtful.stderr.count("no valid GMRF") == 1
+    assert "too small" in refused.stderr
 
 
 def test_study_at_a_small_size(tmp_path):

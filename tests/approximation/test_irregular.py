@@ -113,7 +113,7 @@ def test_the_path_for_large_masks_agrees_with_the_exact_one(covariance, size, mo
     mask = blob(24)
     monkeypatch.setattr("gmrfdask.approximation._measures._WINDOW_REACH", 7)
     exact = gd.approximate(covariance, mask=mask, size=size)
-    for module in "_approximate", "_masked":
+    for module in "_fits", "_masked":
         monkeypatch.setattr(f"gmrfdask.approximation.{module}.EXACT_CELLS", 0)
     large = gd.approximate(covariance, mask=mask, size=size)
     assert (exact.measures_exact, large.measures_exact) == (True, False)
