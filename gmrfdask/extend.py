@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -26,19 +26,21 @@ from gmrfdask.results._base import Result, Summary
 
 __all__ = ["Block", "Result", "Summary", "map_tiles", "reduce_lattice"]
 
+Statistic = TypeVar("Statistic")
+
 _TILE_SIDE = 1024  # a million cells: long beside the cost of a task, and 8 MiB of doubles
 
 
 def reduce_lattice(
     x: LatticeLike,
-    step: Callable[[Block], Any],
+    step: Callable[[Block], Statistic],
     *,
     halo: int = 0,
     boundary: Boundary = "window",
     transform: TransformName | None = None,
     dims: Dims | None = None,
     label: str = "Reducing",
-) -> Any:
+) -> Statistic:
     """Add up a statistic over blocks that hold every cell of a lattice once.
 
     Parameters
@@ -68,6 +70,15 @@ def reduce_lattice(
     ------
     InputError
         If a cell is infinite, or the step returns something that does not add.
+
+    Notes
+    -----
+    Blocks follow the chunks, so a step must not depend on their size. Steps run in threads or on
+    workers, in any order, and should change nothing outside themselves.
+
+    A checkpoint recognises a step by its compiled code, and by the values and your own functions
+    that it reads. After an edit the checkpoint is refused; comments and layout may change. A file
+    that the step opens itself is not watched.
 
     Examples
     --------

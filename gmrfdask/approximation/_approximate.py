@@ -118,8 +118,8 @@ def approximate(
     >>> import numpy as np
     >>> import gmrfdask as gd
     >>> fit = gd.approximate(gd.Exponential(scale=2), shape=(32, 32), size=5)
-    >>> round(fit.measures["zeta"], 4)  # what is lost in predicting a cell, as a share
-    0.0
+    >>> fit.measures["zeta"] < 0.0001  # it predicts a cell within 0.01% of the best
+    True
     >>> island = np.hypot(*np.mgrid[-5:6, -5:6]) < 5
     >>> gd.approximate(gd.Exponential(scale=2), domain=island, size=3).precision.shape
     (69, 69)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gmrfdask._checks import whole_number
 from gmrfdask._errors import InputError
@@ -76,6 +77,13 @@ class Subtrees(Result):
         ``mass[k]`` is the total mass of the best subtree of k nodes; ``mass[0]`` is 0.
     parents, node_masses : ndarray
         The forest, and the mass of each of its nodes.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> best = gd.best_subtrees(parents=[-1, 0, 0, 2], values=[1, 3, 0, 9])
+    >>> best.nodes(2), best.nodes(3)
+    (array([0, 1]), array([0, 2, 3]))
     """
 
     mass: np.ndarray
@@ -127,10 +135,10 @@ class Subtrees(Result):
 
 
 def best_subtrees(
-    parents: Any,
-    values: Any,
+    parents: ArrayLike,
+    values: ArrayLike,
     *,
-    mass: Callable[[np.ndarray], Any] | None = np.square,
+    mass: Callable[[np.ndarray], ArrayLike] | None = np.square,
     max_size: int | None = None,
 ) -> Subtrees:
     """Find, for every k, the k nodes of greatest total mass that include their own parents.
@@ -154,6 +162,13 @@ def best_subtrees(
     -------
     Subtrees
         ``mass[k]`` is the best total and ``nodes(k)`` the nodes that reach it.
+
+    Examples
+    --------
+    >>> import gmrfdask as gd
+    >>> best = gd.best_subtrees(parents=[-1, 0, 0, 2], values=[1, 3, 0, 9])
+    >>> best.mass
+    array([ 0.,  1., 10., 82., 91.])
     """
     parents = np.asarray(parents)
     if parents.ndim != 1 or parents.size == 0 or parents.dtype.kind not in "iu":

@@ -31,9 +31,11 @@ from gmrfdask.cli.options._values import Numbers, Sizes
     "--overlap", type=float, default=0.5, show_default=True, help="Share of a segment repeated."
 )
 @click.option(
+    "--taper",
     "--window",
+    "taper",
     type=click.Choice(["hann", "hamming", "blackman", "blackmanharris", "boxcar"]),
-    help="The taper.  [default: hann; boxcar for --periodogram]",
+    help="Fades a segment out.  [default: hann; boxcar for --periodogram]",
 )
 @click.option(
     "--detrend",
@@ -70,7 +72,7 @@ from gmrfdask.cli.options._values import Numbers, Sizes
 @compute_options
 @result_output
 def command(
-    source: Source, model: str | None, periodogram: str | None, window: str | None, **options: Any
+    source: Source, model: str | None, periodogram: str | None, taper: str | None, **options: Any
 ) -> gd.Spectrum:
     """Estimate the power spectrum and its slope.
 
@@ -88,10 +90,10 @@ def command(
     x = source.open()
     if options["spacing"] and len(options["spacing"]) == 1:
         options["spacing"] *= 2
-    if window is not None:
-        options["window"] = window
+    if taper is not None:
+        options["taper"] = taper
     if periodogram is not None:
-        shared = options.keys() & {"window", "detrend", "spacing", "transform"}
+        shared = options.keys() & {"taper", "detrend", "spacing", "transform"}
         frames = gd.periodogram(x, **{name: options[name] for name in shared})
     spectrum = gd.power_spectrum(x, **options)
     if periodogram is not None:

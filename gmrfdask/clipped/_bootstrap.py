@@ -63,7 +63,7 @@ def look_alikes(
         By default 1.
     shape : (rows, columns), optional
         By default the fitted frames'.
-    like : array, optional
+    like : array_like, optional
         Instead of ``samples`` and ``shape``: a lattice whose shape, coordinates and missing cells
         the images get.
     seed : int, optional
@@ -132,19 +132,22 @@ def area_average(
 
     Parameters
     ----------
-    classes : array
+    classes : array_like
         A lattice of classes, usually the fitted one.
     fit : ClippedFit
-    values : sequence of float or array, optional
+        From `fit_clipped`. It gives the covariance.
+    values : array_like, optional
         What a cell of each class counts for; or the lattice that was cut into the classes, whose
         mean in each class is then used. By default the class numbers.
-    by : optional
+    by : str or array_like, optional
         None averages over all samples. "sample", a part of the date such as "month", a
         coordinate, or a label for each sample gives an average for each group.
     box : int, optional
         Average over squares of this many cells a side, instead of the whole frame.
-    regions, name_by : optional
+    regions : array_like, polygons or path, optional
         Or over these, as for ``region_means``. Only observed cells count.
+    name_by : str, optional
+        The attribute that names polygons.
     weights : {"area", "equal"}
         Cells count by their area on the ground, or all alike.
     persistence : float, optional
@@ -154,13 +157,30 @@ def area_average(
     confidence : float
         Of the intervals.
     replicates : int
+        Of the bootstrap.
     seed : int, optional
+        Fixes the draws.
     dims : pair of names, optional
         The lattice axes, if not the last two.
 
     Returns
     -------
     AreaAverage
+
+    Notes
+    -----
+    The standard error is the spread of look-alikes, whose covariance is drawn 20 times from the
+    fit's uncertainty. The interval inverts them: it collects the thresholds that would clip each
+    draw into the observed fractions. So it is skewed for rare classes, and a dry region has a
+    standard error of 0 but an upper limit above 0. Neither includes the instrument's error, or
+    variation within a class.
+
+    In time the hidden field does not travel. Estimating ``persistence`` needs 8 frames, and a daily
+    or seasonal cycle counts as persistence.
+
+    A slowly varying field is drawn on a coarser grid, chosen so that halving its spacing changes a
+    region's variance by under 3%. The bootstrap takes 4 million simulated cells a frame and 2**28
+    over all samples.
 
     Examples
     --------

@@ -30,7 +30,7 @@ def classify(x: LatticeLike, edges: ArrayLike, *, dims: Dims | None = None) -> x
 
     Parameters
     ----------
-    x : array
+    x : array_like
         A lattice; missing cells are NaN.
     edges : sequence of float
         Rising values, in the units of ``x``, at which classes 1, 2, ... begin. A value equal to an
@@ -66,11 +66,12 @@ def clip_field(
 
     Parameters
     ----------
-    field : array
+    field : array_like
         A lattice; missing cells are NaN.
-    thresholds : array (threshold) or (sample, threshold)
-        As a fit or `estimate_thresholds` gives them. They may be equal or infinite, for classes
-        that never occur. A sample whose thresholds are NaN comes out missing.
+    thresholds : array_like
+        (threshold) or (sample, threshold), as a fit or `estimate_thresholds` gives them. They may
+        be equal or infinite, for classes that never occur. A sample whose thresholds are NaN comes
+        out missing.
     dims : pair of names, optional
         The lattice axes, if not the last two.
 
@@ -97,7 +98,7 @@ def estimate_thresholds(
 
     Parameters
     ----------
-    classes : array
+    classes : array_like
         A lattice of whole numbers from 0; missing cells are NaN.
     by : {None, "sample"}
         One set for the archive, or one for each sample.

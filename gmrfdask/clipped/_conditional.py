@@ -48,10 +48,12 @@ def simulate_conditional(
     Parameters
     ----------
     model : Covariance, or a fit that holds one
-    lower, upper : array (y, x) or float
-        The bounds; at least one is an array, of up to 2048 x 2048 cells. NaN or an infinite bound
-        is no bound. Equal bounds fix the value.
+        The covariance of the fields. A fit's mean and transform are not used.
+    lower, upper : array_like or float
+        The bounds; at least one is a (y, x) map, of up to 2048 x 2048 cells. NaN or an infinite
+        bound is no bound. Equal bounds fix the value.
     samples : int
+        How many fields to draw.
     sweeps : int
         The length of each chain.
     boundary : {"window", "torus"}
@@ -71,6 +73,12 @@ def simulate_conditional(
     -----
     GmrfWarning
         If they have not, or if the embedding is not exact.
+
+    Notes
+    -----
+    A sweep moves single cells, and smooth bumps 2, 4, 8, ... cells apart, with two FFTs a grid: N
+    log N in all. The bumps let smooth families mix, but `Wave` and a Gaussian correlation still mix
+    slowly; a small nugget helps. The warning is for an R-hat above 1.3.
 
     Examples
     --------

@@ -55,7 +55,7 @@ def fit_clipped(
 
     Parameters
     ----------
-    classes : array
+    classes : array_like
         A lattice of whole numbers from 0 to at most 31, in the order of the hidden values;
         missing cells are NaN. `classify` makes one from measurements.
     family : Covariance subclass or its name
@@ -64,9 +64,11 @@ def fit_clipped(
         The pairwise likelihood, from one pass over data of any size; or, starting from that,
         stochastic EM, or Monte Carlo EM with four hidden fields a step. "auto" takes "sem" for up
         to 16,384 cells, unless the field is too smooth for it, and else "pairwise".
-    thresholds : "global", "sample" or array
+    thresholds : {"global", "sample"} or array_like
         From the area fractions of all samples or of each; or known, as (threshold) or
-        (sample, threshold).
+        (sample, threshold). Global ones put the changes of wetness from frame to frame into the
+        covariance, which suits means over time. Those for each sample describe the pattern within
+        a frame, take a second pass, and shorten a scale that is not small beside the frame.
     fixed : dict, optional
         Parameters to hold, such as ``{"smoothness": 1}``.
     nugget : bool
@@ -97,6 +99,38 @@ def fit_clipped(
     Returns
     -------
     ClippedFit
+
+    Raises
+    ------
+    InputError
+        If all cells are of one class, or a value is no class.
+
+    Warns
+    -----
+    GmrfWarning
+        If a class never occurs, a sample has no thresholds of its own, a parameter ends at a limit,
+        the correlation is still above 0.5 at ``max_lag``, or EM's chains disagree.
+
+    See Also
+    --------
+    compare_clipped, look_alikes, area_average
+
+    Notes
+    -----
+    The pairwise likelihood rests on counts at steps of 1, 2, 3, 4, 6, 8, ... up to ``max_lag``, in
+    four directions. Its standard errors are from a jackknife over up to 16 runs of samples, or
+    bands of rows if there are under 8 samples.
+
+    Each EM step draws the hidden field on a torus round the data and takes one Fisher scoring step.
+    The estimate is the path's mean, on the log scale, after the first quarter. The chains agree
+    when split R-hat is at most 1.1. For standard errors they run on, with each step perturbed by
+    the hidden field's own standard error; they then spread as widely as the classes leave the
+    parameters uncertain. With estimated thresholds, EM also frees the hidden field's mean and
+    spread, so that the thresholds' noise enters the standard errors. Tiles are dealt into batches
+    that run in parallel and are averaged, with at most 2**25 hidden cells in all.
+
+    EM is slow for smooth fields, and all but stands still for `Wave` or a Gaussian correlation. A
+    small nugget helps.
 
     References
     ----------
@@ -156,7 +190,7 @@ def compare_clipped(
 
     Parameters
     ----------
-    classes : array
+    classes : array_like
         As for `fit_clipped`. It is read no more often than for one family.
     families : sequence of Covariance subclasses or their names, optional
         By default all.
@@ -166,6 +200,7 @@ def compare_clipped(
     Returns
     -------
     ClippedComparison
+        Best first. A gap of under two standard errors decides nothing.
 
     Examples
     --------

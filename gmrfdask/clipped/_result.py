@@ -33,7 +33,7 @@ class ClippedFit(Result):
         Of each estimated parameter.
     thresholds : xarray.DataArray
         (threshold) or (sample, threshold); threshold ``j`` is where class ``j`` begins.
-    fractions : ndarray
+    fractions : numpy.ndarray
         The observed share of each class.
     method, reason : str
         "pairwise", "sem" or "mcem", and why that one ran.
@@ -43,7 +43,7 @@ class ClippedFit(Result):
         The observed cells that the estimate rests on.
     co_occurrence : xarray.Dataset
         The ``observed`` and the ``model``'s share of each pair of classes at each lag.
-    search_covariance : ndarray
+    search_covariance : numpy.ndarray
         The estimate's covariance matrix in the logarithmic coordinates of the search, from which
         `area_average` draws parameters.
     trace : xarray.DataArray or None
@@ -82,6 +82,9 @@ class ClippedFit(Result):
 
     def plot(self, ax: Canvas = None) -> Figure:
         """Draw the observed and the model's co-occurrence, and EM's paths.
+
+        The first panel has each class's chance of recurring at a distance, the second every
+        observed share of a pair against the model's. EM's chains should overlap.
 
         Parameters
         ----------
@@ -135,6 +138,7 @@ class ClippedComparison(Result):
     Attributes
     ----------
     fits : tuple of ClippedFit
+        One for each family, by pairwise likelihood.
     table : pandas.DataFrame
         For each fit, ``held_out_gain`` is the log-likelihood per held-out pair above that of
         independent cells; ``behind_best`` is its shortfall, with a ``standard_error`` over folds;
@@ -194,7 +198,7 @@ class AreaAverage(Result):
         the groups of samples and the boxes or regions, if any. One with no cells is NaN.
     fractions : xarray.Dataset
         The first four for each class, along "class".
-    values : ndarray
+    values : numpy.ndarray
         What a cell of each class counts for.
     persistence : float
         The hidden field's correlation from one sample to the next, as given or estimated.

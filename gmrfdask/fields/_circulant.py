@@ -20,13 +20,14 @@ class BlockCirculant:
 
     Parameters
     ----------
-    base : array (rows, columns)
+    base : array_like
         ``base[i, j]`` is the entry between two cells ``i`` rows and ``j`` columns apart, around
         the torus. It must equal ``base[-i, -j]``.
 
     Attributes
     ----------
-    base : ndarray
+    base : numpy.ndarray
+        As given, and read-only.
     shape : tuple of int
         The shape of the torus.
 
@@ -68,7 +69,17 @@ class BlockCirculant:
         return fft.irfft2(self._transform(x) * self._half, self.shape)
 
     def solve(self, x: ArrayLike) -> np.ndarray:
-        """Return the inverse matrix times the field or fields ``x``."""
+        """Return the inverse matrix times the field or fields ``x``.
+
+        Parameters
+        ----------
+        x : array_like
+            Its last two axes have the torus's shape.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return fft.irfft2(self._transform(x) * self._reciprocal(), self.shape)
 
     def inverse(self) -> BlockCirculant:
@@ -85,7 +96,17 @@ class BlockCirculant:
         return float(np.log(self._half).sum(axis=0) @ multiplicity(self.shape[1]))
 
     def quadratic_form(self, x: ArrayLike) -> np.ndarray:
-        """Return ``x' C x`` for each field in ``x``."""
+        """Return ``x' C x`` for each field in ``x``.
+
+        Parameters
+        ----------
+        x : array_like
+            Its last two axes have the torus's shape.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         power = np.abs(self._transform(x)) ** 2
         weights = multiplicity(self.shape[1]) / (self.shape[0] * self.shape[1])
         return (power * self._half).sum(axis=-2) @ weights

@@ -44,6 +44,20 @@ class Covariance(Storable):
     angle : float
         In degrees, from the direction of rising column index towards rising row index.
 
+    Notes
+    -----
+    Other sources' parameters translate as follows.
+
+    - Verzelen (2009): the range r is ``scale``, and Matérn's kappa is ``smoothness``. Its circular
+      formula misprints ``arcsin(d / r)`` as ``arcsin(sqrt(d / r))``.
+    - Kozintsev (1999): the exponential ``a ** (d ** b)`` is
+      ``PoweredExponential((-log(a)) ** (-1 / b), b)``. Its Matérn, rational quadratic and spherical
+      parameters are ours, in order.
+    - Cressie and Verzelen (2008): ``exp(-3 d / r)`` is ``Exponential(r / 3)``. Their Matérn (a, b)
+      on cells of h metres is ``Matern(a / (2 * h * sqrt(b)), b)``.
+    - GSTools: ``Matern(len_scale=l, nu=nu)`` is ``Matern(l / sqrt(nu), nu)``, and ``anisotropy`` is
+      ``1 / anis``.
+
     Examples
     --------
     >>> import gmrfdask as gd
@@ -84,11 +98,31 @@ class Covariance(Storable):
         return self.scale, self.scale / self.anisotropy, self.angle
 
     def __call__(self, dy: ArrayLike, dx: ArrayLike) -> np.ndarray:
-        """Return the covariance at lags of ``dy`` rows and ``dx`` columns, which broadcast."""
+        """Return the covariance at lags of ``dy`` rows and ``dx`` columns, which broadcast.
+
+        Parameters
+        ----------
+        dy, dx : array_like
+            In cells; they need not be whole.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self._at_distance(self._distance(dy, dx))
 
     def replace(self, **changes: float) -> Self:
-        """Return the same family with some parameters changed."""
+        """Return the same family with some parameters changed.
+
+        Parameters
+        ----------
+        **changes : float
+            New values, by name.
+
+        Returns
+        -------
+        Covariance
+        """
         known = parameter_bounds(type(self))
         if unknown := sorted(changes.keys() - known.keys()):
             raise InputError(
@@ -132,7 +166,9 @@ class Covariance(Storable):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(Covariance):
-    """``rho(t) = exp(-t)``, with ``t = d / scale``. See `Covariance` for the parameters.
+    """The exponential family: ``rho(t) = exp(-t)``, with ``t = d / scale``.
+
+    See `Covariance` for the parameters.
 
     Examples
     --------
@@ -147,7 +183,7 @@ class Exponential(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class PoweredExponential(Covariance):
-    """``rho(t) = exp(-t ** power)``, with ``t = d / scale``.
+    """The powered exponential family: ``rho(t) = exp(-t ** power)``, with ``t = d / scale``.
 
     ``power`` is above 0 and at most 2, which gives the Gaussian correlation. See `Covariance`
     for the other parameters.
@@ -168,8 +204,9 @@ class PoweredExponential(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class Matern(Covariance):
-    """``rho(t) = 2 ** (1 - nu) / Gamma(nu) * t ** nu * K_nu(t)``, with ``t = d / scale``.
+    """The Matérn family, whose fields are as smooth as one chooses.
 
+    ``rho(t) = 2 ** (1 - nu) / Gamma(nu) * t ** nu * K_nu(t)``, with ``t = d / scale``.
     ``nu`` is ``smoothness``, above 0 and at most 100; 0.5 gives `Exponential`. The distance
     carries no factor ``sqrt(2 nu)``. See `Covariance` for the other parameters.
 
@@ -204,8 +241,9 @@ def _bessel(order: float, t: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, repr=False)
 class Spherical(Covariance):
-    """``rho(t) = 1 - 1.5 t + 0.5 t ** 3`` up to ``t = d / scale = 1``, and 0 beyond.
+    """The spherical family, whose correlation ends at ``scale``.
 
+    ``rho(t) = 1 - 1.5 t + 0.5 t ** 3`` up to ``t = d / scale = 1``, and 0 beyond.
     See `Covariance` for the parameters.
 
     Examples
@@ -222,8 +260,9 @@ class Spherical(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class Circular(Covariance):
-    """``rho(t) = 2 / pi * (arccos t - t sqrt(1 - t ** 2))`` up to ``t = d / scale = 1``, then 0.
+    """The circular family, whose correlation ends at ``scale``.
 
+    ``rho(t) = 2 / pi * (arccos t - t sqrt(1 - t ** 2))`` up to ``t = d / scale = 1``, then 0.
     See `Covariance` for the parameters.
 
     Examples
@@ -240,7 +279,7 @@ class Circular(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class RationalQuadratic(Covariance):
-    """``rho(t) = (1 + t ** 2) ** -decay``, with ``t = d / scale``.
+    """The rational quadratic family: ``rho(t) = (1 + t ** 2) ** -decay``, with ``t = d / scale``.
 
     ``decay`` is above 0 and at most 100. See `Covariance` for the other parameters.
 
@@ -260,7 +299,7 @@ class RationalQuadratic(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class Wave(Covariance):
-    """``rho(t) = sin(t) / t``, with ``t = d / scale``: a correlation that turns negative.
+    """The wave family, which turns negative: ``rho(t) = sin(t) / t``, with ``t = d / scale``.
 
     See `Covariance` for the parameters.
 

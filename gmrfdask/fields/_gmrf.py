@@ -53,7 +53,8 @@ class GMRF(Result):
     transform : {None, "log1p", "sqrt", "log", "dB"}
         The model describes the data after this transform.
     standard_errors : xarray.DataArray, optional
-        Of a fitted stencil's weights.
+        Of a fitted stencil's weights. Least squares takes them from a jackknife over eight folds.
+        They ignore the choice of order, and are not reliable where a constraint binds.
     torus : (int, int), optional
         The torus that the model was fitted on. It need be valid only there.
     nodes : int, optional
@@ -132,7 +133,11 @@ class GMRF(Result):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether the least eigenvalue is at the margin, 1e-6, that fits keep from invalidity."""
+        """Whether the least eigenvalue is at the margin, 1e-6, that fits keep from invalidity.
+
+        That is common on real data. Such a model predicts well, but says little about the variance
+        at large scales.
+        """
         return self.eigenvalue_range[0] < 1.01 * MARGIN
 
     def spectrum(self, fy: ArrayLike, fx: ArrayLike) -> np.ndarray:
@@ -175,7 +180,7 @@ class GMRF(Result):
         warn_of_truncation(table.error, WarningLog())
         return table.at(down, across)
 
-    def precision(self, mask: Any) -> scipy.sparse.csr_array:
+    def precision(self, mask: MapLike | tuple[int, int]) -> scipy.sparse.csr_array:
         """Return the precision matrix of some cells, given all the others.
 
         Parameters

@@ -40,7 +40,7 @@ def prediction_loss(
     *,
     shape: Shape | None = None,
     boundary: Boundary = "window",
-) -> Any:
+) -> float | np.ndarray:
     """Return the mean squared error that a stencil adds to that of the best predictor of a cell.
 
     This is the loss ``l`` of Verzelen (2009). Both predictors work on the true field less its
@@ -48,10 +48,11 @@ def prediction_loss(
 
     Parameters
     ----------
-    estimate : GMRF, a result that holds one, or array (..., dy, dx)
-        The weights of the neighbours: odd sides, 0 at the centre. They need not be symmetric or
-        valid, so kriging weights do. Leading axes hold several stencils.
-    truth : GMRF or Covariance
+    estimate : GMRF, a result that holds one, or array_like
+        The weights of the neighbours, (dy, dx): odd sides, 0 at the centre. They need not be
+        symmetric or valid, so kriging weights do. Leading axes hold several stencils.
+    truth : GMRF, Covariance, or a result that holds one
+        The field to be predicted.
     shape : (rows, columns), optional
         The cells that the best predictor may use, around the central one. By default, the plane.
     boundary : {"window", "torus"}
@@ -59,7 +60,14 @@ def prediction_loss(
 
     Returns
     -------
-    float, or an array for several stencils
+    float or numpy.ndarray
+        An array for several stencils.
+
+    Warns
+    -----
+    GmrfWarning
+        If the best predictor still improves beyond 51 x 51 cells, as it does for `Wave`. Up to that
+        size the answer is exact.
 
     Examples
     --------

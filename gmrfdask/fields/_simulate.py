@@ -67,15 +67,16 @@ def simulate(
         A fit's mean is added and its transform undone, so that the fields are in the data's units.
         They are Gaussian and independent, unless a FieldModel has a marginal, as for rain: they
         then have the data's distribution, and wet and dry frames come in the data's proportions.
-    shape : (rows, columns)
+    shape : (rows, columns), optional
         May be left out for a fitted FieldModel, and for a GMRF that was fitted on a torus or has a
         mean for each pixel.
     samples : int
+        How many fields. At most 2.2e12 cells in all, and 16,777,216 along an axis.
     seed : int, optional
         By default a fresh one, which ``attrs["seed"]`` records.
     boundary : {"window", "torus"}
         Whether the field is cut from the plane or wraps round. A FieldModel does not wrap.
-    chunks : optional
+    chunks : int, tuple or dict, optional
         Dask chunks for (sample, y, x). The default suits the method.
     sequence : bool
         Make the samples follow each other at the step of a FieldModel that has ``time``, with its
@@ -93,6 +94,37 @@ def simulate(
     GmrfWarning
         If that error is above 1e-6 for a family or a GMRF. A family whose error is above 0.1 is
         refused. Also if a fit's variance is not within a factor of 2 of its data's.
+
+    See Also
+    --------
+    fit_field, look_alikes, simulate_conditional
+
+    Notes
+    -----
+    The model and the shape alone decide the method, and its error is computed, not sampled.
+
+    - Circulant embedding, if the window and its margin fit in a torus of 20 million cells. Negative
+      eigenvalues become zero if that costs under 1e-9. Otherwise the torus grows, and the
+      covariance is flattened at lags that the window does not contain.
+    - Cholesky, if the window has at most 4,096 cells and no small torus embeds it.
+    - Convolution, for larger fields. White noise, fixed by position, is convolved tile by tile with
+      the covariance's square root, so there are no seams and memory does not grow with the field.
+      The kernel grows until the error is under 1e-9 or its radius is 1,024 cells.
+    - Convolution in bands, for a FieldModel, with the long waves on coarser lattices. The error is
+      about 0.001, and up to 0.04 at an anisotropy of 10.
+
+    Expect errors from `Wave` on more than 4,096 cells, from smooth families whose scale rivals the
+    window, from scales of hundreds of cells under convolution, and on a torus too small for the
+    range. Searching the largest tori or kernels takes seconds, and up to 2 GiB, during this call.
+
+    A fit's mean for each pixel brings its coordinates and its missing cells; means for each sample
+    are averaged. A FieldModel's plane is stretched over a frame larger than the fitted one, a
+    covariate that has no map of the right shape is held at its mean, and the frames' means vary as
+    the data's do.
+
+    A GMRF that is ``on_boundary`` has the fitted law given its neighbours, but its variance and its
+    largest features come from the margin of 1e-6 and not from the data; if its spectrum peaks away
+    from frequency zero, they are stripes. Its ``covariance_error`` is an estimate.
 
     Examples
     --------

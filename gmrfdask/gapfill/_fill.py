@@ -96,6 +96,19 @@ def fill_gaps(
     --------
     fit_field, fill_with_uncertainty, draw_gaps, validate_fill
 
+    Notes
+    -----
+    Under a GMRF, unobserved cells are solved for over a margin around each gap that touches them.
+    The margin ends where the model's correlation falls to 1e-6, and the fill then equals dense
+    conditioning to about 1e-9. It is limited to 32 cells for a stencil of radius 1, 24 for radius
+    2, 16 for radius 3, and 8 (or the radius) from radius 6. Beyond it, cells are held at the data's
+    local mean, shrunk towards the model's.
+
+    A stencil rings if its precision's spectrum q falls by a tenth, to below 0.02, on the way out
+    from the origin. ``damp`` then uses ``q - q(0) + t * L + L ** 2``, rescaled, where L is the
+    spectrum of the four-neighbour Laplacian, and t is 0.02 more than keeps ``q - q(0) + t * L``
+    from being negative.
+
     Examples
     --------
     >>> import numpy as np

@@ -56,8 +56,9 @@ def fit_covariance(
 
     Parameters
     ----------
-    x : array (y, x) or (sample, y, x)
-        NumPy, Dask or xarray. Missing cells are NaN; a torus may have none.
+    x : array_like
+        A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
+        A frame has at least 4 x 4 cells. On a torus none may be missing.
     family : class or name
         Such as ``Matern`` or "matern". The scale, variance, nugget and the family's own parameter
         are estimated.
@@ -69,11 +70,13 @@ def fit_covariance(
         If False, the anisotropy and angle are estimated too.
     boundary : {"window", "torus"}
         A torus of more than 2048 x 2048 cells is fitted as a window, with a warning.
-    mean : "global", "sample" or float
-        One unknown mean, one for each sample, or a known one. Increments ignore it.
+    mean : {"global", "sample"} or float
+        One unknown mean, one for each sample, or a known one. Increments ignore it. Remove a
+        climatology or a trend yourself first.
     tile : int
         On a window, frames are cut into tiles of about this side, from 4 to 512. Correlation over
-        longer distances is not used, and the tiles count as independent.
+        longer distances is not used, and the tiles count as independent. Raise it if the
+        correlation reaches across half a tile.
     increments : bool, optional
         On a window, whether to use the steps between neighbours rather than the values. Steps are
         far more efficient for smooth fields, values under scattered gaps. By default the data
@@ -86,6 +89,33 @@ def fit_covariance(
     Returns
     -------
     CovarianceFit
+
+    Warns
+    -----
+    GmrfWarning
+        If a parameter ends at a limit of the search, or the periodogram is more than twice or less
+        than half the fit's.
+
+    See Also
+    --------
+    variogram, kriging_weights, simulate
+
+    Notes
+    -----
+    On a window the periodogram is compared with its exact expectation, given the edges, a light
+    taper and the gaps. By default it is that of the increments when nearly all observed cells have
+    observed neighbours, and otherwise whichever promises smaller errors; the result's ``method``
+    says which. To rank families by ``loss``, set ``increments`` so that all use the same.
+
+    A fit can have several optima, above all a spherical, circular or wave fit. The search scans the
+    scale, descends, and then checks its answer against a profile over the scale. It can still miss
+    an optimum that differs only in the family's own parameter, or one between two scales of the
+    scan.
+
+    The model's standard errors come from the inverse Fisher information on a torus. On a window
+    they come from a sandwich, computed to a few per cent, that allows for the correlation that
+    edges and gaps put between frequencies. Near a bound, such as a nugget of 0, they are
+    conservative.
 
     Examples
     --------

@@ -27,15 +27,19 @@ def kriging_weights(
         Such as ``Exponential(3)``, or the ``covariance`` of a fit.
     size : int
         The window's side: odd, from 3 to 51.
-    observed : bool array (size, size), optional
-        The cells that may be used. The centre never is.
+    observed : array_like of bool, optional
+        The cells that may be used, (size, size). The centre never is.
 
     Returns
     -------
-    DataArray (dy, dx)
-        Laid out like a GMRF's stencil, with 0 at the centre. ``attrs["kriging_variance"]`` is the
+    xarray.DataArray
+        (dy, dx), like a GMRF's stencil, with 0 at the centre. ``attrs["kriging_variance"]`` is the
         mean squared error under ``covariance``, and ``attrs["added_nugget"]`` is what had to be
         added, with a warning, to a covariance so smooth that the equations were singular.
+
+    See Also
+    --------
+    prediction_loss, fill_gaps
 
     Examples
     --------

@@ -34,12 +34,13 @@ class Variogram(Result):
 
     Attributes
     ----------
-    bins : Dataset along "lag", and "direction" if directions were asked for
+    bins : xarray.Dataset
+        Along "lag", and "direction" if directions were asked for.
         Each class's ``semivariance`` (NaN without pairs), ``pairs`` and mean ``distance``; and
         ``distance_km`` where the coordinates give the size of a cell.
-    lags : Dataset (dy, dx)
-        The same for each single lag of a half plane: the variogram map. ``total`` is the sum, over
-        the pairs, of the squared difference (Matheron) or its fourth root (Cressie-Hawkins).
+    lags : xarray.Dataset
+        The same for each lag (dy, dx) of a half plane: the variogram map. ``total`` is the sum,
+        over the pairs, of the squared difference (Matheron) or its fourth root (Cressie-Hawkins).
     variable : str
         The name of the data.
     mean, data_variance : float
@@ -116,6 +117,13 @@ class Variogram(Result):
         Returns
         -------
         CovarianceFit
+
+        Notes
+        -----
+        The criterion is the sum over classes of ``pairs * (estimate / model - 1) ** 2``. The model
+        is averaged over each class's own lags, so wide classes bias nothing. The classes are
+        strongly correlated, so there are no standard errors; `fit_covariance` has them, and
+        describes the search.
         """
         template, names = free_parameters(family, fixed, nugget, isotropic)
         max_lag, angles, tolerance = (
@@ -226,7 +234,7 @@ class CovarianceFit(Result):
     loss : float
         What was minimised: the weighted sum of squares, or minus the log-likelihood. It compares
         families fitted to the same data by the same ``method``.
-    comparison : DataFrame
+    comparison : pandas.DataFrame
         The ``observed`` and ``fitted`` semivariance by distance, or periodogram by frequency.
     variable : str
         The name of the data.
@@ -236,8 +244,9 @@ class CovarianceFit(Result):
     model_errors : dict
         Those that hold if the samples are independent Gaussian fields of the fitted covariance.
     fold_errors : dict
-        Those from the scatter between parts of the data. Empty if there are too few parts.
-    information : DataArray (parameter, other) or None
+        Those from a jackknife over up to 16 runs of samples, or of tiles where samples are few.
+        They hold if the runs are nearly independent. Empty if there are fewer than 6.
+    information : xarray.DataArray or None
         On a torus, the Fisher information. On a window, its counterpart for a likelihood that is
         not exact, the Godambe information. Its inverse gives ``model_errors``.
     mean, data_variance : float

@@ -44,13 +44,14 @@ def variogram(
 
     Parameters
     ----------
-    x : array (y, x) or (sample, y, x)
-        NumPy, Dask or xarray. Missing cells are NaN.
+    x : array_like
+        A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
     max_lag : int, optional
         The longest distance, rounded to a cell; at most 512. The default is half the shorter
         side, from 5 to 32.
     bin_width : float
-        Distances are rounded to a multiple of this, at least 0.1, to form classes.
+        Distances are rounded to a multiple of this, at least 0.1, to form classes. At 1 the first
+        class holds the diagonal neighbours too, so plot against ``bins["distance"]``.
     estimator : {"matheron", "cressie-hawkins"}
         The second averages square roots of absolute differences, and so resists outliers. Its
         cost grows with the square of ``max_lag``.
@@ -69,6 +70,16 @@ def variogram(
     -------
     Variogram
         Its ``fit`` method fits a covariance family.
+
+    Notes
+    -----
+    For a class of N pairs with differences d, the semivariance is::
+
+        matheron          mean(d ** 2) / 2
+        cressie-hawkins   mean(abs(d) ** 0.5) ** 4 / (0.457 + 0.494 / N + 0.045 / N ** 2) / 2
+
+    The first is computed by FFT, at a cost that hardly grows with ``max_lag``. The constants of the
+    second assume Gaussian differences, so on skewed data such as rain it is far below the first.
 
     Examples
     --------

@@ -81,6 +81,23 @@ def select_neighbourhood(  # type: ignore[misc]
     -------
     Selection, or GroupedSelection if ``by`` is given
 
+    Notes
+    -----
+    All candidates share their nodes. Algorithm 5.1 of [1]_ gives each its own, and the noise of the
+    border then swamps the penalty.
+
+    With n nodes, "slope" takes the least ``contrast + N * dimension / n``, where N is twice the
+    value at which the chosen dimension jumps most (Algorithms 4.1 and 4.2). On large lattices even
+    the largest discs still remove bias; the jump measures that, and too small a disc is chosen.
+
+    With c the least contrast, "auto" caps N at 8 c. From 2000 nodes on, N is also at least
+    ``3 * c * log(n / 50_000)``, and at least a parameter's measured cost: n times the growth, per
+    parameter, of held-out less fitted error.
+
+    With ``by``, a tile's nodes may have neighbours in the next tile. Tiles stay open until the last
+    sample, so their number is limited by 1 GiB of statistics: about 750 at radius 6, and 11,000 at
+    radius 3.
+
     References
     ----------
     .. [1] N. Verzelen (2009), Data-driven neighborhood selection of a Gaussian field, INRIA

@@ -50,6 +50,13 @@ class LatticeStats(Result):
     orientation : str or None
         Which way the coordinates run.
 
+    Notes
+    -----
+    Sums equal those of one pass over everything. Each part brings its own folds, so held-out errors
+    and standard errors can differ a little. Samples of the same date and grid would count twice,
+    and ``+`` warns of them. Statistics about pixel means add only if the means are the same, so
+    make later ones with ``mean=first.means``.
+
     Examples
     --------
     >>> import numpy as np

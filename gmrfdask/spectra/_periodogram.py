@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from gmrfdask._checks import one_of
+from gmrfdask._checks import one_of, renamed
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask._types import Detrend, Dims, LatticeLike, Spacing, TransformName
+from gmrfdask._types import Detrend, Dims, LatticeLike, Spacing, Taper, TransformName
 from gmrfdask.engine._plan import block_cells
 from gmrfdask.engine._tasks import memory_limit
 from gmrfdask.lattice._extremes import find_extremes
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.spectra._units import frequencies_of
-from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, WINDOWS, taper
+from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, WINDOWS, taper_weights
 
 # Half of the complex transform is held while it is transposed, beside the rows still to be done.
 _BYTES_PER_CELL = 20
@@ -26,11 +26,12 @@ _BYTES_PER_CELL = 20
 def periodogram(
     x: LatticeLike,
     *,
-    window: str = "boxcar",
+    taper: Taper = "boxcar",
     detrend: Detrend = "constant",
     spacing: Spacing | None = None,
     transform: TransformName | None = None,
     dims: Dims | None = None,
+    window: Taper | None = None,
 ) -> xr.DataArray:
     """Return the periodogram of each whole frame, at every Fourier frequency, lazily.
 
@@ -40,16 +41,18 @@ def periodogram(
 
     Parameters
     ----------
-    x : array (y, x) or (sample, y, x)
-        NumPy, Dask or xarray. Missing cells count as lying on the frame's trend, with the bias
-        that `power_spectrum` describes. A frame with no observed cell gives NaN.
-    window, detrend, spacing, transform, dims
+    x : array_like
+        A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
+        Those count as lying on the frame's trend, with the bias that `power_spectrum` describes,
+        and here it is not corrected. A frame with no observed cell gives NaN.
+    taper, detrend, spacing, transform, dims, window
         As for `power_spectrum`, with the whole frame as the only segment.
 
     Returns
     -------
-    DataArray (ky, kx), after the samples' dimension if ``x`` has one
-        Variance per unit area of frequency, backed by Dask.
+    xarray.DataArray
+        Lazy, (ky, kx) after the samples' axis if ``x`` has one: variance per unit area of
+        frequency. Each ordinate of one frame has a standard deviation about equal to its mean.
 
     Examples
     --------
@@ -60,6 +63,7 @@ def periodogram(
     >>> abs(float(along_x.idxmax()))
     0.25
     """
+    taper = renamed("taper", taper, "window", window, "boxcar")
     lattice = as_lattice(x, dims, transform)
     terms = DETRENDS[one_of("detrend", detrend, DETRENDS)]
     _, rows, columns = lattice.shape
@@ -75,7 +79,9 @@ def periodogram(
             f"{memory_limit() / 2**30:.3g} GiB. Use power_spectrum, or a Dask cluster."
         )
     grid = frequencies_of(lattice, (rows, columns), spacing, WarningLog())
-    down, across = (taper(one_of("window", window, WINDOWS), size) for size in (rows, columns))
+    down, across = (
+        taper_weights(one_of("taper", taper, WINDOWS), size) for size in (rows, columns)
+    )
 
     depth = min(max(lattice.raw.chunks[0]), max(1, block_cells() // (rows * columns)))
     strips = lattice.values.rechunk((depth, max(1, block_cells() // columns), -1))

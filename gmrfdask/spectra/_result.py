@@ -16,7 +16,7 @@ from gmrfdask.results._figures import Canvas
 from gmrfdask.spectra._expected import expected_periodogram
 from gmrfdask.spectra._frequencies import Frequencies
 from gmrfdask.spectra._plots import plot_spectrum
-from gmrfdask.spectra._windows import DETRENDS, taper
+from gmrfdask.spectra._windows import DETRENDS, taper_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,15 +40,16 @@ class Spectrum(Result):
 
     Attributes
     ----------
-    radial : Dataset along "frequency"
+    radial : xarray.Dataset
+        Along "frequency", up to the Nyquist frequency.
         ``density`` is the mean of the 2-D density over each ring of ``ordinates`` frequencies.
         ``corrected`` is the same with the effect of gaps undone; their ratio is the gaps' bias.
         ``trusted`` is False where that took more than a factor of five, or there are no data.
         ``wavelength_km`` is on the ground, where the coordinates give the size of a cell.
-    density : DataArray (ky, kx)
-        Variance per unit area of frequency: its sum times the two frequency steps is the variance
-        within segments. Frequencies follow the coordinates, not the order of storage.
-    power_law : Dataset
+    density : xarray.DataArray
+        Variance per unit area of frequency, (ky, kx): its sum times the two frequency steps is the
+        variance within segments. Frequencies follow the coordinates, not the order of storage.
+    power_law : xarray.Dataset
         ``log10 corrected = intercept + slope * log10 frequency`` between the frequencies ``low``
         and ``high``, with the root mean square ``scatter`` about that line. ``outcome`` is
         "fitted", "constant", "no data" or "too few frequencies". Also the number of ``segments``
@@ -87,7 +88,8 @@ class Spectrum(Result):
         """Return this spectrum with a model's beside it, as ``radial["model"]``, for ``plot``.
 
         The model's curve is what this estimator would give, on average, for complete data drawn
-        from the model. Taper, detrending and aliasing therefore affect both curves alike.
+        from the model. Taper, detrending and aliasing therefore affect both curves alike. If the
+        data have gaps, compare it with ``corrected``.
 
         Parameters
         ----------
@@ -100,7 +102,10 @@ class Spectrum(Result):
         """
         found = comparable_model(model, self.options["transform"])
         rows, columns = self.options["segment"]
-        tapers = taper(self.options["window"], rows), taper(self.options["window"], columns)
+        tapers = (
+            taper_weights(self.options["window"], rows),
+            taper_weights(self.options["window"], columns),
+        )
         warnings = WarningLog(self.warnings)
         plane = checked_plane(found, warnings)
         power = expected_periodogram(plane, tapers, DETRENDS[self.options["detrend"]])
@@ -142,7 +147,7 @@ class Spectrum(Result):
         coverage = float((law.coverage * law.segments).sum()) / segments
         facts = {
             "segments": f"{segments:,} of {rows} x {columns} cells",
-            "window": self.options["window"],
+            "taper": self.options["window"],
             "detrend": self.options["detrend"],
             "transform": self.options["transform"] or "none",
             "observed": f"{coverage:.2%} of their cells",

@@ -11,7 +11,7 @@ from gmrfdask._kernels import kernel, read_only
 from gmrfdask.linalg._paired_fft import add_paired_power, suits_paired_fft, twiddles, unscramble
 from gmrfdask.spectra._detrend import taper_segment
 from gmrfdask.spectra._gaps import GapSums, MaskCorrection
-from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, taper
+from gmrfdask.spectra._windows import DETRENDS, NO_ENERGY, taper_weights
 
 # One batch of segments and its transform should stay in the processor's last cache.
 _BATCH_CELLS = 2**19
@@ -104,7 +104,7 @@ class Segmenter:
     def _tapers(self) -> Tapers:
         rows, columns = self.shape
         xs = np.arange(columns) - (columns - 1) / 2
-        return taper(self.window, rows), taper(self.window, columns), xs
+        return taper_weights(self.window, rows), taper_weights(self.window, columns), xs
 
 
 @kernel()

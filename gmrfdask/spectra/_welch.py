@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmrfdask._checks import number, one_of, whole_number
+from gmrfdask._checks import number, one_of, renamed, whole_number
 from gmrfdask._errors import InputError, WarningLog
-from gmrfdask._types import Detrend, Dims, GroupBy, LatticeLike, Spacing, TransformName
+from gmrfdask._types import Detrend, Dims, GroupBy, LatticeLike, Spacing, Taper, TransformName
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._statistic import Sums
 from gmrfdask.lattice._groups import Grouping, grouping
@@ -35,7 +35,7 @@ def power_spectrum(
     *,
     segment: int | tuple[int, int] | None = None,
     overlap: float = 0.5,
-    window: str = "hann",
+    taper: Taper = "hann",
     detrend: Detrend = "constant",
     min_coverage: float = 0.0,
     spacing: Spacing | None = None,
@@ -43,6 +43,7 @@ def power_spectrum(
     by: GroupBy | None = None,
     transform: TransformName | None = None,
     dims: Dims | None = None,
+    window: Taper | None = None,
 ) -> Spectrum:
     """Estimate how variance is spread over spatial frequency, by Welch's method.
 
@@ -53,15 +54,17 @@ def power_spectrum(
 
     Parameters
     ----------
-    x : array (y, x) or (sample, y, x)
-        NumPy, Dask or xarray. Missing cells are NaN.
+    x : array_like
+        A NumPy, Dask or xarray lattice, (y, x) or (sample, y, x), with NaN at missing cells.
     segment : int or (rows, columns), optional
         From 4 to 4096 cells. The default is 256, or the frame's or tile's side if that is less.
+        A larger one sees longer waves, with more noise. Powers of two are fastest.
     overlap : float
         The share of a segment that the next one repeats, from 0 to 0.9. It is raised just enough
         for the segments to reach the frame's far edge.
-    window : {"hann", "hamming", "blackman", "blackmanharris", "boxcar"}
-        The taper, applied along both axes.
+    taper : {"hann", "hamming", "blackman", "blackmanharris", "boxcar"}
+        Fades each segment out along both axes. A boxcar does not, and so cannot show slopes
+        steeper than -3.
     detrend : {"constant", "linear", "none"}
         Removes each segment's mean, its least-squares plane, or nothing.
     min_coverage : float
@@ -72,17 +75,50 @@ def power_spectrum(
     slope_range : (low, high), optional
         The frequencies to fit the slope to. The default runs from the fourth ring to half the
         Nyquist frequency, and stops where gaps swamp the spectrum.
-    by : str or array, optional
+    by : str or array_like, optional
         One spectrum for each "sample", "tile:N", part of the date (such as "month"), value of a
-        coordinate along the samples, or label in an array.
+        coordinate along the samples, or label in an array. Groups times the cells of a segment
+        may not exceed 67,108,864. A tile narrower than a segment borrows its neighbour's cells.
     transform : {"log1p", "sqrt", "log", "dB"}, optional
         Applied to the values first.
     dims : pair of names, optional
         The lattice axes, if they are not the last two.
+    window : {"hann", "hamming", "blackman", "blackmanharris", "boxcar"}, optional
+        The older name of ``taper``.
 
     Returns
     -------
     Spectrum
+
+    Warns
+    -----
+    GmrfWarning
+        If gaps bias the density by more than a factor of 2 in a tenth of the rings, if a group has
+        no slope, or if cells are far from square on the ground.
+
+    See Also
+    --------
+    periodogram, variogram
+
+    Notes
+    -----
+    The slope is that of a ring's mean density, with each octave weighted alike. The spectrum of a
+    transect, and the energy summed over a ring, have a slope higher by 1: -8/3 here is the -5/3 of
+    turbulence. A Matérn field tends to ``-2 - 2 * smoothness``. The default range leaves out the
+    first rings, which the taper smears (fewer of them for segments under 64 cells), and the last,
+    which aliasing lifts.
+
+    If a share p of the cells is missing at random, ``density`` is 1 - p times the true density,
+    plus a white floor that holds p of the variance. A coast or the edge of radar coverage adds a
+    tail of slope -3, which hides anything steeper. ``corrected`` divides each lag's sum of products
+    by the share of pairs that the gaps left. Where the edges of gaps dominate, it works from the
+    steps between neighbours, which spill far less. It assumes that the field beside a gap is like
+    the field elsewhere; if it is rougher there, some excess stays at the highest frequencies. A
+    segment with gaps takes about three times as long as a complete one, and longer where steps are
+    needed.
+
+    Float32 and 16-bit data go through the FFT in single precision, unless there is a ``transform``.
+    Sums are always in double.
 
     Examples
     --------
@@ -91,13 +127,14 @@ def power_spectrum(
     >>> round(float(gd.power_spectrum(x).slope))  # -2 - 2 * smoothness
     -4
     """
+    taper = renamed("taper", taper, "window", window, "hann")
     lattice = as_lattice(x, dims, transform)
     groups = grouping(lattice, by)
     shape = _segment_shape(segment, groups)
     overlap = number("overlap", overlap, least=0, most=0.9)
     segmenter = Segmenter(
         shape,
-        one_of("window", window, WINDOWS),
+        one_of("taper", taper, WINDOWS),
         one_of("detrend", detrend, DETRENDS),
         number("min_coverage", min_coverage, least=0, most=1),
     )
@@ -107,7 +144,7 @@ def power_spectrum(
     options = {
         "segment": shape,
         "overlap": overlap,
-        "window": window,
+        "window": taper,
         "detrend": detrend,
         "min_coverage": segmenter.min_coverage,
         "by": None if by is None else groups.name,
@@ -124,7 +161,7 @@ def power_spectrum(
     if not sums:
         raise InputError(
             f"No segment of {shape[0]} x {shape[1]} cells has enough observed cells under its "
-            "taper. Lower min_coverage, or use a smaller segment or the boxcar window."
+            "taper. Lower min_coverage, or use a smaller segment or taper='boxcar'."
         )
     density, radial, power_law = _finish(sums, groups, grid, rings, warnings)
     if grid.km is not None:

@@ -16,7 +16,7 @@ DETRENDS = {"constant": 1, "linear": 3, "none": 0}
 NO_ENERGY = 1e-20
 
 
-def taper(window: str, length: int) -> np.ndarray:
+def taper_weights(window: str, length: int) -> np.ndarray:
     """Return the periodic form of a window, which is the one suited to an FFT."""
     phase = 2 * np.pi * np.arange(length) / length
     return np.sum([(-1) ** k * a * np.cos(k * phase) for k, a in enumerate(WINDOWS[window])], 0)

@@ -13,8 +13,9 @@ def examples(name):
 
 
 @pytest.mark.filterwarnings("error::gmrfdask.GmrfWarning")
-@pytest.mark.parametrize("name", [name for name in THINGS if examples(name)])
+@pytest.mark.parametrize("name", THINGS)
 def test_example(name, tmp_path, monkeypatch):
+    assert examples(name), "give the docstring a section of examples"
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     report = []
