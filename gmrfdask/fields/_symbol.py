@@ -4,9 +4,12 @@ Its values are the eigenvalues of the precision, up to the conditional variance.
 one offset of each opposite pair, with dy >= 0, and that pair's common weight.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, read_only, subkernel
 
 _POINTS_PER_PERIOD = 16  # of the shortest cosine, in the grid that Newton's method starts from
 _NEWTON_STEPS = 60
@@ -31,158 +34,192 @@ def symbol(weights: np.ndarray, wy: np.ndarray, wx: np.ndarray) -> np.ndarray:
 def symbol_range(weights: np.ndarray, torus: tuple[int, int] | None = None) -> tuple[float, float]:
     """Return the symbol's least and greatest value, on a torus's Fourier grid or else anywhere."""
     offsets, half = half_stencil(weights)
-    rows, columns = torus or (0, 0)
-    low, high = (
-        low_points(offsets, sign * half, 2.0, rows, columns)[:, 2].min() for sign in (1, -1)
-    )
+    search = SymbolSearch(offsets, torus)
+    low, high = (search.below(sign * half, 2.0)[:, 2].min() for sign in (1, -1))
     return float(low), 2 - float(high)
 
 
-@kernel(fastmath=True)
-def low_points(
-    offsets: np.ndarray, half: np.ndarray, ceiling: float, rows: int, columns: int
-) -> np.ndarray:
-    """List (wy, wx, symbol) at points below ``ceiling``; the lowest of all is among them.
+class SymbolSearch:
+    """Finds the low points of symbols with these offsets, on a torus's Fourier grid or anywhere.
 
-    With ``rows`` > 0 the points are on the Fourier grid of that torus; otherwise they are local
-    minima over all frequencies.
+    The kernels get their arrays from here, and use no complex numbers: both are slow to compile.
     """
-    reach, curvature = np.int64(1), 0.0  # with a plain 1, Numba compiles each callee twice
-    for k in range(len(half)):
-        reach = max(reach, abs(offsets[k, 0]), abs(offsets[k, 1]))
-        curvature += 2 * abs(half[k]) * (offsets[k, 0] ** 2 + offsets[k, 1] ** 2)
-    side = _POINTS_PER_PERIOD * reach
-    if rows == 0 or rows * columns > side * side:
-        found = _local_minima(offsets, half, ceiling, reach, side, curvature)
-        if rows == 0 or len(found) == 0:
-            return found
-    waves, line = _waves(reach, columns), np.empty(columns)
-    found, count = np.empty((rows // 2 + 1, 3)), 0
-    for i in range(rows // 2 + 1):
-        _symbol_row(offsets, half, 2 * np.pi * i / rows, waves, line)
+
+    def __init__(self, offsets: np.ndarray, torus: tuple[int, int] | None) -> None:
+        self.offsets, (self._rows, self._columns) = offsets, torus or (0, 0)
+        self.continuous = torus is None
+        self._reach = int(np.abs(offsets).max(initial=1))
+        self.turns = np.empty((2, 2 * self._reach + 1, 2))
+        side = _POINTS_PER_PERIOD * self._reach
+        # A torus with more points than the search's own grid is visited only if that finds any.
+        self._anywhere = self.continuous or self._rows * self._columns > side * side
+        if self._anywhere:
+            # Opposite frequencies have one value, so half the grid and a row on either side do.
+            self._grid = np.empty((side // 2 + 3, side))
+            self._minima = np.empty((self._grid.size, 3))
+
+    def below(self, half: np.ndarray, ceiling: float) -> np.ndarray:
+        """List (wy, wx, symbol) at points below ``ceiling``; the lowest of all is among them."""
+        if 1 - 2 * np.abs(half).sum() >= ceiling:  # not even if all cosines peak together
+            return np.empty((0, 3))
+        stencil = self.offsets, half, ceiling, self.turns
+        if self._anywhere:
+            waves = _waves(self._reach, self._grid.shape[1])
+            count = _local_minima(*stencil, waves, self._grid, self._minima)
+            if self.continuous or count == 0:
+                return self._minima[:count].copy()
+        line, found = np.empty(self._columns), np.empty((self._rows // 2 + 1, 3))
+        waves = _waves(self._reach, self._columns)
+        return found[: _row_minima(*stencil, waves, self._rows, line, found)]
+
+
+@lru_cache(maxsize=32)
+def _waves(reach: int, points: int) -> np.ndarray:
+    """Tabulate the cosine and sine of dx wx, for dx up to ``reach``, at evenly spaced wx."""
+    angles = 2 * np.pi / points * (np.outer(np.arange(reach + 1), np.arange(points)) % points)
+    return read_only(np.stack([np.cos(angles), np.sin(angles)]))
+
+
+@kernel(fastmath=True)
+def _row_minima(
+    offsets: np.ndarray,
+    half: np.ndarray,
+    ceiling: float,
+    turns: np.ndarray,
+    waves: np.ndarray,
+    rows: int,
+    line: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    """Write the lowest point of each row of a torus's grid, if it is low enough; count them."""
+    count = 0
+    for i in range(len(found)):
+        wy = math.tau * i / rows
+        _symbol_row(offsets, half, wy, turns, waves, line)
         j = 0
-        for other in range(columns):
+        for other in range(len(line)):
             if line[other] < line[j]:
                 j = other
         if line[j] < ceiling:
-            found[count, 0], found[count, 1] = 2 * np.pi * i / rows, 2 * np.pi * j / columns
+            found[count, 0], found[count, 1] = wy, math.tau * j / len(line)
             found[count, 2] = line[j]
             count += 1
-    return found[:count]
-
-
-@kernel(fastmath=True)
-def _waves(reach: int, points: int) -> np.ndarray:
-    """Tabulate the cosine and sine of dx wx, for dx up to ``reach``, at evenly spaced wx."""
-    waves = np.empty((2, reach + 1, points))
-    for j in range(points):
-        turn, wave = np.exp(2j * np.pi * j / points), 1 + 0j
-        for dx in range(reach + 1):
-            waves[0, dx, j], waves[1, dx, j] = wave.real, wave.imag
-            wave *= turn
-    return waves
-
-
-@kernel(fastmath=True)
-def _symbol_row(
-    offsets: np.ndarray, half: np.ndarray, wy: float, waves: np.ndarray, line: np.ndarray
-) -> None:
-    reach = waves.shape[1] - 1
-    down, gathered = _powers(wy, reach), np.zeros(reach + 1, np.complex128)
-    for k in range(len(half)):
-        dy, dx = offsets[k, 0], offsets[k, 1]
-        gathered[abs(dx)] += 2 * half[k] * down[reach + (dy if dx >= 0 else -dy)]
-    line[:] = 1.0
-    for dx in range(reach + 1):
-        cosine, sine, weight = waves[0, dx], waves[1, dx], gathered[dx]
-        for j in range(len(line)):
-            line[j] -= weight.real * cosine[j] - weight.imag * sine[j]
-
-
-@kernel(fastmath=True)
-def _powers(angle: float, reach: int) -> np.ndarray:
-    """Return exp(i k angle) for k from -reach to reach."""
-    powers, turn = np.empty(2 * reach + 1, np.complex128), np.exp(1j * angle)
-    powers[reach] = 1
-    for k in range(1, reach + 1):
-        powers[reach + k] = powers[reach + k - 1] * turn
-        powers[reach - k] = powers[reach + k].conjugate()
-    return powers
+    return count
 
 
 @kernel(fastmath=True)
 def _local_minima(
-    offsets: np.ndarray, half: np.ndarray, ceiling: float, reach: int, side: int, curvature: float
-) -> np.ndarray:
-    spacing = 2 * np.pi / side
-    # Opposite frequencies have one value, so half the grid and a row on either side suffice.
-    waves, grid = _waves(reach, side), np.empty((side // 2 + 3, side))
+    offsets: np.ndarray,
+    half: np.ndarray,
+    ceiling: float,
+    turns: np.ndarray,
+    waves: np.ndarray,
+    grid: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    """Write the local minima that are low enough, and count them."""
+    side = grid.shape[1]
+    spacing, slack = math.tau / side, 0.0
     for i in range(len(grid)):
-        _symbol_row(offsets, half, (i - 1) * spacing, waves, grid[i])
-    # No minimum lies further than this below the grid point nearest to it.
-    slack = curvature * spacing**2 / 4
-    found, count = np.empty((grid.size, 3)), 0
+        _symbol_row(offsets, half, (i - 1) * spacing, turns, waves, grid[i])
+    # By the greatest curvature, no minimum lies further than this below the nearest grid point.
+    for k in range(len(half)):
+        dy, dx = offsets[k, 0] * spacing, offsets[k, 1] * spacing
+        slack += abs(half[k]) * (dy * dy + dx * dx) / 2
+    count = 0
     for i in range(1, len(grid) - 1):
         for j in range(side):
-            value = grid[i, j]
-            lowest = value - slack < ceiling
-            for other in range(9 if lowest else 0):
-                if grid[i - 1 + other // 3, (j - 1 + other % 3) % side] < value - 1e-14:
-                    lowest = False
+            if grid[i, j] - slack >= ceiling:
+                continue
+            for other in range(9):
+                if grid[i - 1 + other // 3, (j - 1 + other % 3) % side] < grid[i, j] - 1e-14:
                     break
-            if lowest:
-                wy, wx, value = descend(offsets, half, (i - 1) * spacing, j * spacing, reach)
+            else:
+                wy, wx, value = descend(offsets, half, (i - 1) * spacing, j * spacing, turns, True)
                 if value < ceiling:
                     found[count, 0], found[count, 1], found[count, 2] = wy, wx, value
                     count += 1
-    return found[:count]
+    return count
 
 
-@kernel(fastmath=True)
-def expand(
-    offsets: np.ndarray, half: np.ndarray, wy: float, wx: float, reach: int
-) -> tuple[float, float, float, float, float, float]:
-    """Return the symbol at one frequency, its gradient (y, x) and its Hessian (yy, yx, xx)."""
-    down, across = _powers(wy, reach), _powers(wx, reach)
-    value, gy, gx, hyy, hyx, hxx = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
+@subkernel(fastmath=True)
+def _symbol_row(
+    offsets: np.ndarray,
+    half: np.ndarray,
+    wy: float,
+    turns: np.ndarray,
+    waves: np.ndarray,
+    line: np.ndarray,
+) -> None:
+    """Write the symbol along one row. The second half of ``turns`` gathers the terms by |dx|."""
+    reach = waves.shape[1] - 1
+    _tabulate(wy, turns, 0)
+    for dx in range(reach + 1):
+        turns[1, dx, 0] = turns[1, dx, 1] = 0.0
     for k in range(len(half)):
         dy, dx = offsets[k, 0], offsets[k, 1]
-        term = 2 * half[k] * down[reach + dy] * across[reach + dx]
-        value -= term.real
-        gy, gx = gy + dy * term.imag, gx + dx * term.imag
-        hyy, hyx, hxx = (
-            hyy + dy * dy * term.real,
-            hyx + dy * dx * term.real,
-            hxx + dx * dx * term.real,
-        )
-    return value, gy, gx, hyy, hyx, hxx
+        if dx < 0:
+            dy, dx = -dy, -dx
+        turns[1, dx, 0] += 2 * half[k] * turns[0, reach + dy, 0]
+        turns[1, dx, 1] += 2 * half[k] * turns[0, reach + dy, 1]
+    for j in range(len(line)):
+        line[j] = 1.0
+    for dx in range(reach + 1):
+        even, odd = turns[1, dx, 0], turns[1, dx, 1]
+        for j in range(len(line)):
+            line[j] -= even * waves[0, dx, j] - odd * waves[1, dx, j]
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True)
+def _tabulate(angle: float, turns: np.ndarray, axis: int) -> None:
+    """Put in ``turns[axis, reach + k]`` the cosine and sine of k angle, for |k| up to the reach."""
+    reach = turns.shape[1] // 2
+    along, aside, cosine, sine = math.cos(angle), math.sin(angle), 1.0, 0.0
+    for k in range(reach + 1):
+        turns[axis, reach + k, 0] = turns[axis, reach - k, 0] = cosine
+        turns[axis, reach + k, 1], turns[axis, reach - k, 1] = sine, -sine
+        cosine, sine = cosine * along - sine * aside, sine * along + cosine * aside
+
+
+@subkernel(fastmath=True)
 def descend(
-    offsets: np.ndarray, half: np.ndarray, wy: float, wx: float, reach: int
+    offsets: np.ndarray, half: np.ndarray, wy: float, wx: float, turns: np.ndarray, move: bool
 ) -> tuple[float, float, float]:
-    """Follow Newton's method to a local minimum of the symbol; return (wy, wx, symbol)."""
-    longest = 2 * np.pi / (_POINTS_PER_PERIOD * reach)
-    value, gy, gx, hyy, hyx, hxx = expand(offsets, half, wy, wx, reach)
-    for _ in range(_NEWTON_STEPS):
-        angle = np.arctan2(2 * hyx, hyy - hxx) / 2
+    """Return (wy, wx, symbol): here or, if it may ``move``, at the minimum that Newton's finds."""
+    reach = turns.shape[1] // 2
+    longest = math.tau / (_POINTS_PER_PERIOD * reach)
+    lowest = sy = sx = promise = 0.0
+    steps = 0
+    while steps == 0 or (move and steps <= _NEWTON_STEPS and promise > 1e-14):
+        _tabulate(wy + sy, turns, 0)
+        _tabulate(wx + sx, turns, 1)
+        value, gy, gx, hyy, hyx, hxx = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0  # with gradient and Hessian
+        for k in range(len(half)):
+            dy, dx, weight = offsets[k, 0], offsets[k, 1], 2 * half[k]
+            cos_y, sin_y = turns[0, reach + dy, 0], turns[0, reach + dy, 1]
+            cos_x, sin_x = turns[1, reach + dx, 0], turns[1, reach + dx, 1]
+            even = weight * (cos_y * cos_x - sin_y * sin_x)
+            odd = weight * (sin_y * cos_x + cos_y * sin_x)
+            value, gy, gx = value - even, gy + dy * odd, gx + dx * odd
+            hyy, hyx, hxx = hyy + dy * dy * even, hyx + dy * dx * even, hxx + dx * dx * even
+        if steps > 0 and value >= lowest:
+            sy, sx, promise = sy / 3, sx / 3, promise / 3
+            continue
+        wy, wx, lowest, steps = wy + sy, wx + sx, value, steps + 1
+        if not move:
+            break
+        angle = math.atan2(2 * hyx, hyy - hxx) / 2
+        uy, ux = math.cos(angle), math.sin(angle)
         sy = sx = promise = 0.0
         # Along each principal axis. Where the symbol curves down, leave even without a slope:
         # symmetry puts saddles and peaks on grid points, with the minima close around them.
-        for uy, ux in (np.cos(angle), np.sin(angle)), (-np.sin(angle), np.cos(angle)):
+        for _ in range(2):
             slope, bend = gy * uy + gx * ux, hyy * uy * uy + 2 * hyx * uy * ux + hxx * ux * ux
-            length = -slope / bend if bend * longest > abs(slope) else -np.copysign(longest, slope)
+            if bend * longest > abs(slope):
+                length = -slope / bend
+            else:
+                length = -math.copysign(longest, slope)
             sy, sx = sy + length * uy, sx + length * ux
-            promise -= length * slope + bend * length**2 / 2
-        share = 1.0
-        while share * promise > 1e-14:
-            trial = expand(offsets, half, wy + share * sy, wx + share * sx, reach)
-            if trial[0] < value:
-                wy, wx = wy + share * sy, wx + share * sx
-                value, gy, gx, hyy, hyx, hxx = trial
-                break
-            share /= 3
-        else:
-            break
-    return wy, wx, value
+            promise -= length * (slope + bend * length / 2)
+            uy, ux = -ux, uy
+    return wy, wx, lowest

@@ -6,13 +6,14 @@ the most violated constraint until none is left, so it needs no list of the freq
 compiled because one selection solves some two hundred such problems.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from gmrfdask._kernels import kernel
-from gmrfdask.fields._symbol import descend, expand, low_points
+from gmrfdask._kernels import kernel, subkernel
+from gmrfdask.fields._symbol import SymbolSearch, descend
 
 MARGIN = 1e-6
 """The least value that a fitted symbol may take. Above zero, so that the fit can be simulated."""
@@ -73,18 +74,15 @@ def minimise_nested(
     found = np.zeros((len(grams), len(sizes), moments.shape[1]))
     binding = np.zeros(found.shape[:2], bool)
     offsets, owners = (np.ascontiguousarray(each, np.int64) for each in terms)
-    upper, (rows, columns) = float(rho or 0), torus or (0, 0)
     # The inverse factor of a leading block is the leading block of the inverse factor.
     inverses = [_inverse_factor(gram) for gram in grams] if moments.size else []
     whitened = [inverse @ moment for inverse, moment in zip(inverses, moments, strict=False)]
     for j, size in enumerate(sizes):
-        used = int(np.searchsorted(owners, size))
+        search = SymbolSearch(offsets[: np.searchsorted(owners, size)], torus)
         tight = np.empty((0, 3))
         for i, inverse in enumerate(inverses if size else []):
             found[i, j, :size] = whitened[i][:size] @ inverse[:size, :size]
-            tight = _constrain(
-                found[i, j, :size], inverse, offsets[:used], owners, upper, rows, columns, tight
-            )
+            tight = _constrain(found[i, j, :size], inverse, search, owners, float(rho or 0), tight)
             binding[i, j] = len(tight) > 0
     return found, binding
 
@@ -102,15 +100,12 @@ def _inverse_factor(gram: np.ndarray) -> np.ndarray:
         ridge = max(_RIDGE, 10 * ridge)
 
 
-@kernel()
 def _constrain(
     theta: np.ndarray,
     inverse: np.ndarray,
-    offsets: np.ndarray,
+    search: SymbolSearch,
     owners: np.ndarray,
     rho: float,
-    rows: int,
-    columns: int,
     hints: np.ndarray,
 ) -> np.ndarray:
     """Move the unconstrained ``theta`` to the valid optimum; return its tight constraints.
@@ -118,72 +113,67 @@ def _constrain(
     A constraint is (wy, wx, sign): with sign 1 the symbol is at least the margin there; with -1,
     that of the negated stencil is at least 2 - rho. ``hints`` are constraints to try first.
     """
-    size, reach = len(theta), np.abs(offsets).max()
-    basis, triangle = np.zeros((size, size)), np.zeros((size, size))
-    active, count = np.zeros((size + 1, 4)), np.int64(0)  # constraints, then their multipliers
-    watched, half = hints.copy(), np.empty(len(offsets))
-    for search in range(_MOST_SEARCHES + 1):
+    size, owners = len(theta), owners[: len(search.offsets)]
+    factors, work = np.zeros((2, size, size)), np.empty((4, size))
+    active, count = np.zeros((size + 1, 4)), 0  # constraints, then their multipliers
+    watched, half = hints.copy(), np.empty(len(owners))
+    problem = theta, inverse, search.offsets, owners, rho, search.continuous
+    for _ in range(_MOST_SEARCHES + 1):
         # Following known minima as they move is far cheaper than a search for new ones.
-        for _ in range(_STEPS_PER_SEARCH):
-            worst, deepest = -1, -_TOLERANCE
-            for i in range(len(watched)):
-                wy, wx, sign = watched[i, 0], watched[i, 1], watched[i, 2]
-                _spread(theta, owners, sign, half)
-                if rows:
-                    value = expand(offsets, half, wy, wx, reach)[0]
-                else:
-                    watched[i, 0], watched[i, 1], value = descend(offsets, half, wy, wx, reach)
-                gap = value - (MARGIN if sign > 0 else 2 - rho)
-                if gap < deepest:
-                    worst, deepest = i, gap
-            if worst < 0:
-                break
-            count = _enforce(
-                theta,
-                inverse,
-                offsets,
-                owners,
-                watched[worst],
-                deepest,
-                basis,
-                triangle,
-                active,
-                count,
-            )
-
-        _spread(theta, owners, 1.0, half)
-        low = low_points(offsets, half, MARGIN - _TOLERANCE, rows, columns)
-        high = low_points(offsets, -half, 2 - rho - _TOLERANCE, rows, columns) if rho else low[:0]
+        if len(watched):
+            count = _follow(*problem, watched, active, count, factors, half, search.turns, work)
+        half = theta[owners]
+        low = search.below(half, MARGIN - _TOLERANCE)
+        high = search.below(-half, 2 - rho - _TOLERANCE) if rho else low[:0]
         if len(low) + len(high) == 0:
             break
-        if search == _MOST_SEARCHES:
-            # Rounding has stalled the method next to the optimum: step inside.
-            excess = 1.0
-            for i in range(len(low)):
-                excess = max(excess, (1 - low[i, 2]) / (1 - MARGIN))
-            for i in range(len(high)):
-                excess = max(excess, (1 - high[i, 2]) / (rho - 1))
-            for k in range(size):
-                theta[k] /= excess
-        watched = np.empty((count + len(low) + len(high), 3))
-        for i in range(len(watched)):
-            if i < count:
-                wy, wx, sign = active[i, 0], active[i, 1], active[i, 2]
-            elif i < count + len(low):
-                wy, wx, sign = low[i - count, 0], low[i - count, 1], 1.0
-            else:
-                wy, wx, sign = high[i - len(watched), 0], high[i - len(watched), 1], -1.0
-            watched[i, 0], watched[i, 1], watched[i, 2] = wy, wx, sign
-    return active[:count, :3].copy()
-
-
-@kernel()
-def _spread(theta: np.ndarray, owners: np.ndarray, sign: float, half: np.ndarray) -> None:
-    for k in range(len(half)):
-        half[k] = sign * theta[owners[k]]
+        watched = np.concatenate([active[:count, :3], low, high])
+        watched[count:, 2] = 1.0
+        watched[count + len(low) :, 2] = -1.0
+    else:
+        # Rounding has stalled the method next to the optimum: step inside.
+        theta /= max(1.0, *(1 - low[:, 2]) / (1 - MARGIN), *(1 - high[:, 2]) / (rho - 1))
+    return active[:count, :3]
 
 
 @kernel(fastmath=True)
+def _follow(
+    theta: np.ndarray,
+    inverse: np.ndarray,
+    offsets: np.ndarray,
+    owners: np.ndarray,
+    rho: float,
+    move: bool,
+    watched: np.ndarray,
+    active: np.ndarray,
+    count: int,
+    factors: np.ndarray,
+    half: np.ndarray,
+    turns: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """Enforce the worst watched constraint until all hold; return how many are active."""
+    for _ in range(_STEPS_PER_SEARCH):
+        worst, deepest = -1, -_TOLERANCE
+        for i in range(len(watched)):
+            sign = watched[i, 2]
+            for k in range(len(half)):
+                half[k] = sign * theta[owners[k]]
+            wy, wx, value = descend(offsets, half, watched[i, 0], watched[i, 1], turns, move)
+            watched[i, 0], watched[i, 1] = wy, wx
+            gap = value - (MARGIN if sign > 0 else 2 - rho)
+            if gap < deepest:
+                worst, deepest = i, gap
+        if worst < 0:
+            break
+        constraint = watched[worst]
+        count = _enforce(
+            theta, inverse, offsets, owners, constraint, deepest, factors, active, count, work
+        )
+    return count
+
+
+@subkernel(fastmath=True)
 def _enforce(
     theta: np.ndarray,
     inverse: np.ndarray,
@@ -191,41 +181,46 @@ def _enforce(
     owners: np.ndarray,
     constraint: np.ndarray,
     gap: float,
-    basis: np.ndarray,
-    triangle: np.ndarray,
+    factors: np.ndarray,
     active: np.ndarray,
     count: int,
+    work: np.ndarray,
 ) -> int:
     """Close the negative ``gap`` of one constraint, dropping others; return how many are active.
 
-    In the coordinates where the objective is a squared distance, ``basis`` and ``triangle`` are
-    the QR factors of the active constraints' normals.
+    In the coordinates where the objective is a squared distance, ``factors`` are the QR factors
+    of the active constraints' normals: a basis, and a triangle.
     """
-    size = len(theta)
-    gradient, normal = np.zeros(size), np.zeros(size)
-    for k in range(len(offsets)):
-        phase = offsets[k, 0] * constraint[0] + offsets[k, 1] * constraint[1]
-        gradient[owners[k]] -= 2 * constraint[2] * np.cos(phase)
+    size, basis, triangle = len(theta), factors[0], factors[1]
+    normal, free, along, trade = work[0], work[1], work[2], work[3]
     for i in range(size):
-        normal[i] = _dot(inverse[i], gradient, i + 1)
+        free[i] = 0.0
+    for k in range(len(offsets)):  # the constraint's gradient, for now
+        phase = offsets[k, 0] * constraint[0] + offsets[k, 1] * constraint[1]
+        free[owners[k]] -= 2 * constraint[2] * math.cos(phase)
+    for i in range(size):
+        normal[i] = _dot(inverse[i], free, i + 1)
     multiplier, negligible = 0.0, 1e-24 * _dot(normal, normal, size)
     while True:
-        free, along = normal.copy(), np.zeros(size)
+        for i in range(size):
+            free[i], along[i] = normal[i], 0.0
         for j in range(2 * count):  # twice, since nearby frequencies have nearly one normal
-            part = _dot(basis[j % count], free, size)
-            along[j % count] += part
-            _add(free, -part, basis[j % count], size)
+            row = j if j < count else j - count
+            part = _dot(basis[row], free, size)
+            along[row] += part
+            _add(free, -part, basis[row], size)
         room = _dot(free, free, size) if count < size else 0.0
-        trade, leaving, step = along.copy(), np.int64(-1), 0.0
+        leaving, step = -1, 0.0
         for j in range(count - 1, -1, -1):
+            rest = along[j]
             for later in range(j + 1, count):
-                trade[j] -= triangle[j, later] * trade[later]
-            trade[j] /= triangle[j, j]
+                rest -= triangle[j, later] * trade[later]
+            trade[j] = rest / triangle[j, j]
             if trade[j] > 0 and (leaving < 0 or active[j, 3] < step * trade[j]):
-                leaving, step = np.int64(j), active[j, 3] / trade[j]
+                leaving, step = j, active[j, 3] / trade[j]
         if room > negligible:
             if leaving < 0 or -gap <= step * room:
-                leaving, step = np.int64(-1), -gap / room
+                leaving, step = -1, -gap / room
             for i in range(size):
                 _add(theta, step * free[i], inverse[i], i + 1)
             gap += step * room
@@ -237,9 +232,9 @@ def _enforce(
         if leaving < 0:
             break
         count -= 1
-        _drop(leaving, basis, triangle, active, count)
+        _drop(leaving, factors, active, count)
 
-    along[count] = np.sqrt(room)
+    along[count] = math.sqrt(room)
     for i in range(size):
         basis[count, i], triangle[i, count] = free[i] / along[count], along[i]
     for i in range(3):
@@ -248,27 +243,25 @@ def _enforce(
     return count + 1
 
 
-@kernel(fastmath=True)
-def _drop(
-    leaving: int, basis: np.ndarray, triangle: np.ndarray, active: np.ndarray, remaining: int
-) -> None:
+@subkernel(fastmath=True)
+def _drop(leaving: int, factors: np.ndarray, active: np.ndarray, remaining: int) -> None:
     """Remove a constraint, and make the factors triangular again by Givens rotations."""
     for j in range(leaving, remaining):
         for i in range(4):
             active[j, i] = active[j + 1, i]
         for i in range(remaining + 1):
-            triangle[i, j] = triangle[i, j + 1]
+            factors[1, i, j] = factors[1, i, j + 1]
     for j in range(leaving, remaining):
-        length = np.hypot(triangle[j, j], triangle[j + 1, j])
-        cosine, sine = triangle[j, j] / length, triangle[j + 1, j] / length
-        for matrix in (triangle, basis):
-            for i in range(len(basis)):
-                upper, lower = matrix[j, i], matrix[j + 1, i]
-                matrix[j, i] = cosine * upper + sine * lower
-                matrix[j + 1, i] = cosine * lower - sine * upper
+        length = math.hypot(factors[1, j, j], factors[1, j + 1, j])
+        cosine, sine = factors[1, j, j] / length, factors[1, j + 1, j] / length
+        for which in range(len(factors)):
+            for i in range(factors.shape[2]):
+                upper, lower = factors[which, j, i], factors[which, j + 1, i]
+                factors[which, j, i] = cosine * upper + sine * lower
+                factors[which, j + 1, i] = cosine * lower - sine * upper
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True)
 def _dot(first: np.ndarray, second: np.ndarray, length: int) -> float:
     total = 0.0
     for i in range(length):
@@ -276,7 +269,7 @@ def _dot(first: np.ndarray, second: np.ndarray, length: int) -> float:
     return total
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True)
 def _add(total: np.ndarray, factor: float, other: np.ndarray, length: int) -> None:
     for i in range(length):
         total[i] += factor * other[i]
