@@ -163,7 +163,9 @@ class Elimination:
             asked = by_front[bounds[front] : bounds[front + 1]]
             found[asked] = covariance[slots[pairs[0, asked]], slots[pairs[1, asked]]]
             for child in children[front]:
-                on_border[child] = _submatrix(covariance, slots, plan.border(child))
+                border = plan.border(child)
+                on_border[child] = np.empty((len(border), len(border)))
+                _take_border(covariance, slots, border, on_border[child])
 
         hand_down(len(plan.parents) - 1, np.ascontiguousarray(kept_covariance))
         for front, inverse, reach in self._backwards():
@@ -233,11 +235,11 @@ def _add_update(
 
 
 @kernel()
-def _submatrix(dense: np.ndarray, slots: np.ndarray, border: np.ndarray) -> np.ndarray:
-    part = np.empty((len(border), len(border)))
+def _take_border(
+    dense: np.ndarray, slots: np.ndarray, border: np.ndarray, part: np.ndarray
+) -> None:
     for i in range(len(border)):
         source = dense[slots[border[i]]]
         for j in range(len(border)):
             value = source[slots[border[j]]]
             part[i, j] = value if abs(value) > _UNDERFLOW else 0.0
-    return part

@@ -198,11 +198,13 @@ def stencil_matrix(
     keys, width = _keys(cells, radius)
     extra = csr_array((count, count)) if extra is None else extra
     given = extra.indptr.astype(np.int64), extra.indices.astype(np.int32, copy=False), extra.data
-    indptr = np.zeros(count + 1, np.int32)
-    entries = _stencil_rows(keys, width, weights, *given, indptr, indptr[:0], np.empty(0))
+    indptr, leftmost = np.zeros(count + 1, np.int32), np.zeros((2, len(weights)), np.int64)
+    entries = _stencil_rows(
+        keys, width, weights, leftmost[0], *given, indptr, indptr[:0], np.empty(0)
+    )
     check_size(12 * entries)
     indices, data = np.empty(entries, np.int32), np.empty(entries)
-    _stencil_rows(keys, width, weights, *given, indptr, indices, data)
+    _stencil_rows(keys, width, weights, leftmost[1], *given, indptr, indices, data)
     return csr_array((data, indices, indptr), shape=(count, count))
 
 
@@ -230,6 +232,7 @@ def _stencil_rows(
     keys: np.ndarray,
     width: int,
     weights: np.ndarray,
+    leftmost: np.ndarray,
     extra_indptr: np.ndarray,
     extra_indices: np.ndarray,
     extra_data: np.ndarray,
@@ -237,9 +240,8 @@ def _stencil_rows(
     indices: np.ndarray,
     data: np.ndarray,
 ) -> int:
-    """Count the entries, and write them if ``data`` has room."""
+    """Count the entries, and write them if ``data`` has room. ``leftmost`` starts as zeros."""
     radius, writing, end = len(weights) // 2, len(data) > 0, 0
-    leftmost = np.zeros(len(weights), np.int64)
     for row in range(len(keys)):
         for entry in range(extra_indptr[row], extra_indptr[row + 1]):
             if writing:

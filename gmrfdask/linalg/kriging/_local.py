@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.linalg.kriging._vecchia import by_key
 
 # Candidates lie behind a ray's end by a number of cells plus a share of its length. The near ones
@@ -59,7 +59,7 @@ def _is_smooth(table: np.ndarray) -> bool:
     return False
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True)
 def _cast_rays(
     y: int,
     x: int,
@@ -134,7 +134,7 @@ def _krige(
         variance = covariance[0]
         for step in range(count):
             for k in range(padded):
-                column[k] = (own[k] > rounding) * shared[k] ** 2 / max(own[k], rounding)
+                column[k] = (own[k] > rounding) * (shared[k] * shared[k]) / max(own[k], rounding)
             best, gain = 0, 0.0
             for k in range(count):
                 if column[k] > gain:
@@ -151,7 +151,7 @@ def _krige(
             loading, innovation = shared[best] * scale, left[best] * scale
             for k in range(padded):
                 factor[step, k] = entry = (k < count) * column[k] * scale
-                own[k] -= entry**2
+                own[k] -= entry * entry
                 shared[k] -= loading * entry
                 left[k] -= innovation * entry
             own[best] = 0.0

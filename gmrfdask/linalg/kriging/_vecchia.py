@@ -6,9 +6,11 @@ of two is ``by_key(table)[abs(one key - the other)]``.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 
 # A pivot is never less than this share of the variance, which is what rounding leaves of it.
 _LEAST_PIVOT = 1e-14
@@ -26,7 +28,7 @@ def keys_of(rows: np.ndarray, columns: np.ndarray, table_width: int) -> np.ndarr
     return rows.astype(np.int64) * table_width + columns
 
 
-@kernel(fastmath=True, error_model="numpy")
+@subkernel(fastmath=True, error_model="numpy")
 def _condition(
     sets: np.ndarray,
     lanes: np.ndarray,
@@ -35,11 +37,12 @@ def _condition(
     noise: np.ndarray,
     factor: np.ndarray,
     weights: np.ndarray,
+    own: np.ndarray,
+    total: np.ndarray,
 ) -> None:
     """For the set in each lane, find the Cholesky factor of its covariance, with the diagonal
     inverted, and the last row of its inverse. A member that is lacking stands alone."""
     size = sets.shape[1]
-    own, total = np.empty(size, np.int64), np.empty(_LANES)
     for lane in range(_LANES):
         members, first = sets[lanes[lane]], 0
         for i in range(size):
@@ -59,19 +62,20 @@ def _condition(
                     total[lane] -= factor[i, k, lane] * factor[j, k, lane]
             if i == j:
                 for lane in range(_LANES):
-                    factor[j, j, lane] = 1 / np.sqrt(max(total[lane], _LEAST_PIVOT * covariance[0]))
+                    factor[j, j, lane] = 1 / math.sqrt(
+                        max(total[lane], _LEAST_PIVOT * covariance[0])
+                    )
             else:
                 for lane in range(_LANES):
                     factor[i, j, lane] = total[lane] * factor[j, j, lane]
     for i in range(size):
         for lane in range(_LANES):
             weights[i, lane] = i == size - 1
-    _solve_upper(factor, weights, size)
+    _solve_upper(factor, weights, size, total)
 
 
-@kernel(fastmath=True)
-def _solve_upper(factor: np.ndarray, values: np.ndarray, size: int) -> None:
-    solved = np.empty(_LANES)
+@subkernel(fastmath=True, error_model="numpy")
+def _solve_upper(factor: np.ndarray, values: np.ndarray, size: int, solved: np.ndarray) -> None:
     for i in range(size - 1, -1, -1):
         for lane in range(_LANES):
             values[i, lane] = solved[lane] = values[i, lane] * factor[i, i, lane]
@@ -80,7 +84,12 @@ def _solve_upper(factor: np.ndarray, values: np.ndarray, size: int) -> None:
                 values[k, lane] -= factor[i, k, lane] * solved[lane]
 
 
-@kernel()
+def _work_arrays(size: int) -> tuple[np.ndarray, ...]:
+    """Return room for the lanes' sets, factors and weights, one set's keys, and a sum a lane."""
+    lanes, own = np.zeros(_LANES, np.int64), np.empty(size, np.int64)
+    return lanes, np.empty((size, size, _LANES)), np.empty((size, _LANES)), own, np.empty(_LANES)
+
+
 def whitening_weights(
     sets: np.ndarray, keys: np.ndarray, covariance: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
@@ -88,10 +97,26 @@ def whitening_weights(
 
     ``noise`` is a further variance for each cell.
     """
-    count, size = sets.shape
-    weights, repeats = np.empty((count, size)), np.zeros(count, np.bool_)
-    factor, found = np.empty((size, size, _LANES)), np.empty((size, _LANES))
-    lanes, used = np.zeros(_LANES, np.int64), 0
+    weights, repeats = np.empty(sets.shape), np.zeros(len(sets), bool)
+    _whiten(sets, keys, covariance, noise, *_work_arrays(sets.shape[1]), repeats, weights)
+    return weights
+
+
+@kernel(fastmath=True, error_model="numpy")
+def _whiten(
+    sets: np.ndarray,
+    keys: np.ndarray,
+    covariance: np.ndarray,
+    noise: np.ndarray,
+    lanes: np.ndarray,
+    factor: np.ndarray,
+    found: np.ndarray,
+    own: np.ndarray,
+    total: np.ndarray,
+    repeats: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    (count, size), used = sets.shape, 0
     for n in range(count):
         # Away from gaps, every second cell along a row has the same pattern of neighbours.
         same, slot = n >= 2 and sets[n, 0] >= 0 and sets[n - 2, 0] >= 0, 0
@@ -103,7 +128,7 @@ def whitening_weights(
         repeats[n], lanes[used] = same, n
         used += not same
         if used == _LANES or n == count - 1:
-            _condition(sets, lanes, keys, covariance, noise, factor, found)
+            _condition(sets, lanes, keys, covariance, noise, factor, found, own, total)
             for lane in range(used):
                 for slot in range(size):
                     weights[lanes[lane], slot] = found[slot, lane]
@@ -111,10 +136,8 @@ def whitening_weights(
     for n in range(count):
         for slot in range(size * repeats[n]):
             weights[n, slot] = weights[n - 2, slot]
-    return weights
 
 
-@kernel(fastmath=True)
 def innovation_slopes(
     sets: np.ndarray,
     keys: np.ndarray,
@@ -129,15 +152,37 @@ def innovation_slopes(
     ``slopes[slots[difference of keys]]`` are the covariance's derivatives, in fours.
     """
     count, size = sets.shape
-    found = np.empty((count, 2, slopes.shape[1]))
-    lags, products = np.empty(size**2, np.uint64), np.empty((size**2, 2))
-    factor, noise = np.empty((size, size, _LANES)), np.zeros(len(keys))
-    u, v = np.empty((size, _LANES)), np.zeros((size, _LANES))
-    lanes, own = np.empty(_LANES, np.int64), np.empty(size, np.int64)
+    found, noise = np.empty((count, 2, slopes.shape[1])), np.zeros(len(keys))
+    pairs = np.empty(size**2, np.uint64), np.empty((size**2, 2))
+    work = *_work_arrays(size), np.zeros((size, _LANES)), *pairs
+    _differentiate(sets, keys, covariance, noise, values, slots, slopes, *work, found)
+    return found
+
+
+@kernel(fastmath=True, error_model="numpy")
+def _differentiate(
+    sets: np.ndarray,
+    keys: np.ndarray,
+    covariance: np.ndarray,
+    noise: np.ndarray,
+    values: np.ndarray,
+    slots: np.ndarray,
+    slopes: np.ndarray,
+    lanes: np.ndarray,
+    factor: np.ndarray,
+    u: np.ndarray,
+    own: np.ndarray,
+    total: np.ndarray,
+    v: np.ndarray,
+    lags: np.ndarray,
+    products: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    count, size = sets.shape
     for start in range(0, count, _LANES):
         for lane in range(_LANES):
             lanes[lane] = min(start + lane, count - 1)
-        _condition(sets, lanes, keys, covariance, noise, factor, u)
+        _condition(sets, lanes, keys, covariance, noise, factor, u, own, total)
         for i in range(size - 1):  # v solves the neighbours' covariance for their values
             for lane in range(_LANES):
                 v[i, lane] = values[sets[lanes[lane], i]] * (sets[lanes[lane], i] >= 0)
@@ -146,7 +191,7 @@ def innovation_slopes(
                     v[i, lane] -= factor[i, k, lane] * v[k, lane]
             for lane in range(_LANES):
                 v[i, lane] *= factor[i, i, lane]
-        _solve_upper(factor, v, size - 1)
+        _solve_upper(factor, v, size - 1, total)
         for lane in range(_LANES):
             members, first, pairs = sets[lanes[lane]], 0, 0
             for i in range(size):
@@ -159,10 +204,9 @@ def innovation_slopes(
                     products[pairs, 1] = share * (ui * v[j, lane] + vi * u[j, lane])
                     pairs += 1
             _add_slopes(lags[:pairs], products, slopes, found[lanes[lane]])
-    return found
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True, error_model="numpy")
 def _add_slopes(lags: np.ndarray, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
     """Put ``weights.T @ slopes[lags]`` into ``out``, with the sums in registers."""
     for four in range(slopes.shape[1] // 4):
