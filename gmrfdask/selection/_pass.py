@@ -17,7 +17,8 @@ from gmrfdask.lattice._folds import Folds
 from gmrfdask.lattice._groups import Grouping
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice._pieces import assembled, piece
-from gmrfdask.selection._moments import add_moments, block_moments, matrix_starts
+from gmrfdask.selection._moments import add_moments, matrix_starts
+from gmrfdask.selection.sums._block import block_moments
 
 FOLDS = 8  # the rows of saved statistics, so part of the format
 

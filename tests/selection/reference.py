@@ -28,6 +28,21 @@ def complete(rows):
     return rows[~np.isnan(rows).any(axis=-1)]
 
 
+def assert_moments(vector, x, discs):
+    """Check a moment vector of values with a halo: the shift, then each own order's Gram matrix."""
+    reach, (_, height, width) = discs.reach, x.shape
+    rows = design(np.float64(x) - vector[0], discs.offsets)
+    rows = rows[:, reach : height - reach, reach : width - reach].reshape(-1, rows.shape[-1])
+    observed_terms = np.logical_and.accumulate(~np.isnan(rows), axis=1).sum(axis=1)
+    orders = np.searchsorted(discs.pairs + 1, observed_terms, side="right") - 1
+    grams = []
+    for order, pairs in enumerate(discs.pairs):
+        own = np.insert(rows[orders == order, : pairs + 1], 0, 1, axis=1)
+        grams.append((own.T @ own).ravel())
+    expected = np.hstack(grams)
+    np.testing.assert_allclose(vector[1:], expected, rtol=0, atol=1e-12 * (100 + expected.max()))
+
+
 def sharing(pairs, isotropic):
     """The matrix that turns parameters into the pairs' weights."""
     keys = [tuple(sorted(map(abs, pair))) if isotropic else pair for pair in pairs]

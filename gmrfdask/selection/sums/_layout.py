@@ -1,0 +1,129 @@
+"""A block as one flat array of doubles, and the distances from its cells to its gaps."""
+
+import numpy as np
+import scipy.fft
+
+from gmrfdask._kernels import kernel
+from gmrfdask.engine._workspace import workspace
+from gmrfdask.selection.sums._vectors import (
+    BYTES,
+    add_up_to_255,
+    aligned,
+    labels_of,
+    least,
+    load,
+    store,
+)
+
+_OBSERVED = 255
+
+
+class Layout:
+    """(sample, y, x) values less ``shift``, the samples one below the other, in reused buffers.
+
+    Rows are ``stride`` apart in ``x``. Missing cells are 0 there and in ``observed``, and so are
+    margins of 2 ``reach`` cells or more. No disc that holds an observed cell has its centre before
+    ``blank``, whose own disc lies in the margin, or after ``end``.
+    """
+
+    def __init__(self, values: np.ndarray, shift: float, reach: int) -> None:
+        self.shape, self.reach = values.shape, reach
+        samples, rows, columns = values.shape
+        self.stride = stride = _stride(columns + 2 * reach)
+        self.blank = reach * (stride + 1)
+        self._first = (2 * reach + 2) * stride
+        self._last = self._first + samples * rows * stride
+        self.end = self._last + reach * stride
+        self.size = self._last + self._first + (2 * BYTES // stride + 1) * stride
+        self.x, self.observed = aligned("shifted cells", self.size), self.buffer("observed cells")
+        for each in self.x, self.observed:
+            each[: self._first] = each[self._last :] = 0
+        x, observed = self._frames(self.x), self._frames(self.observed)
+        _lay_out(*_span(values), columns, shift, x, observed)
+
+    def buffer(self, name: str) -> np.ndarray:
+        """Return room for a byte at each cell."""
+        return workspace(name, self.size, np.uint8)
+
+    def _frames(self, flat: np.ndarray) -> np.ndarray:
+        return flat[self._first : self._last].reshape(*self.shape[:2], self.stride)
+
+    def nearest_gap(self, far: int) -> np.ndarray:
+        """Return the squared distance to a missing cell, or ``far`` if less; 0 in the halo."""
+        nearest = self._distances(self.observed, far, "nearest gap")
+        nearest[: self._first] = nearest[self._last :] = 0
+        (_, rows, columns), reach, frames = self.shape, self.reach, self._frames(nearest)
+        frames[:, :reach] = frames[:, rows - reach :] = 0
+        frames[:, :, :reach] = frames[:, :, columns - reach : columns] = 0
+        return nearest
+
+    def near_observed(self, far: int) -> np.ndarray:
+        """Return 1 where an observed cell is at a squared distance below ``far``, and else 0."""
+        name = "near observed"
+        nearest = self._distances(np.invert(self.observed, out=self.buffer(name)), far, name)
+        return np.less(nearest, far, out=nearest.view(bool)).view(np.uint8)
+
+    def _distances(self, marks: np.ndarray, far: int, name: str) -> np.ndarray:
+        """Return the squared distance to a mark of 0, among others of 255, or ``far`` if less."""
+        along_rows, nearest = self.buffer("distances along rows"), self.buffer(name)
+        for source, step, out in (marks, 1, along_rows), (along_rows, self.stride, nearest):
+            out[: self.blank] = out[self.end :] = far
+            _spread(source, step, self.reach, far, self.blank, self.end, out)
+        return nearest
+
+
+def _stride(least: int) -> int:
+    """Return a length that suits the FFT, and whose rows do not compete for the cache."""
+    stride = 4 * scipy.fft.next_fast_len(-(-least // 4), real=True)
+    return stride if stride % 256 else _stride(stride + 1)
+
+
+def _span(values: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """Return the memory that holds some values, as a vector, and the steps of samples and rows.
+
+    A kernel then needs neither a copy of a part of a larger array, nor to be compiled again.
+    """
+    size = values.itemsize
+    if values.strides[2] != size or any(step < 0 or step % size for step in values.strides):
+        copy = workspace("contiguous cells", values.size, values.dtype).reshape(values.shape)
+        copy[:], values = values, copy
+    steps = np.array(values.strides) // size
+    length = steps @ np.subtract(values.shape, 1) + 1
+    span = np.lib.stride_tricks.as_strided(values, [length], [size], writeable=False)
+    return span, int(steps[0]), int(steps[1])
+
+
+@kernel(_nrt=False)
+def _lay_out(
+    span: np.ndarray,
+    sample_step: int,
+    row_step: int,
+    columns: int,
+    shift: float,
+    x: np.ndarray,
+    observed: np.ndarray,
+) -> None:
+    samples, rows, stride = x.shape
+    for sample in range(samples):
+        for row in range(rows):
+            # Unsigned indices spare the test for a negative one, which would prevent vector code.
+            first = np.uint64(sample * sample_step + row * row_step)
+            for j in range(np.uint64(columns)):
+                value = np.float64(span[first + j])
+                x[sample, row, j] = value - shift if value == value else 0.0
+                observed[sample, row, j] = _OBSERVED if value == value else 0
+            for j in range(np.uint64(columns), np.uint64(stride)):
+                x[sample, row, j], observed[sample, row, j] = 0.0, 0
+
+
+@kernel(_nrt=False)
+def _spread(
+    squares: np.ndarray, step: int, reach: int, far: int, start: int, stop: int, out: np.ndarray
+) -> None:
+    """Extend squared distances by up to ``reach`` steps either way, but not beyond ``far``."""
+    for i in range(start, stop, BYTES):
+        nearest = least(load(squares, i), labels_of(far))
+        for k in range(1, reach + 1):
+            nearer = least(load(squares, i - k * step), load(squares, i + k * step))
+            nearest = least(nearest, add_up_to_255(nearer, k * k))
+        store(out, i, nearest)
