@@ -92,8 +92,9 @@ class Contest:
             tried.append(self.fit(best.estimate.form, terms, best.estimate.parameters))
             if group == PLANE and self.held_out:
                 # The likelihood always prefers a plane to the longest waves, which it cannot tell
-                # from one. But a false plane runs away in a gap at the edge.
-                best = min(best, tried[-1], key=lambda each: each.error)
+                # from one. But a false plane runs away in a gap at the edge, so it loses a tie.
+                if tried[-1].error <= (1 + self.held_out.noise) * best.error:
+                    best = tried[-1]
             else:
                 best = self._best_of(best, tried[-1])
         if isotropic is None:
