@@ -50,7 +50,11 @@ class TimeModel(Storable):
     cycle : {None, "year", "day"}
         The period of the usual value's harmonics.
     variances : numpy.ndarray
-        For each band, that of the anomalies; and that of the guess's error over the smoother's.
+        For each band, that of the anomalies; and that of the guess's error over the smoother's
+        to the power ``growth``.
+    growth : float
+        Above 1 where errors grow faster with the distance in time than the smoother expects, as
+        they do when the motion is a little off.
     typical : numpy.ndarray
         The means of the measures of a guess's uncertainty, for a single lost frame.
     coherence : float
@@ -71,6 +75,7 @@ class TimeModel(Storable):
     has_negatives: bool = False
     cycle: str | None = None
     variances: np.ndarray | None = None
+    growth: float = 1.0
     typical: np.ndarray | None = None
     coherence: float = 0.0
     frames_only: bool = False

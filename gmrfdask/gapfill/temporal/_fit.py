@@ -34,8 +34,9 @@ _TIME_STREAM = 4
 _MOST_PATCHES, _MOST_CELLS = 96, 2**25 // (2 * REACH)  # the dates around them take under 400 MiB
 _CELLS_TO_CHOOSE_ON = 250_000
 # Shares by which the held-out error must fall. Motion costs time and blurs a little; a guess must
-# beat a constant clearly to be worth a second fit; and in gaps the error is known to about 1%.
-_MOTION_MARGIN, _TERM_MARGIN, _GUESS_MARGIN, _GAP_MARGIN = 0.02, 0.005, 0.02, 0.01
+# beat a constant clearly to be worth a second fit. In gaps the error is known to about 1%, and
+# flatters a guess that was fitted on the same frames.
+_MOTION_MARGIN, _TERM_MARGIN, _GUESS_MARGIN, _GAP_MARGIN = 0.02, 0.005, 0.02, 0.03
 _CLEARLY_MOVING = 0.8  # of the error without motion: a usual value is then not worth its pass
 
 
@@ -210,20 +211,23 @@ def _with_guesses(
     """Complete the TimeModel, and give each patch its guess: as one lost frame, and in a run."""
     time, cases = best.time, best.cases
     guesses = [case.dates.guess(model, time) for case in cases]
-    variances, seen = band_variances(cases, guesses), [~np.isnan(case.truth) for case in cases]
-    measures = [g.measures(variances)[:, s] for g, s in zip(guesses, seen, strict=True)]
+    lost, seen = [run for run in RUNS if any(run)], [~np.isnan(case.truth) for case in cases]
+
+    def in_run(i: int) -> Guess:
+        # Every fourth patch is fitted in its run, so the kinds of run turn at another pace.
+        return cases[i].dates.losing(*lost[(i + i // 4) % 4], model, time).guess(model, time)
+
+    # The guesses in runs are made twice, rather than held.
+    variances, growth = band_variances(cases, guesses, map(in_run, range(len(cases))))
+    measures = [g.measures(variances, growth)[:, s] for g, s in zip(guesses, seen, strict=True)]
     typical = np.hstack(measures).mean(axis=1, dtype=float) + 1e-12
-    time, lost = replace(time, variances=variances, typical=typical), [r for r in RUNS if any(r)]
+    time = replace(time, variances=variances, growth=growth, typical=typical)
 
     def with_maps(case: Case, guess: Guess) -> Window:
         maps = guess.arrays(time, ~np.isnan(case.truth), [MEAN, *MEASURES])
         return replace(case.patch, arrays=case.patch.arrays | maps)
 
-    # Every fourth patch is fitted in its run, so the kinds of run turn at another pace.
-    dates = (
-        case.dates.losing(*lost[(i + i // 4) % 4], model, time) for i, case in enumerate(cases)
-    )
-    in_runs = (each.guess(model, time) for each in dates)
+    in_runs = map(in_run, range(len(cases)))
     return time, list(map(with_maps, cases, guesses)), list(map(with_maps, cases, in_runs))
 
 

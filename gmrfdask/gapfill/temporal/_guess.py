@@ -57,7 +57,7 @@ class Guess:
     def mean(self) -> np.ndarray:
         return self.usual + joined([mean for mean, _ in self.bands])
 
-    def measures(self, variances: np.ndarray) -> np.ndarray:
+    def measures(self, variances: np.ndarray, growth: float) -> np.ndarray:
         """Return three maps that the error's variance may follow: its expectation from the
         distance in time, that times the local activity, and how much the dates disagree."""
         around, (energies, units) = self.around, variances.astype(np.float32)
@@ -66,7 +66,7 @@ class Guess:
             values, seen = around.values[band], around.seen[band]
             squares = np.stack([(seen * each**2).sum(axis=0) for each in (values, values - mean)])
             energy, discord = blurred(squares / (seen.sum(axis=0) + TINY), _LOCAL_WIDTH)
-            expected = np.minimum(units[band] * variance, energies[band])
+            expected = np.minimum(units[band] * variance**growth, energies[band])
             # The size of the longest waves says nothing of how fast they change.
             activity = energy / (energies[band] + TINY) if band < BANDS - 1 else 0
             parts.append(np.stack([expected, expected * activity, discord]))
@@ -107,7 +107,7 @@ class Guess:
         if MEASURES[0] in names:
             assert model.variances is not None
             assert model.typical is not None
-            measures = self.measures(model.variances) / model.typical[:, None, None]
+            measures = self.measures(model.variances, model.growth) / model.typical[:, None, None]
             found |= dict(zip(MEASURES, measures.astype(np.float32), strict=True))
         return found | ({GAP: self.gap()} if GAP in names else {})
 

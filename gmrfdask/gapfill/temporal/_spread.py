@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,27 +17,40 @@ from gmrfdask.gapfill.marginal._calibration import fit_amounts
 from gmrfdask.gapfill.temporal._archive import standardised
 from gmrfdask.gapfill.temporal._choice import Case
 from gmrfdask.gapfill.temporal._guess import MEASURES, Guess
-from gmrfdask.gapfill.temporal._pyramid import BANDS, completed, resolutions, shrunk, split
+from gmrfdask.gapfill.temporal._pyramid import completed, resolutions, shrunk, split
 
 _MOST_SCORED = 30_000
+_GROWTHS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0)
 # Cells at an infinite distance, in an empty frame, get weights of their own from beyond these.
 _FARTHEST = (1e4, 1e5)
 _SHARED_IN_A_PAIR = 0.5  # two lost frames in a row have one of their two steps in common
 _TOTALS = 3  # totals matter, so errors are compared as means over 2 ** 3 cells
 
 
-def band_variances(cases: Sequence[Case], guesses: Sequence[Guess]) -> np.ndarray:
-    """Return for each band the anomalies' variance, and the errors' over the smoother's."""
-    sums = np.zeros((4, BANDS))
-    for case, guess in zip(cases, guesses, strict=True):
-        weights = (~np.isnan(case.truth)).astype(np.float32)
-        both = np.nan_to_num(case.truth - np.stack([guess.usual, guess.mean()]))
-        bands = zip(split(completed(both, weights)), resolutions(weights), strict=True)
-        for band, (values, counts) in enumerate(bands):
-            terms = [*values**2, guess.bands[band][1], 1]
-            sums[:, band] += [np.sum(counts * term, dtype=float) for term in terms]
-    anomalies, errors, expected, count = sums
-    return np.array([np.maximum(anomalies, errors) / count, errors / expected]) + 1e-12
+def band_variances(
+    cases: Sequence[Case], guesses: Sequence[Guess], in_runs: Iterable[Guess]
+) -> tuple[np.ndarray, float]:
+    """Return a TimeModel's ``variances`` and ``growth``, from the cases' ``guesses`` as single lost
+    frames, and those of the same cases in runs."""
+    sums = np.array([sum(map(_band_sums, cases, each)) for each in (guesses, in_runs)]) + 1e-30
+    (count, anomalies, errors), expected = sums[0, :3], sums[0, 3:]
+    energies, units = np.maximum(anomalies, errors) / count, errors / expected
+    foreseen = np.minimum(units * sums[:, 3:] / sums[:, :1], energies).sum(axis=-1)
+    misfit = foreseen / (sums[:, 2] / sums[:, 0]).sum(axis=-1, keepdims=True)
+    best = np.argmin(np.abs(np.log(misfit[1] / misfit[0])))
+    return np.array([energies, units[best]]) + 1e-12, float(_GROWTHS[best])
+
+
+def _band_sums(case: Case, guess: Guess) -> np.ndarray:
+    """Return by band the count of cells, and the sums of their squared anomalies, of their squared
+    errors, and of the smoother's variance to each power on offer."""
+    weights, sums = (~np.isnan(case.truth)).astype(np.float32), []
+    both = np.nan_to_num(case.truth - np.stack([guess.usual, guess.mean()]))
+    bands = zip(split(completed(both, weights)), resolutions(weights), guess.bands, strict=True)
+    for values, counts, (_, variance) in bands:
+        terms = [1, *values**2, *(variance**growth for growth in _GROWTHS)]
+        sums.append([np.sum(counts * term, dtype=float) for term in terms])
+    return np.transpose(sums)
 
 
 def with_empty_frames(
