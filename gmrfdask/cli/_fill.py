@@ -134,6 +134,8 @@ def command(
     else:
         for fact, text in model.time.facts().items():  # type: ignore[union-attr]
             say(f"{fact.capitalize()}: {text}.")
+        if len(x) == 1 and not other_dates:
+            say("There are no nearby dates to draw on; name their files with --other-dates.")
     if not output.out:
         return gd.validate_fill(x, model, confidence=confidence, seed=seed, **options)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gmrfdask._errors import InputError
@@ -19,6 +20,10 @@ _YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "3
 _YEAR_DAYS |= {"julian": 365.25}  # type: ignore[dict-item]
 _GREGORIAN_DAYS = 365.2425
 _TIME_NAME = re.compile(r"t|(.*_)?(time|date|day|doy|hour|week|month|year|step)s?", re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}-\d\d.*")
+# Dates that are written as one number, by its length. As numbers, they jump at each month's end.
+_DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DIGIT_DATE = re.compile(r"(18|19|20|21)\d+")
 _JITTER = 0.25  # of a step: an overpass is not at the same minute each day
 _MOST_GROWTH = 20  # more absent dates than this many for each present one mean a wrong date
 
@@ -47,7 +52,7 @@ class TimeAxis:
         # A forecast's own "time" is when it was issued.
         names = sorted(along, key=lambda name: (name != dim, name != "valid_time"))
         for name in names:
-            values = along[name].to_numpy()
+            values = _as_dates(along[name])
             if values.dtype.kind == "M":
                 seconds = (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
                 return cls("dates", seconds, _GREGORIAN_DAYS * DAY, name)
@@ -91,6 +96,21 @@ class TimeAxis:
         return {None: np.inf, "day": DAY, "year": self.year}[cycle]
 
 
+def _as_dates(coordinate: xr.DataArray) -> np.ndarray:
+    """Return a coordinate's values: as datetime64 if they are dates with a zone, periods, or dates
+    in text or digits; otherwise as they are."""
+    values, form = coordinate.to_numpy(), None
+    if values.dtype.kind not in "OUiu" or "since" in str(coordinate.attrs.get("units")):
+        return values
+    texts = [str(each.start_time if isinstance(each, pd.Period) else each) for each in values]
+    if all(map(_ISO_DATE.fullmatch, texts)) and not hasattr(values[0], "calendar"):
+        form = "ISO8601"
+    elif _TIME_NAME.fullmatch(str(coordinate.name)) and all(map(_DIGIT_DATE.fullmatch, texts)):
+        form = _DIGITS.get(len(texts[0])) if len(set(map(len, texts))) == 1 else None
+    dates = None if form is None else pd.to_datetime(texts, "coerce", utc=True, format=form)
+    return values if dates is None or dates.hasnans else dates.tz_localize(None).to_numpy()
+
+
 def every_date(x: Any, dims: Sequence[Hashable] | None = None) -> xr.DataArray:
     """Return a lattice in order of time, with an empty frame for each absent date."""
     lattice = as_lattice(x, dims)
@@ -100,6 +120,11 @@ def every_date(x: Any, dims: Sequence[Hashable] | None = None) -> xr.DataArray:
         raise InputError(
             "Absent dates can be put back only if the sample axis gives every sample a date. Leave "
             "out absent_dates (--absent-dates), or give the axis its dates."
+        )
+    if _as_dates(array[dim]).dtype != array[dim].to_numpy().dtype:
+        raise InputError(
+            f"Absent dates cannot be written like {str(array[dim].to_numpy()[0])!r}. Make {dim} "
+            "plain dates with no time zone, or leave out absent_dates (--absent-dates)."
         )
     if len(np.unique(axis.times)) < len(axis.times):
         raise InputError(

@@ -37,7 +37,7 @@ class Guess:
         if coefficients is not None:
             usual = usual_values(coefficients, phases)
             self.usual, frames = usual[0], frames - usual[1:]
-        self.around: Neighbours = gather(frames, lags, model.velocity is not None)
+        self.around: Neighbours = gather(frames, lags, model.velocity)
         self._visited = self.around.covered[0] > 0.25
         self._known = self._visited | (coefficients is not None and coefficients[0] > 0)
         self._kriged: list[tuple[np.ndarray, np.ndarray]] = []

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ from scipy.stats import multivariate_normal
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
+from gmrfdask.fields.multiscale._model import PLANE
 from gmrfdask.gapfill._hiding import for_calibration, like_gaps
+from gmrfdask.gapfill.field._choice import Contest
 from gmrfdask.gapfill.field._likelihood import Form, Likelihood
 from tests.gapfill.field.dense import TWO_SCALES, covariance_matrix, drawn, with_gaps
 
@@ -166,3 +170,12 @@ def test_bad_input_is_named(x, options, message):
 def test_too_few_cells_to_calibrate_are_said():
     with pytest.warns(gd.GmrfWarning, match="too few to calibrate"):
         assert gd.fit_field(drawn(ONE_SCALE, (7, 7))[0], **SIMPLE).spread is None
+
+
+@pytest.mark.parametrize(("gain", "kept"), [(0.005, False), (0.02, True)])
+def test_a_plane_must_win_by_more_than_the_noise_of_the_held_out_error(gain, kept):
+    x = drawn(ONE_SCALE, (12, 12))[0]
+    likelihood = Likelihood([np.stack([x, *np.indices(x.shape)])], np.random.default_rng(0))
+    held_out = SimpleNamespace(noise=0.01, error=lambda m: 1 - gain * len(m.coefficients) / 2)
+    contest = Contest(likelihood, held_out, dict.fromkeys(PLANE, 0.0), None)
+    assert contest.choose([(2,)], True, [PLANE])[0].terms == PLANE * kept

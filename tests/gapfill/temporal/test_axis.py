@@ -87,3 +87,30 @@ def test_absent_dates_come_back(dates):
 def test_an_archive_without_a_step_is_refused(x, message):
     with pytest.raises(gd.InputError, match=message):
         every_date(x)
+
+
+DATES = pd.to_datetime(["2020-01-30", "2020-01-31", "2020-02-01", "2020-02-04"])
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        DATES.tz_localize("UTC").tz_convert("Asia/Tokyo"),
+        DATES.to_period("D"),
+        DATES.date,
+        DATES.strftime("%Y-%m-%d").to_numpy(str),
+        DATES.strftime("%Y%m%d").astype(int),
+        DATES.strftime("%Y%j").astype(int),
+    ],
+)
+def test_dates_are_read_however_they_are_written(written):
+    axis = TimeAxis.of(at(written))
+    assert axis.clock == "dates"
+    assert (axis.times / DAY).tolist() == [18291, 18292, 18293, 18296]
+    with pytest.raises(gd.InputError, match="plain dates"):
+        every_date(at(written))
+
+
+def test_numbers_that_only_resemble_dates_stay_numbers():
+    for times in [20200131, 20200132], [1999, 2000], [1_600_000_000, 1_600_000_300]:
+        assert TimeAxis.of(at(times)).times.tolist() == times

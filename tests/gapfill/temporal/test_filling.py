@@ -192,3 +192,21 @@ def test_bad_requests_are_refused(moving):
         gd.fill_gaps(x[5:], model, other_dates=x[:5].to_numpy())
     with pytest.raises(gd.InputError, match="one grid"):
         gd.fill_gaps(x[5:], model, other_dates=x[:5, 1:])
+
+
+def test_one_earlier_moment_is_moved_along_the_mean_motion(moving):
+    model, x = moving[1], drifting(7, seed=5)
+    for others in x[5], x[[5, 5]], x[[4, 5, 5]]:
+        found = gd.fill_with_uncertainty(lacking(x, 6)[6], model, other_dates=others).compute()
+        assert rmse(found.filled, x[6]) < 0.4  # 0.62 if it is not moved
+        assert ((found.lower <= x[6]) & (x[6] <= found.upper)).mean() > 0.9
+
+
+def test_rain_is_filled_from_time_with_or_without_its_intervals():
+    x = np.maximum(drifting(8, 40), 0) ** 2
+    gappy = lacking(x, 3, np.s_[5, 10:30, 10:30])
+    model = gd.fit_field(gappy, marginal="rain", **QUICK | {"cells": 10_000})
+    filled = gd.fill_gaps(gappy, model).compute()
+    assert_array_equal(filled, gd.fill_with_uncertainty(gappy, model).filled)
+    assert filled.min() >= 0
+    assert rmse(filled[3], x[3]) < 0.6 * rmse((x[2] + x[4]) / 2, x[3])

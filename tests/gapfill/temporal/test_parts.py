@@ -1,5 +1,7 @@
 """The mathematics of a guess, against dense algebra and known truths."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,11 +10,13 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from gmrfdask.gapfill.temporal import _usual
+from gmrfdask.gapfill.temporal._choice import Case
 from gmrfdask.gapfill.temporal._coherence import step_shares
 from gmrfdask.gapfill.temporal._motion import estimate_motion, moved
 from gmrfdask.gapfill.temporal._neighbours import gather, nearest_useful
 from gmrfdask.gapfill.temporal._pyramid import completed, joined, split
 from gmrfdask.gapfill.temporal._smoother import Persistence, krige_in_time
+from gmrfdask.gapfill.temporal._spread import band_variances
 from tests.gapfill.temporal.weather import smooth
 
 
@@ -91,7 +95,7 @@ def test_a_neighbours_gap_leaves_no_edge():
     """Two days differ by 2. A cell-by-cell mean would jump by 1 at the rim of one's cloud."""
     frames = np.float32([np.full((64, 64), -1), np.ones((64, 64))]) + np.float32(np.arange(64) / 8)
     frames[1, 20:44, 20:44] = np.nan
-    around, band = gather(frames, np.array([-1.0, 1.0]), False), Persistence(9, 1e3, 0.01, 1)
+    around, band = gather(frames, np.array([-1.0, 1.0]), None), Persistence(9, 1e3, 0.01, 1)
     bands = zip(around.values, around.seen, strict=True)
     guess = joined([krige_in_time(band, around.lags, *each)[0] for each in bands])
     assert np.abs(np.diff(guess, axis=0)).max() < 0.05
@@ -124,3 +128,17 @@ def test_lost_frames_share_steps_only_within_their_run():
     assert correlation((2.3, 1.7), (2.3, 1.7)) == pytest.approx(1)
     assert correlation((1, 1), (2, 1)) == pytest.approx(0.5)  # as in a Brownian bridge
     assert correlation((1, 1), (3, 1)) == 0
+
+
+@pytest.mark.parametrize("growth", [1.0, 2.0])
+def test_errors_that_outgrow_the_smoothers_variance_are_noticed(growth):
+    truth, error = np.random.default_rng(0).standard_normal((2, 64, 64)).astype(np.float32)
+
+    def guess(variance):
+        mean = truth + 0.1 * variance ** (growth / 2) * error
+        bands = [(each, np.full(each.shape, variance)) for each in split(mean)]
+        return SimpleNamespace(usual=0 * truth, mean=lambda: mean, bands=bands)
+
+    (energies, units), found = band_variances([Case(None, None, truth)], [guess(1)], [guess(3)])
+    assert found == growth
+    assert_allclose(units[:2] / energies[:2], 0.01, rtol=0.15)
