@@ -173,6 +173,8 @@ def _series(axes: Axes, table: xr.Dataset, name: str) -> None:
         ticks = np.arange(0, len(at), -(-len(at) // _MOST_LABELS))
         axes.set_xticks(ticks, list(map(literal, at[ticks])))
         at = np.arange(len(at))
+    elif at.dtype.kind in "iu":
+        axes.locator_params("x", integer=True)
     (line,) = axes.plot(at, table["estimate"], marker="." if len(at) < 60 else "", label=name)
     axes.fill_between(at, table["lower"], table["upper"], color=line.get_color(), alpha=0.25, lw=0)
     axes.set_xlabel(literal(dim))

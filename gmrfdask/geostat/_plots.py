@@ -12,6 +12,7 @@ from gmrfdask.fields._families import Covariance
 from gmrfdask.results._figures import Canvas, literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -21,7 +22,8 @@ def plot_variogram(
     figure, (curves, plane, *more) = panels(ax, 2 if in_km is None else 3)
     if in_km is not None:
         more[0].plot(in_km["km"], in_km["semivariance"], ".-")
-        more[0].set(xlabel="distance (km)", xlim=0, ylim=0, title="By distance on the ground")
+        more[0].set(xlabel="distance (km)", title="By distance on the ground")
+        _from_origin(more[0])
     if "direction" in bins.dims:
         for angle in bins.direction.to_numpy():
             sector = bins.sel(direction=angle).dropna("lag")
@@ -29,7 +31,8 @@ def plot_variogram(
         curves.legend(ncols=1 + bins.sizes["direction"] // 9, fontsize="small")
     else:
         curves.plot(bins.distance, bins.semivariance, ".-")
-    curves.set(xlabel="distance (cells)", ylabel="semivariance", xlim=0, ylim=0)
+    curves.set(xlabel="distance (cells)", ylabel="semivariance")
+    _from_origin(curves)
     curves.set_title(literal(f"Variogram of {variable}" if variable else "Variogram"))
 
     half = lags.semivariance.to_numpy()
@@ -53,8 +56,9 @@ def plot_fit(ax: Canvas, comparison: pd.DataFrame, covariance: Covariance, metho
     ratios.axhline(1, color="black", linewidth=0.8)
     ratios.set(ylabel="data / fit", title=method[0].upper() + method[1:])
     if along == "distance":
-        curves.set(xlabel="distance (cells)", ylabel="semivariance", xlim=0, ylim=0)
-        ratios.set(xlabel="distance (cells)", xlim=0)
+        curves.set(xlabel="distance (cells)", ylabel="semivariance")
+        _from_origin(curves)
+        ratios.set(xlabel="distance (cells)", xlim=curves.get_xlim())
     else:
         curves.set(ylabel="mean periodogram", yscale="log")
         ticks = [tick for tick in (0.01, 0.03, 0.1, 0.3) if tick >= comparison.frequency.min()]
@@ -65,3 +69,9 @@ def plot_fit(ax: Canvas, comparison: pd.DataFrame, covariance: Covariance, metho
     curves.set_title(f"{type(covariance).__name__} fit (line)")
     curves.legend(fontsize="small")
     return figure
+
+
+def _from_origin(axes: Axes) -> None:
+    """Start both axes at 0, and let them still grow for a curve that is drawn over this one."""
+    axes.set_xlim(0, auto=None)
+    axes.set_ylim(0, auto=None)

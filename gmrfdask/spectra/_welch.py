@@ -124,8 +124,8 @@ def power_spectrum(
     --------
     >>> import gmrfdask as gd
     >>> x = gd.simulate(gd.Matern(scale=10, smoothness=1), shape=(128, 128), samples=4, seed=0)
-    >>> round(float(gd.power_spectrum(x).slope))  # -2 - 2 * smoothness
-    -4
+    >>> round(float(gd.power_spectrum(x).slope), 1)  # tends to -4 for short waves
+    -3.8
     """
     taper = renamed("taper", taper, "window", window, "hann")
     lattice = as_lattice(x, dims, transform)

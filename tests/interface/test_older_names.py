@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gmrfdask as gd
+from gmrfdask.cli._main import main
 
 X = np.random.default_rng(0).standard_normal((12, 12))
 SOME = np.tri(12, dtype=bool)
@@ -32,3 +33,12 @@ def test_either_name_gives_the_same_and_both_are_refused(run, name, older, value
         assert not np.array_equal(run(), found)
     with pytest.raises(gd.InputError, match=f"{older} is the older name of {name}"):
         run(**{name: value, older: value})
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "older"),
+    [("approximate", "domain", "mask"), ("spectrum", "taper", "window")],
+)
+def test_either_flag_sets_the_same_option(command, name, older):
+    (option,) = (each for each in main.get_command(None, command).params if each.name == name)
+    assert option.opts == [f"--{name}", f"--{older}"]

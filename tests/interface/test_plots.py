@@ -48,6 +48,14 @@ def test_axes_take_the_panels_in_order():
     assert [axes.get_title() for axes in grid.flat] == ["Stencil", "Spectrum", "", "Spectrum"]
 
 
+def test_a_second_variogram_in_the_same_axes_is_not_cut_off():
+    axes, x = Figure().add_subplot(), np.random.default_rng(0).standard_normal((24, 24))
+    gd.variogram(x, max_lag=3).plot(axes)
+    gd.variogram(3 * x, max_lag=8).plot(axes)
+    assert axes.get_xlim() == pytest.approx((0, 8), rel=0.1)
+    assert axes.get_ylim() == pytest.approx((0, 9), rel=0.15)
+
+
 @pytest.mark.parametrize("ax", ["left", 3, [], [None], np.zeros(2), plt])
 def test_what_is_not_axes_is_refused(ax):
     with pytest.raises(gd.InputError, match="pass Matplotlib axes"):
