@@ -6,6 +6,7 @@ and ``kl`` is the Kullback-Leibler divergence of the GMRF from the target.
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from gmrfdask._errors import InputError
@@ -18,7 +19,7 @@ SINGULAR = (
 )
 _WINDOW_REACH = 12  # a window of 625 cells is factored for each sampled cell
 _SAMPLED_CELLS = 200
-_WINDOWS_A_TASK = 8  # a tenth of a second: long beside the cost of a task
+_WINDOWS_A_TASK = 16  # a tenth of a second: long beside the cost of a task
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:
@@ -85,20 +86,30 @@ def _cell_terms(categories: np.ndarray, window: np.ndarray, stencils: np.ndarray
     inside = np.flatnonzero(categories)
     centre = int(np.searchsorted(inside, categories.size // 2))
     covariance = window[np.ix_(inside, inside)]
-    (y, x), category = np.unravel_index(inside, categories.shape), categories.flat[inside]
-    reach = stencils.shape[1] // 2
-    dy, dx = y - y[:, None], x - x[:, None]
-    i, j = np.nonzero((np.abs(dy) <= reach) & (np.abs(dx) <= reach))
-    precision = np.zeros_like(covariance)
-    pair = np.maximum(category[i], category[j]) - 1
-    precision[i, j] = stencils[pair, dy[i, j] + reach, dx[i, j] + reach]
-    factor, row = cholesky(covariance), precision[centre]
-    whitened = linalg.solve_triangular(factor, np.arange(len(factor)) == centre, lower=True)
+    precision = _precision(categories, stencils)
+    factor, row = cholesky(covariance), precision[[centre]].toarray()[0]
+    unit = (np.arange(len(factor)) == centre).astype(float)
+    whitened = linalg.solve_triangular(factor, unit, lower=True, check_finite=False)
     # By the chain rule, kl adds up the divergences of each cell's law given the cells before it.
-    innovation = linalg.cholesky(precision[::-1, ::-1], lower=True)[::-1, ::-1][:, centre]
+    later = precision[centre:]
+    response = linalg.cho_solve(linalg.cho_factor(later[:, centre:].toarray()), unit[centre:])
+    innovation = response @ later / np.sqrt(response[0])
     spread = innovation @ covariance @ innovation
     kl = (spread - 1) / 2 - np.log(innovation[centre] * factor[centre, centre])
     return [row @ covariance @ row / row[centre], row[centre], whitened @ whitened, kl]
+
+
+def _precision(categories: np.ndarray, stencils: np.ndarray) -> scipy.sparse.csr_array:
+    """Return the precision among a window's cells. A pair takes the higher of its categories."""
+    inside, side = categories > 0, stencils.shape[1]
+    numbers = np.cumsum(inside).reshape(inside.shape) - 1
+    others, their_numbers = (
+        sliding_window_view(np.pad(each, side // 2), (side, side))[inside]
+        for each in (categories, numbers)
+    )
+    cell, dy, dx = pairs = np.nonzero(others)
+    entries = stencils[np.maximum(categories[inside][cell], others[pairs]) - 1, dy, dx]
+    return scipy.sparse.csr_array((entries, (cell, their_numbers[pairs])), (len(others),) * 2)
 
 
 def _named(error: float, least: float, kl: float) -> dict[str, float]:

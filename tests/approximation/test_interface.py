@@ -1,5 +1,6 @@
 import json
 import runpy
+import threading
 from collections import defaultdict
 from pathlib import Path
 
@@ -122,17 +123,22 @@ def test_the_command_works_on_a_cluster(tmp_path, monkeypatch, local_client):
     np.save("island.npy", MASK * 1.0)
     expected, workers = gd.approximate(COVARIANCE, domain=MASK, size=3), defaultdict(list)
 
-    def watch(module, name):
+    both = threading.Event()
+
+    def watch(module, name, count):
         function = getattr(module, name)
 
         def watched(*arguments):
             workers[name].append(get_worker().address)  # raises outside a worker
+            # One worker could finish such small tasks before the other had asked for any.
+            if count > 1 and (len(set(workers[name])) == count or not both.wait(20)):
+                both.set()
             return function(*arguments)
 
         monkeypatch.setattr(module, name, watched)
 
-    watch(_fits, "minimise_above")
-    watch(_measures, "cholesky")
+    watch(_fits, "minimise_above", 1)
+    watch(_measures, "cholesky", 2)
     with local_client() as client:
         command = f"approximate --scheduler {client.scheduler.address} --json --family"
         with dask.config.set(scheduler="sync"):  # so that only the option leads to the cluster
