@@ -88,6 +88,7 @@ class Approximation(Result):
             return self._graph_precision
         if self.categories is None or self.stencils is None:
             assert self.model is not None
+            assert self.model.torus is not None
             return self.model.precision(self.model.torus)
         stencils = self.stencils.to_numpy()
         dy, dx = np.nonzero(stencils.any(axis=0))

@@ -27,7 +27,7 @@ from gmrfdask.cli.options._values import Sizes
     "--mask",
     "domain",
     metavar="FILE",
-    help="Or where this map is neither 0 nor missing.",
+    help="Or where this map, in any sample, is neither 0 nor missing.",
 )
 @click.option("--var", metavar="NAME", help="The variable to read from --domain.")
 @click.option("--graph", metavar="FILE", help="Or on an adjacency matrix or a saved graph.")

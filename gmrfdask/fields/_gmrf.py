@@ -195,7 +195,7 @@ class GMRF(Result):
             Cells in row-major order. At most 2**28 entries.
         """
         whole = isinstance(mask, tuple) and np.shape(mask) == (2,)
-        wanted = np.broadcast_to(True, mask) if whole else np.asarray(mask)
+        wanted = np.broadcast_to(True, np.asarray(mask)) if whole else np.asarray(mask)
         if wanted.ndim != 2 or wanted.dtype != bool:
             raise InputError("mask must be a 2-D array of booleans, or a shape (rows, columns).")
         weights = -self.stencil.to_numpy() / self.conditional_variance

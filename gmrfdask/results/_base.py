@@ -77,6 +77,7 @@ class Summary:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def text(self) -> str:
+        """Return the finding, the facts and the tables as plain text."""
         width = max((len(str(name)) for name in self.facts), default=0)
         facts = [
             printable(f"  {name!s:<{width}}  {_cell(fact)}") for name, fact in self.facts.items()

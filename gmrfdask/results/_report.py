@@ -55,7 +55,7 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
 
     Parameters
     ----------
-    result
+    result : Result
         Of any analysis, fresh or from ``load``.
     path : str or path
         The HTML file.
