@@ -17,6 +17,7 @@ import dask.array as da
 import numpy as np
 
 from gmrfdask.engine._blocks import Box, Halo, Span
+from gmrfdask.engine._cuts import Cuts
 
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
@@ -33,29 +34,26 @@ def block_cells() -> int:
     return int(dask.config.get("gmrfdask.block-cells", _BLOCK_CELLS))
 
 
-def merged_chunks(chunks: Chunks, cells: int = 0) -> Chunks:
+def merged_cuts(cuts: Sequence[Cuts], cells: int = 0) -> tuple[Cuts, Cuts, Cuts]:
     """Merge neighbouring (sample, y, x) chunks into blocks: whole frames first, then samples."""
-    samples, rows, columns = (sum(sizes) for sizes in chunks)
-    depth, height, width = (max(1, *sizes) for sizes in chunks)
+    samples, rows, columns = (each.length for each in cuts)
+    depth, height, width = (each.largest for each in cuts)
     cells = cells or block_cells()
     # A small archive still gets enough blocks to occupy several threads.
     budget = min(cells, max(_SMALL_BLOCK_CELLS, samples * rows * columns // 16))
     frame = rows * columns
-    if depth * frame <= (cells if len(chunks[0]) >= 4 else budget):
-        most = depth * max(1, _CHUNKS_PER_BLOCK // (len(chunks[1]) * len(chunks[2])))
-        return _merge(chunks[0], min(most, budget // max(1, frame))), (rows,), (columns,)
+    if depth * frame <= (cells if len(cuts[0]) >= 4 else budget):
+        most = depth * max(1, _CHUNKS_PER_BLOCK // (len(cuts[1]) * len(cuts[2])))
+        slabs = cuts[0].merged(min(most, budget // max(1, frame)))
+        return slabs, Cuts([(rows, 1)]), Cuts([(columns, 1)])
     area = min(budget // depth, height * width * _CHUNKS_PER_BLOCK)
-    tall = _merge(chunks[1], min(area // width, max(math.isqrt(area), area // columns)))
-    return _merge(chunks[0], 0), tall, _merge(chunks[2], area // max(tall))
+    tall = cuts[1].merged(min(area // width, max(math.isqrt(area), area // columns)))
+    return cuts[0].merged(0), tall, cuts[2].merged(area // tall.largest)
 
 
-def _merge(sizes: Sequence[int], most: int) -> tuple[int, ...]:
-    merged = [0]
-    for size in sizes:
-        if size and merged[-1] and merged[-1] + size > most:
-            merged.append(0)
-        merged[-1] += size
-    return tuple(merged)
+def merged_chunks(chunks: Chunks) -> Chunks:
+    """Return ``merged_cuts`` for chunks as Dask gives them."""
+    return tuple(map(tuple, merged_cuts(list(map(Cuts.of, chunks)))))
 
 
 def edges(sizes: Sequence[int]) -> np.ndarray:
@@ -82,27 +80,25 @@ def chunked(array: np.ndarray, chunks: Any) -> da.Array:
 class Plan:
     """The blocks of one pass over a lattice."""
 
-    def __init__(self, chunks: Chunks, halo: Halo, wrap: bool, cells: int = 0) -> None:
+    def __init__(self, chunks: Sequence[Cuts], halo: Halo, wrap: bool, cells: int = 0) -> None:
         self.halo, self.wrap = halo, wrap
-        self.chunk_edges = [edges(sizes) for sizes in chunks]
-        self.edges = [edges(sizes) for sizes in merged_chunks(chunks, cells)]
-        self.counts = tuple(len(each) - 1 for each in self.edges)
-        self.frame = int(self.edges[1][-1]), int(self.edges[2][-1])
+        self.chunks, self.cuts = chunks, merged_cuts(chunks, cells)
+        self.counts = tuple(map(len, self.cuts))
+        self.frame = self.cuts[1].length, self.cuts[2].length
         # How far into a block its neighbours' seams can reach, along y and along x.
         self.border = tuple(sum(halo[axis - 1]) if self.counts[axis] > 1 else 0 for axis in (1, 2))
 
     def box(self, index: Index) -> Box:
-        samples, rows, columns = (
-            (int(each[i]), int(each[i + 1])) for each, i in zip(self.edges, index, strict=True)
-        )
+        samples, rows, columns = map(Cuts.span, self.cuts, index)
         return samples, rows, columns
 
     def chunk_ranges(self, index: Index) -> list[range]:
         """Return the numbers, along each axis, of the chunks that make up a block."""
-        return [
-            range(int(np.searchsorted(each, start, "right")) - 1, int(np.searchsorted(each, stop)))
-            for each, (start, stop) in zip(self.chunk_edges, self.box(index), strict=True)
-        ]
+        return list(map(Cuts.meeting, self.chunks, self.box(index)))
+
+    def moved_back(self, index: Index) -> Box:
+        """Return a block's interior and its seams as one box. It may be empty."""
+        return self.box(index)[0], self._spans(1, index[1])[1], self._spans(2, index[2])[1]
 
     def interior(self, index: Index) -> Box:
         """Return the cells of a block whose halo needs no other block. It may be empty."""
@@ -123,7 +119,7 @@ class Plan:
         The span is the block moved back by the halo, so that each seam is done in one piece.
         """
         before, after = self.halo[axis - 1]
-        start, stop = (int(edge) for edge in self.edges[axis][i : i + 2])
+        start, stop = self.cuts[axis].span(i)
         first, last = i == 0, i == self.counts[axis] - 1
         closed = self.wrap and self.counts[axis] > 1
         low, high = max(0, start - after), stop if last else max(0, stop - after)
@@ -140,14 +136,18 @@ class Plan:
                 (start, stop), (before, after) = box[axis], self.halo[axis - 1]
                 cells, size = np.arange(start - before, stop + after), self.frame[axis - 1]
                 cells = cells % size if self.wrap else cells.clip(0, size - 1)
-                touched.append(np.unique(np.searchsorted(self.edges[axis], cells, "right") - 1))
-            found.update(product(index[:1], *(each.tolist() for each in touched)))
+                touched.append(self._blocks_of(axis, cells))
+            found.update(product(index[:1], *touched))
         return sorted(found)
+
+    def _blocks_of(self, axis: int, cells: np.ndarray) -> set[int]:
+        runs = np.split(cells, np.flatnonzero(~np.isin(np.diff(cells), (0, 1))) + 1)
+        return {i for run in runs for i in self.cuts[axis].meeting((run[0], run[-1] + 1))}
 
     def waves(self, done: np.ndarray, threads: int, limit: int = 2**31) -> Iterator[list[Index]]:
         """Yield the blocks not yet done, in boxes small enough to hold all their borders."""
-        depth, height, width = (int(np.diff(each).max()) for each in self.edges)
-        chunks = math.prod(len(each) - 1 for each in self.chunk_edges) / done.size
+        depth, height, width = (each.largest for each in self.cuts)
+        chunks = math.prod(map(len, self.chunks)) / done.size
         most = threads * min(_BLOCKS_PER_THREAD, max(2, int(_CHUNKS_PER_THREAD / chunks)))
         most = min(limit, int(dask.config.get("gmrfdask.wave-blocks", most)))
         inner = max(0, height - 2 * self.border[0]) * max(0, width - 2 * self.border[1])

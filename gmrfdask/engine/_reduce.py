@@ -1,8 +1,12 @@
-"""The one pass: block -> small sums -> tree merge."""
+"""The one pass: block -> small sums -> tree merge.
+
+Opened files are read in stretches. Any other Dask array gets a graph for each wave of blocks.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,15 +15,27 @@ import numpy as np
 from dask.delayed import Delayed
 
 from gmrfdask.engine._blocks import Block, Box, Halo, Piece, assemble
+from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._plan import Index, Plan, block_cells
 from gmrfdask.engine._statistic import Sums, add_sums
-from gmrfdask.engine._tasks import Wave, one_blas_thread, run_waves, task, thread_count
+from gmrfdask.engine._tasks import (
+    Wave,
+    chunk_of,
+    compute,
+    one_blas_thread,
+    run_waves,
+    task,
+    thread_count,
+)
+from gmrfdask.engine.stretches._description import describe
+from gmrfdask.engine.stretches._run import Parts, run_stretches
+from gmrfdask.engine.stretches._walk import Walk
 
 Step = Callable[[Block], Sums]
 Combine = Callable[[Sequence[Sums]], Sums]
 
 _FAN_IN = 8  # statistics that one task adds, and so holds at once
-_STRETCH_CHUNKS = 2**13  # a few waves' worth; see _Source
+_WINDOW_CHUNKS = 2**13  # a few waves' worth; see _Source
 _NUMBERS_IN_FLIGHT = 2**24  # 128 MiB of statistics in a wave
 
 
@@ -55,16 +71,35 @@ def reduce_blocks(
         with one_blas_thread():
             return work.reduce([((0, samples), (0, rows), (0, columns))], [Piece((0, 0, 0), array)])
 
-    plan, source = Plan(array.chunks, work.halo, wrap, cells), _Source(array)
+    in_flight = max(thread_count(), _NUMBERS_IN_FLIGHT // size)
+    if (described := describe(array)) is not None and described.has_files:
+        plan = Plan(described.stored, work.halo, wrap, cells)
+        count = math.prod(plan.counts)
+        return run_stretches(
+            partial(work.stretch, Walk(described, plan)),
+            Parts(count, array.size / count, plan.counts[1] * plan.counts[2]),
+            combine,
+            label,
+            lambda: identity() | {"blocks": plan.cuts},
+            in_flight,
+        )
+
+    plan, source = Plan(list(map(Cuts.of, array.chunks)), work.halo, wrap, cells), _Source(array)
 
     def waves(done: np.ndarray) -> Iterator[Wave]:
-        threads = thread_count()
-        for wave in plan.waves(done, threads, max(threads, _NUMBERS_IN_FLIGHT // size)):
+        for wave in plan.waves(done, thread_count(), in_flight):
             yield [(tuple(np.transpose(wave)), _wave_graph(source, plan, wave, work))]
 
     return run_waves(
-        plan.counts, waves, work.merge, {}, label, lambda: identity() | {"blocks": plan.edges}
+        plan.counts, waves, work.merge, {}, label, lambda: identity() | {"blocks": plan.cuts}
     )
+
+
+def probes(array: da.Array) -> Iterator[np.ndarray]:
+    """Yield the first, the middle and the last chunk, without listing the others."""
+    last = np.array(array.numblocks) - 1
+    for half in range(3):
+        yield compute(chunk_of(array, (last * half // 2).tolist()))[0]
 
 
 @dataclass(frozen=True)
@@ -84,6 +119,14 @@ class _Work:
             for part in _parts(box, self.most_cells):
                 sums = self.step(assemble(part, pieces, self.halo, self.frame, self.wrap))
                 total = self.combine([total, sums]) if total else sums
+        return total
+
+    def stretch(self, walk: Walk, numbers: Iterator[int]) -> Sums:
+        total: Sums = {}
+        for box, pieces in walk.blocks(numbers):
+            sums = self.reduce([box], pieces)
+            total = self.combine([total, sums]) if total else sums
+            pieces.clear()  # before the next block is read
         return total
 
     def interior(self, box: Box, origins: np.ndarray, *chunks: np.ndarray) -> Sums:
@@ -140,24 +183,24 @@ class _Source:
     """Hands out the chunks of one wave after another.
 
     Cutting a few chunks from a Dask array costs time in proportion to all of its chunks. So a huge
-    array is cut into stretches, and the waves are cut from those.
+    array is cut into windows, and the waves are cut from those.
     """
 
     def __init__(self, array: da.Array) -> None:
-        self._array, self._stretch, self._corner = array, np.empty((0, 0, 0)), np.zeros(3, int)
+        self._array, self._window, self._corner = array, np.empty((0, 0, 0)), np.zeros(3, int)
 
     def chunks(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return the box of delayed chunks from ``low`` to before ``high``."""
-        if (low < self._corner).any() or (high > self._corner + self._stretch.shape).any():
+        if (low < self._corner).any() or (high > self._corner + self._window.shape).any():
             self._corner, far = low.copy(), high.copy()
-            if self._array.npartitions > 4 * _STRETCH_CHUNKS:
+            if self._array.npartitions > 4 * _WINDOW_CHUNKS:
                 for axis in (2, 1, 0):
                     across = math.prod(far - self._corner) // (far - self._corner)[axis]
-                    count, room = self._array.numblocks[axis], _STRETCH_CHUNKS // across
+                    count, room = self._array.numblocks[axis], _WINDOW_CHUNKS // across
                     self._corner[axis] *= room < count
                     far[axis] = max(far[axis], min(count, self._corner[axis] + room))
-            self._stretch = self._array.blocks[tuple(map(slice, self._corner, far))].to_delayed()
-        return self._stretch[tuple(map(slice, low - self._corner, high - self._corner))]
+            self._window = self._array.blocks[tuple(map(slice, self._corner, far))].to_delayed()
+        return self._window[tuple(map(slice, low - self._corner, high - self._corner))]
 
 
 def _wave_graph(source: _Source, plan: Plan, wave: list[Index], work: _Work) -> Delayed:
@@ -196,6 +239,7 @@ def _block_inputs(source: _Source, plan: Plan, blocks: list[Index]) -> dict[Inde
     inputs = {}
     for index, spans in ranges.items():
         numbers = np.array(list(product(*spans)))
-        origins = np.column_stack([plan.chunk_edges[axis][numbers[:, axis]] for axis in range(3)])
+        starts = ([cuts.span(i)[0] for i in s] for cuts, s in zip(plan.chunks, spans, strict=True))
+        origins = np.array(list(product(*starts)))
         inputs[index] = [origins, *chunks[tuple((numbers - low).T)]]
     return inputs

@@ -25,7 +25,9 @@ from dask.utils import funcname
 from threadpoolctl import ThreadpoolController
 
 from gmrfdask._errors import GmrfWarning
+from gmrfdask.engine._allocator import keep_freed_memory
 from gmrfdask.engine._checkpoint import SavedStep, step_files
+from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._progress import progress
 
 if TYPE_CHECKING:
@@ -53,6 +55,7 @@ class _ProcessLimit:
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
+                keep_freed_memory(True)
                 self._keeper = ThreadPoolExecutor(1)
                 self._limit = self._keeper.submit(_blas().limit, limits=1).result()
             self._holders += 1
@@ -63,6 +66,7 @@ class _ProcessLimit:
             if self._holders == 0:
                 self._keeper.submit(self._limit.restore_original_limits)
                 self._keeper.shutdown()
+                keep_freed_memory(False)
 
 
 _process_limit = _ProcessLimit()
@@ -155,7 +159,29 @@ def compute(*collections: Any) -> tuple[Any, ...]:
         return dask.compute(*collections, scheduler="sync" if _in_task.get() else None)
 
 
-def _run(wave: Wave, finished: Callable[[Any, Any], None]) -> None:
+def _run_on_cluster(
+    client: Client, waves: Iterable[Wave], finished: Callable[[Any, Any], None], overlap: int
+) -> None:
+    """Compute waves. The next is sent when no more than ``overlap`` tasks are unfinished."""
+    from distributed import as_completed
+
+    running, waiting = as_completed(with_results=True), {}  # type: ignore[var-annotated]
+
+    def collect(until: int) -> None:
+        while len(waiting) > until:
+            future, result = next(running)
+            finished(waiting.pop(future.key), future.result() if future.cancelled() else result)
+
+    for number, wave in enumerate(waves):
+        futures = client.compute([each for _, each in wave], priority=-number)
+        waiting.update((f.key, index) for f, (index, _) in zip(futures, wave, strict=True))
+        running.update(futures)
+        del futures  # a result stays on its worker for as long as its future is held
+        collect(overlap)
+    collect(0)
+
+
+def _run_locally(wave: Wave, finished: Callable[[Any, Any], None]) -> None:
     """Compute tasks together, and call ``finished(index, result)`` as each one ends."""
     tasks, waiting = [each for _, each in wave], {each.key: index for index, each in wave}
 
@@ -163,14 +189,6 @@ def _run(wave: Wave, finished: Callable[[Any, Any], None]) -> None:
         if key in waiting:
             finished(waiting.pop(key), result)
 
-    if (client := active_client()) is not None:
-        from distributed import as_completed
-
-        futures = client.compute(tasks)
-        keys = {future.key: each.key for future, each in zip(futures, tasks, strict=True)}
-        for future, result in as_completed(futures, with_results=True):
-            deliver(keys[future.key], future.result() if future.cancelled() else result)
-        return
     # Callbacks are shared by the whole process, so a task sets none; and any may be missed.
     with nullcontext() if _in_task.get() else Callback(posttask=deliver):
         results = compute(*tasks)
@@ -185,11 +203,13 @@ def run_waves(
     total: Any,
     label: str,
     identity: Callable[[], dict[str, Any]] | None,
+    overlap: int = 0,
 ) -> Any:
     """Run a long step, with a progress bar and a checkpoint; every other way to run uses this.
 
     The step has an array of parts, and ``waves(done)`` gives the tasks of those not done.
     ``add(total, result)`` returns the new total. Without an ``identity`` nothing is recorded.
+    On a cluster, the next wave is sent while ``overlap`` tasks remain, so that no worker waits.
     """
     saved = identity and SavedStep(label, identity)
     done, total = (saved and saved.restore()) or (np.zeros(shape, bool), total)
@@ -206,9 +226,12 @@ def run_waves(
 
     try:
         with progress(label, done.size) as advance:
-            advance(int(done.sum()))
-            for wave in waves(done):
-                _run(wave, finished)
+            advance(np.count_nonzero(done))
+            if (client := active_client()) is not None:
+                _run_on_cluster(client, waves(done), finished, overlap)
+            else:
+                for wave in waves(done):
+                    _run_locally(wave, finished)
     finally:
         # Also at the end: later steps start from digits that another order of adding would change.
         if saved and changed:
@@ -259,6 +282,12 @@ def stream(
             advance(len(some))
 
 
+def chunk_of(array: da.Array, index: Sequence[int]) -> Delayed:
+    """Return one chunk, at a cost that does not grow with the array if its graph is lazy."""
+    key = array.name, *index
+    return Delayed(key, dict(array.dask.cull({key})))
+
+
 def visit_chunks(
     arrays: dict[str, da.Array],
     function: Callable[[np.ndarray, str, tuple[slice, ...]], Any],
@@ -266,23 +295,33 @@ def visit_chunks(
     label: str,
     at_once: int,
     numbers: Sequence[int] | None = None,
+    identity: Callable[[], dict[str, Any]] | None = None,
 ) -> None:
     """Compute ``function(chunk, name, region)`` for each chunk, or those of the given numbers.
 
-    Each result is passed to ``finished`` in this process, in no particular order.
+    Each result is passed to ``finished`` in this process, in no particular order. With an
+    ``identity``, a resumed run leaves out the chunks that were done.
     """
     call = task(function)
 
     def tasks(name: str, array: da.Array) -> Iterator[Delayed]:
-        # Optimising each array alone would fuse, and so repeat, the work that they share.
-        chunks = array.to_delayed(optimize_graph=len(arrays) == 1).ravel()
-        regions = da.core.slices_from_chunks(array.chunks)
-        wanted = range(len(chunks)) if numbers is None else numbers
-        return (call(chunks[number], name, regions[number]) for number in wanted)
+        cuts = list(map(Cuts.of, array.chunks))
+        chunk: Callable[[Any], Delayed] = partial(chunk_of, array)
+        if numbers is None or len(numbers) == array.npartitions:
+            # Optimising each array alone would fuse, and so repeat, the work that they share.
+            chunk = array.to_delayed(optimize_graph=len(arrays) == 1).__getitem__
+        for number in range(array.npartitions) if numbers is None else numbers:
+            index = tuple(map(int, np.unravel_index(number, array.numblocks)))
+            region = tuple(slice(*span) for span in map(Cuts.span, cuts, index))
+            yield call(chunk(index), name, region)
 
     # Taking the arrays in turns keeps the chunks that share their work in one wave.
     turns = zip_longest(*(tasks(name, array) for name, array in arrays.items()))
     queue = enumerate(each for turn in turns for each in turn if each is not None)
     count = sum(a.npartitions if numbers is None else len(numbers) for a in arrays.values())
-    waves = iter(lambda: list(islice(queue, at_once)), [])
-    run_waves(count, lambda _: waves, lambda _, got: finished and finished(got), None, label, None)
+
+    def waves(done: np.ndarray) -> Iterator[Wave]:
+        missing = (each for each in queue if not done[each[0]])
+        return iter(lambda: list(islice(missing, at_once)), [])
+
+    run_waves(count, waves, lambda _, got: finished and finished(got), None, label, identity)

@@ -182,8 +182,8 @@ class Samples:
 def join_samples(members: Sequence[Member], notes: list[str]) -> Samples:
     """Put the files' samples end to end, in order of time if they have times."""
     counts = [member.samples for member in members]
-    numbers = np.repeat(np.arange(len(members)), counts)
-    index = np.concatenate([np.arange(count) for count in counts])
+    numbers = np.repeat(np.arange(len(members), dtype=np.min_scalar_type(-len(members))), counts)
+    index = np.concatenate([np.arange(count, dtype=np.int32) for count in counts])
     labels = _joined_labels(members)
     dim = members[0].axes.sample
     dated = [name for name in (dim, "time", *labels) if name in labels and is_time(labels[name][0])]

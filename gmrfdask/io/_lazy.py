@@ -1,17 +1,21 @@
-"""An archive as a Dask array in which one task reads one block."""
+"""An archive as a Dask array of which any box can be read."""
 
 import hashlib
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from gmrfdask.engine._plan import Chunks, block_cells, edges, merged_chunks
+from gmrfdask.engine._blocks import Span
+from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._plan import block_cells, edges, merged_cuts
+from gmrfdask.engine.stretches._layers import source_array
 from gmrfdask.io._archive import Member, Samples
 from gmrfdask.io._location import Location, reading
 from gmrfdask.io.formats._decoding import Decoding
@@ -54,30 +58,46 @@ class _Run(NamedTuple):
     stop: int
 
 
+@dataclass(frozen=True, eq=False)
+class _Archive:
+    """The chosen cells. Run i begins at sample ``starts[i]``, and at ``firsts[i]`` in its file."""
+
+    files: list[_File]  # one for each run
+    starts: np.ndarray
+    firsts: np.ndarray
+    corner: tuple[int, int]
+    dtype: np.dtype
+
+    def __call__(self, box: Sequence[Span]) -> Callable[[], np.ndarray]:
+        (start, stop), *frame = box
+        runs = []
+        for i in range(bisect_right(self.starts, start) - 1, bisect_left(self.starts, stop)):
+            span = np.clip((start, stop), *self.starts[i : i + 2]) + self.firsts[i] - self.starts[i]
+            runs.append(_Run(self.files[i], *span.tolist()))
+        rows, columns = (
+            slice(a + at, b + at) for (a, b), at in zip(frame, self.corner, strict=True)
+        )
+        return partial(_read_block, runs, rows, columns, self.dtype)
+
+
 def lazy_array(
     members: Sequence[Member], samples: Samples, rows: slice, columns: slice
 ) -> da.Array:
     """Return the chosen samples, rows and columns, decoded."""
-    files = {number: _file(members[number]) for number in np.unique(samples.member).tolist()}
+    member, index = samples.member, samples.index
+    breaks = np.flatnonzero((member[1:] != member[:-1]) | (np.diff(index) != 1)) + 1
+    starts = np.r_[0, breaks, len(index)]
+    owners, firsts = member[starts[:-1]].tolist(), index[starts[:-1]].astype("<i8")
+    files = {number: _file(members[number]) for number in sorted(set(owners))}
     used = [members[number].field for number in files]
     dtype = np.result_type(*{d.dtype(f.stored.dtype) for f in used for d in f.decodings})
-    recipe = [list(files.values()), [f.stamp for f in used], rows, columns]
-    chunks = _block_sizes(members, samples, rows, columns)
-    digest = hashlib.sha256(repr([*recipe, chunks]).encode())
-    digest.update(np.array([samples.member, samples.index], "<i8").tobytes())
-    name = f"open-lattice-{digest.hexdigest()[:32]}"
-
-    depth, tall, wide = (
-        [slice(a + first, b + first) for a, b in pairwise(edges(sizes).tolist())]
-        for sizes, first in zip(chunks, (0, rows.start, columns.start), strict=True)
-    )
-    graph = {}
-    for k, span in enumerate(depth):
-        runs = _runs(files, samples.member[span], samples.index[span])
-        for (i, down), (j, across) in product(enumerate(tall), enumerate(wide)):
-            graph[name, k, i, j] = (partial(_read_block, runs, down, across, dtype),)
-    array = da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))
-    return _split_large_chunks(array)
+    cuts = _blocks(members, owners, firsts, np.diff(starts), rows, columns)
+    recipe = [list(files.values()), [f.stamp for f in used], rows, columns, cuts]
+    digest = hashlib.sha256(repr(recipe).encode())
+    digest.update(np.array([owners, firsts, np.diff(starts)], "<i8").tobytes())
+    corner = int(rows.start), int(columns.start)
+    archive = _Archive([files[number] for number in owners], starts, firsts, corner, dtype)
+    return source_array(f"open-lattice-{digest.hexdigest()[:32]}", cuts, archive, dtype)
 
 
 def _file(member: Member) -> _File:
@@ -85,14 +105,6 @@ def _file(member: Member) -> _File:
     fixed = tuple(slice(at, at + 1) for at in (member.fixed.get(dim, 0) for dim in stored.dims))
     own = tuple(stored.dims.index(dim) for dim in (axes.sample, axes.y, axes.x) if dim is not None)
     return _File(outermost(member.location), stored.read, member.field.decodings, fixed, own)
-
-
-def _runs(files: dict[int, _File], member: np.ndarray, index: np.ndarray) -> list[_Run]:
-    breaks = np.flatnonzero((np.diff(member) != 0) | (np.diff(index) != 1)) + 1
-    return [
-        _Run(files[member[start]], int(index[start]), int(index[stop - 1]) + 1)
-        for start, stop in pairwise([0, *breaks, len(index)])
-    ]
 
 
 def _read_block(runs: list[_Run], rows: slice, columns: slice, dtype: np.dtype) -> np.ndarray:
@@ -114,38 +126,42 @@ def storage_unit(member: Member) -> tuple[int, int, int]:
     return 1, side, side
 
 
-def _block_sizes(
-    members: Sequence[Member], samples: Samples, rows: slice, columns: slice
-) -> Chunks:
-    units = np.array([storage_unit(member) for member in members])
-    chunk = samples.index // units[samples.member, 0]
-    breaks = np.flatnonzero((np.diff(samples.member) != 0) | (np.diff(chunk) != 0)) + 1
-    sizes = [np.diff([0, *breaks, len(chunk)])]
-    for span, size in zip((rows, columns), units[samples.member[0], 1:], strict=True):
-        inner = range(span.start // size * size + size, span.stop, size)
-        sizes.append(np.diff([span.start, *inner, span.stop]))
-    depth, tall, wide = merged_chunks(tuple(tuple(each.tolist()) for each in sizes))
-    # Opening a file costs as much as reading many cells, so small files fill a block sooner.
-    opened = np.flatnonzero(np.diff(samples.member)) + 1
-    ends = edges(depth)
+def _blocks(
+    members: Sequence[Member],
+    owners: list[int],
+    firsts: np.ndarray,
+    lengths: np.ndarray,
+    rows: slice,
+    columns: slice,
+) -> tuple[Cuts, Cuts, Cuts]:
+    """Return blocks of whole stored chunks, given each run's file, first index and length."""
+    units = {number: storage_unit(members[number]) for number in set(owners)}
+    runs: list[tuple[int, int]] = []
+    previous = None
+    for owner, first, length in zip(owners, firsts.tolist(), lengths.tolist(), strict=True):
+        depth = units[owner][0]
+        (size, count), *rest = Cuts.at_multiples(depth, first, first + length).runs
+        if previous == (owner, first // depth):  # a selection skipped samples inside a chunk
+            last, times = runs.pop()
+            runs += [(last, times - 1), (last + size, 1)]
+            count -= 1
+        runs += [(size, count)] * (count > 0) + rest
+        previous = owner, (first + length - 1) // depth
+    frame = (
+        Cuts.at_multiples(size, span.start, span.stop)
+        for span, size in zip((rows, columns), units[owners[0]][1:], strict=True)
+    )
+    slabs, tall, wide = merged_cuts([Cuts(runs), *frame])
+    return _with_few_files(slabs, np.cumsum(lengths)[:-1][np.diff(owners) != 0]), tall, wide
+
+
+def _with_few_files(slabs: Cuts, opened: np.ndarray) -> Cuts:
+    """Opening a file costs as much as reading many cells, so small files fill a block sooner."""
+    if min(slabs.largest, len(opened) + 1) <= _FILES_PER_BLOCK:
+        return slabs
+    ends = edges(list(slabs))
     extra = [
         opened[(opened > start) & (opened < stop)][_FILES_PER_BLOCK - 1 :: _FILES_PER_BLOCK]
         for start, stop in pairwise(ends)
-        if stop - start > _FILES_PER_BLOCK
     ]
-    return tuple(np.diff(np.unique(np.concatenate([ends, *extra]))).tolist()), tall, wide
-
-
-def _split_large_chunks(array: da.Array) -> da.Array:
-    """Slice very large chunks into blocks. Each is decoded once, as its parts would not be."""
-    if math.prod(array.chunksize) <= 2 * block_cells():  # not worth a copy and more tasks
-        return array
-    limits = list(map(int, array.chunksize))
-    while math.prod(limits) > block_cells():
-        axis = 0 if limits[0] > 1 else 1 if limits[1] >= limits[2] else 2
-        limits[axis] = -(-limits[axis] // 2)
-    cut = tuple(
-        tuple(min(limit, size - at) for size in sizes for at in range(0, size, limit))
-        for sizes, limit in zip(array.chunks, limits, strict=True)
-    )
-    return array.rechunk(cut, method="tasks")
+    return Cuts.of(np.diff(np.unique(np.concatenate([ends, *extra]))))

@@ -8,10 +8,10 @@ from gmrfdask.engine._tasks import local_memory, memory_limit
 from gmrfdask.io._location import Location
 from gmrfdask.io.formats._field import Stored
 
-# What the client holds for each entry of an axis and for each block while it plans, in bytes.
-_ENTRY_BYTES, _BLOCK_BYTES = 100, 1200
-# Beyond these, planning alone takes many minutes on any machine. The blocks hold 160 TB.
-_MOST_ENTRIES, _MOST_BLOCKS = 10**8, 10**7
+_ENTRY_BYTES = 100  # what the client holds at its peak for each entry of an axis and its labels
+_BLOCK_BYTES = 4  # whether a block is done, and copies of that
+# Beyond these, planning alone takes many minutes on any machine. The blocks hold 16 PB.
+_MOST_ENTRIES, _MOST_BLOCKS = 10**8, 10**9
 _CHUNK_COPIES = 3  # a chunk is in memory as stored, as decoded, and as floats
 _SMALL_BYTES = 2**27  # fits anywhere, and asking for the memory takes a slow import
 

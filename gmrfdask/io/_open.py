@@ -12,6 +12,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
@@ -236,7 +237,7 @@ def open_archive(
     notes = noting_flags(notes, rules, locations, [outermost(m.location) for m in members])
     if members[0].field.stored.dims == plain_dims(3) and not members[0].field.coords:
         array = _name_plain_axes(array, dims, warnings)
-    used = [members[i] for i in dict.fromkeys(samples.member.tolist())]
+    used = [members[i] for i in pd.unique(samples.member).tolist()]
     sources = [Source.of(outermost(each.location), each.field.stored.read) for each in used]
     sources += [name for rule in rules for name in rule.variable.encoding["sources"]]
     array.encoding["sources"] = tuple(dict.fromkeys(sources))

@@ -16,9 +16,8 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
-from gmrfdask.engine._reduce import Combine, Step, reduce_blocks
+from gmrfdask.engine._reduce import Combine, Step, probes, reduce_blocks
 from gmrfdask.engine._statistic import Sums, add_sums
-from gmrfdask.engine._tasks import compute
 from gmrfdask.lattice._extremes import (
     Extremes,
     find_extremes_in_frames,
@@ -146,10 +145,8 @@ class Lattice:
         digest = hashlib.sha256(repr(versions).encode())
         if isinstance(self.given.data, da.Array):
             digest.update(self.raw.name.encode())
-            last = np.array(self.raw.numblocks) - 1
-            probes = [self.raw.blocks[tuple((last * half // 2).tolist())] for half in range(3)]
-            for probe in probes:
-                digest.update(np.ascontiguousarray(compute(probe)[0]).data)
+            for probe in probes(self.raw):
+                digest.update(np.ascontiguousarray(probe).data)
         else:
             for frame in self.given.data:
                 digest.update(np.ascontiguousarray(frame).data)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gmrfdask.engine import _reduce
+from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._plan import Plan, chunked, merged_chunks
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine._tasks import one_blas_thread
@@ -74,8 +75,8 @@ def test_tiny_chunks_are_batched_and_giant_ones_are_cut():
 
 
 @pytest.mark.parametrize("shape", [(40, 4, 4), (1, 36, 36), (3, 4, 90)])
-def test_huge_arrays_are_cut_into_stretches(monkeypatch, shape):
-    monkeypatch.setattr(_reduce, "_STRETCH_CHUNKS", 12)
+def test_huge_arrays_are_cut_into_windows(monkeypatch, shape):
+    monkeypatch.setattr(_reduce, "_WINDOW_CHUNKS", 12)
     x = np.random.default_rng(0).integers(9, size=shape).astype(float)
     with dask.config.set({"gmrfdask.block-cells": 9, "gmrfdask.wave-blocks": 4}, scheduler="sync"):
         found = reduce_blocks(da.from_array(x, chunks=(1, 3, 3)), total, halo=1, label="")
@@ -88,9 +89,8 @@ def test_blocks_keep_frames_whole_and_are_not_merged_again():
 
 
 def test_waves_of_chunks_long_in_time_hold_few_of_them():
-    plan = Plan(
-        da.core.normalize_chunks((10_000, 20, 20), (10_000, 800, 800)), ((6, 6), (6, 6)), False
-    )
+    chunks = Cuts([(10_000, 1)]), Cuts([(20, 40)]), Cuts([(20, 40)])
+    plan = Plan(chunks, ((6, 6), (6, 6)), False)
     waves = list(plan.waves(np.zeros(plan.counts, bool), threads=2))
     assert sum(map(len, waves)) == 1600
     assert max(map(len, waves)) <= 10

@@ -21,6 +21,7 @@ from gmrfdask.io.stores._base import Store, stamps
 # of an object store. Of a larger array, and on a web server, it looks at a random sample.
 MOST_FILES_CHECKED = 10_000
 MOST_REQUESTS = 32
+_MOST_FILES_RECOGNISED = 200_000  # by a checkpoint, which looks for a second or two on a disk
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class ChunkFiles:
     def stamps(self, complete: bool) -> Iterator[tuple[int, str] | None]:
         """Yield the size and version of all the files or of a sample, or None for an absent one."""
         folder, few = self.folder, self.total <= MOST_FILES_CHECKED
+        complete = complete and self.total <= _MOST_FILES_RECOGNISED
         if folder.remote and not folder.web and (complete or few):
             listed = folder.files()
             yield from (listed[key][:2] if key in listed else None for key in self._keys(None))

@@ -1,0 +1,106 @@
+"""Arrays whose graph is large, such as a fill's, and is built only for the samples asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import Layer, MaterializedLayer
+from dask.task_spec import Alias, Task
+
+from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._fingerprint import fingerprint
+from gmrfdask.engine.stretches._description import describe
+from gmrfdask.engine.stretches._layers import ChunkLayer, Key
+
+# Gets arrays that can be sliced along their samples, and the first and the last sample plus one.
+Build = Callable[[Mapping[str, Any], int, int], da.Array]
+
+
+def by_samples(label: str, build: Build, arrays: dict[str, da.Array]) -> da.Array:
+    """Return the (layer, sample, y, x) array of ``build(arrays, 0, samples)``.
+
+    Its name follows from ``build`` and the arrays, so that a resumed run recognises it.
+    """
+    name, known = f"{label}-{fingerprint((build, arrays))[1:]}", {}  # type: ignore[var-annotated]
+    described = {key: describe(array, known) for key, array in arrays.items()}
+    first, samples = next(iter(described.values())), len(next(iter(arrays.values())))
+    if None in described.values() or not first or not first.has_files or len(first.stored[0]) < 2:
+        whole = build(arrays, 0, samples)
+        return _Renamed(name, whole).array(whole.dtype, whole)
+    slabs = first.stored[0]
+    probe = build(described, *slabs.span(0))
+    layers, depths, rows, columns = map(Cuts.of, probe.chunks)
+    cuts = layers, slabs.split(depths.largest), rows, columns
+    return Deferred(name, cuts, build, described, slabs).array(probe.dtype)
+
+
+class _Renamed(ChunkLayer):
+    def __init__(self, name: str, array: da.Array) -> None:
+        super().__init__(name, list(map(Cuts.of, array.chunks)))
+        self._old_name = array.name
+
+    def task(self, key: Key) -> Task:
+        return Alias(key, (self._old_name, *key[1:]))  # type: ignore[return-value]
+
+
+class Deferred(ChunkLayer):
+    """The chunks of a (layer, sample, y, x) array, and all the tasks behind them.
+
+    The chunks of one of the ``slabs`` of samples share their work.
+    """
+
+    def __init__(
+        self, name: str, cuts: tuple[Cuts, ...], build: Build, arrays: dict[str, Any], slabs: Cuts
+    ) -> None:
+        super().__init__(name, cuts)
+        self._build, self._arrays, self.slabs = build, arrays, slabs
+
+    def cull(self, keys: set[Key], all_hlg_keys: Collection[Key]) -> tuple[Layer, dict]:
+        wanted = [key for key in keys if self.has_chunk(key)]
+        tasks = self._tasks_for(wanted) if wanted else {}
+        return MaterializedLayer(tasks, self.annotations), {key: set() for key in wanted}
+
+    def _tasks_for(self, keys: list[Key]) -> dict[Key, Any]:
+        tasks: dict[Key, Any] = {}
+        groups = np.unique([key[2] for key in keys])
+        for run in np.split(groups, np.flatnonzero(np.diff(groups) > 1) + 1):
+            spans, first = [self.cuts[1].span(group) for group in run], int(run[0])
+            chunks = [tuple(self.cuts[0]), tuple(stop - start for start, stop in spans)]
+            built = self._build(self._arrays, spans[0][0], spans[-1][1])
+            built = built.rechunk((*chunks, *map(tuple, self.cuts[2:])), method="tasks")
+            sources = {
+                key: (built.name, key[1], key[2] - first, *key[3:])
+                for key in keys
+                if first <= key[2] <= run[-1]
+            }
+            tasks.update(built.dask.cull(set(sources.values())))
+            tasks.update({key: Alias(key, source) for key, source in sources.items()})
+        return tasks
+
+    @cached_property
+    def _all(self) -> dict[Key, Any]:
+        return self._tasks_for(list(super().__iter__()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_all"}
+
+    def __contains__(self, key: object) -> bool:
+        return self.has_chunk(key) or key in vars(self).get("_all", ())
+
+    def __getitem__(self, key: Key) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return self._all[key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._all)
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __bool__(self) -> bool:
+        return True
