@@ -12,7 +12,7 @@ import math
 import uuid
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise, product
@@ -22,7 +22,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.core import get, get_dependencies, istask
+from dask.core import flatten, get, get_dependencies, istask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
@@ -63,10 +63,13 @@ class TileGraph:
     """A task graph under construction, over (sample, y, x) arrays of one shape.
 
     The tiles depend only on that shape. A task takes one tile of each sample in a group; the
-    groups follow the chunks of the first array.
+    groups follow the chunks of the first array. Samples are numbered from ``start``. The arrays
+    named in ``once`` cost too much to compute for each pass, so their chunks are held.
     """
 
-    def __init__(self, arrays: dict[str, da.Array], side: int) -> None:
+    def __init__(
+        self, arrays: dict[str, da.Array], side: int, start: int = 0, once: Collection[str] = ()
+    ) -> None:
         self._arrays = arrays
         first = next(iter(arrays.values()))
         self._frame = rows, columns = first.shape[1:]
@@ -78,9 +81,12 @@ class TileGraph:
         cuts = edges(first.chunks[0]).tolist()
         if self.whole:
             cuts = [*range(0, cuts[-1], max(1, _BATCH_CELLS // (rows * columns))), cuts[-1]]
-        self.groups = list(pairwise(sorted(set(cuts))))
+        self.groups = list(pairwise(start + cut for cut in sorted(set(cuts))))
         self._edges = {
-            name: [edges(sizes).tolist() for sizes in array.chunks]
+            name: [
+                (at + edges(sizes)).tolist()
+                for at, sizes in zip((start, 0, 0), array.chunks, strict=True)
+            ]
             for name, array in arrays.items()
         }
         self._block_sides = [max(_BLOCK_SIDE, 2 * size) for size in first.chunksize[1:]]
@@ -95,6 +101,8 @@ class TileGraph:
             for array in arrays.values():
                 self._sources.update(array.__dask_graph__())
             self._shared = self._find_shared()
+            for name in self._arrays.keys() & once:
+                self._shared.update(flatten(arrays[name].__dask_keys__()))
             self._tasks.update(self._sources)
 
     @property

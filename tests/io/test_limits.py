@@ -21,9 +21,9 @@ import gmrfdask as gd
             "10,000,000,000 entries along time; the limit .* 21,474,836",
         ),
         (
-            (1, 10**7, 10**7),
+            (100, 10**7, 10**7),
             (1, 1000, 1000),
-            r"the limit with this memory is 7.5e\+12. Choose a part",
+            r"the limit with this memory is 2.3e\+15. Choose a part",
         ),
     ],
 )

@@ -61,12 +61,12 @@ def test_tasks_that_outlive_an_interrupted_write_leave_nothing(tmp_path, monkeyp
         interrupted.wait(60)
         return filled(*arguments)
 
-    def interrupt(futures, **_):
+    def interrupt(_):
         encoding.wait(60)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(np.ma, "filled", slowly)
-    monkeypatch.setattr("distributed.as_completed", interrupt)
+    monkeypatch.setattr("distributed.as_completed.__next__", interrupt)
     with local_client(1) as client, dask.config.set({"gmrfdask.block-cells": 48}):
         with pytest.raises(KeyboardInterrupt):
             gd.write_lattice(da.ones((4, 6, 8), chunks=(1, 6, 8)), tmp_path / "a.zarr")
