@@ -8,51 +8,42 @@ usually most, and the cheapest of three routes sums them:
 - "lags": likewise, but the anchors from the block's lag products, less those of all other centres.
 """
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from gmrfdask.fields._discs import Discs
 from gmrfdask.selection._moments import matrix_starts
 from gmrfdask.selection.sums._lags import lag_products
-from gmrfdask.selection.sums._layout import Layout
-from gmrfdask.selection.sums._outline import Outline, outline_labels
-from gmrfdask.selection.sums._products import Products, Recipe, cover
+from gmrfdask.selection.sums._layout import INSIDE, NEAR_OBSERVED, NEAREST_GAP, OBSERVED, Layout
+from gmrfdask.selection.sums._outline import MOVES, Outline
+from gmrfdask.selection.sums._products import Products, Recipe, Sorting, cover
 
 # Measured nanoseconds: of a product, of loading a term, and for each cell of an FFT and its lags.
 _PRODUCT, _TERM, _FFT, _LAG = 0.045, 0.25, 4.0, 0.3
 _SETTING_UP = 1e6  # the outline's tables and algebra
-_FIRST_RECIPE = np.array([-1, 0, *[-1] * 254])
+_PROBED_CELLS, _FEWEST_PROBES = 2**15, 32  # enough rows to tell routes that differ much
 
 
 class _Plan:
-    """The tables for one set of discs. Each order's recipe has the order's number."""
+    """The recipes: one for each order; then, by outline, the anchors, ends and beginnings."""
 
-    def __init__(self, discs: Discs) -> None:
-        self._offsets = offsets = discs.offsets
-        self._terms = np.zeros((len(offsets) + 2, 5), int)
-        self._terms[2:] = np.column_stack([offsets, -offsets, np.ones(len(offsets))])
+    def __init__(self, discs: Discs, by_outline: bool) -> None:
+        offsets = discs.offsets
+        terms = np.zeros((len(offsets) + 2, 5), int)
+        terms[2:] = np.column_stack([offsets, -offsets, np.ones(len(offsets))])
         recipes, places = [], []
         for size in discs.pairs + 2:
             rows, columns = np.indices((size, size)).reshape(2, -1)
             tiles, own = cover(np.maximum(rows, columns), np.minimum(rows, columns), size)
-            recipes.append(Recipe(self._terms[:size], tiles))
+            recipes.append(Recipe(terms[:size], tiles))
             places.append(own)
-        self.direct = Products(recipes)
-        self.places = np.hstack(
-            [start + own for start, own in zip(self.direct.starts, places, strict=False)]
-        )
-        self.far = int(discs.squared_radii[-1]) + 1
-        self.order_of = np.searchsorted(discs.squared_radii, np.arange(256)) - 1
-        self.order_near_gaps = np.where(self.order_of < discs.largest, self.order_of, -1)
-
-    @cached_property
-    def outline(self) -> Outline:
-        return Outline(self._offsets)
-
-    @cached_property
-    def anchors(self) -> Products:
-        return Products([Recipe(self._terms, self.outline.anchor_tiles)])
+        if by_outline:
+            self.outline = Outline(offsets)
+            recipes += [Recipe(terms, self.outline.anchor_tiles), *self.outline.recipes * 2]
+        self.products = Products(recipes)
+        starts = self.products.starts
+        self.places = np.hstack([starts[order] + own for order, own in enumerate(places)])
 
 
 _plan = cache(_Plan)
@@ -64,36 +55,58 @@ def block_moments(values: np.ndarray, discs: Discs) -> np.ndarray:
     moments = np.zeros(starts[-1])
     if np.isnan(shift):
         return moments
-    plan, layout = _plan(discs), Layout(values, shift, discs.reach)
-    nearest = layout.nearest_gap(plan.far)
-    inside = np.equal(nearest, plan.far, out=layout.buffer("inside").view(bool)).view(np.uint8)
-    labels = outline_labels(layout, inside)
-    route = _cheapest_route(layout, inside, labels, len(discs.offsets) + 2)
-    orders = plan.order_of if route == "direct" else plan.order_near_gaps
-    moments[0], moments[1:] = shift, plan.direct.sum(layout, nearest, orders)[plan.places]
+    layout, far = Layout(values, shift, discs.reach), int(discs.squared_radii[-1]) + 1
+    layout.map_gaps(far)
+    route = _cheapest_route(layout, len(discs.offsets) + 2)
+    if route == "lags":
+        layout.map_surroundings(far)
+    plan = _plan(discs, route != "direct")
+    sums = plan.products.sum(layout, _sortings(layout, discs, route))
+    moments[0], moments[1:] = shift, sums[plan.places]
     if route == "direct":
         return moments
 
-    if route == "outline":
-        anchors = plan.outline.anchors(plan.anchors.sum(layout, inside, _FIRST_RECIPE))
-    else:
-        others = layout.near_observed(plan.far)
-        rest = plan.anchors.sum(layout, np.subtract(others, inside, out=others), _FIRST_RECIPE)
-        centres = np.count_nonzero(inside)
-        anchors = plan.outline.anchors_from_lags(*lag_products(layout), rest, centres)
-    gram = plan.outline.gram(anchors, plan.outline.sum_along(layout, labels))
-    moments[starts[-2] :] = gram.ravel()
+    first, last = plan.products.starts[discs.largest + 1 :][:2]
+    anchors, (ends, beginnings) = plan.outline.anchors(sums[first:]), sums[last:].reshape(2, -1)
+    if route == "lags":
+        centres = np.count_nonzero(layout.maps[INSIDE])
+        anchors = plan.outline.anchors_from_lags(*lag_products(layout), anchors, centres)
+    moments[starts[-2] :] = plan.outline.gram(anchors, ends - beginnings).ravel()
     return moments
 
 
-def _cheapest_route(
-    layout: Layout, inside: np.ndarray, labels: list[np.ndarray], terms: int
-) -> str:
-    """Estimate each route's time, in about nanoseconds. The choice changes only the rounding."""
-    centres, observed = np.count_nonzero(inside), np.count_nonzero(layout.observed)
+def _sortings(layout: Layout, discs: Discs, route: str) -> list[Sorting]:
+    """Say which cells get which of the plan's recipes."""
+    inside, anchors = INSIDE * layout.size, discs.largest + 1
+    recipes = np.full((4, 256, 2), -1)
+    recipes[0, :, 0] = np.searchsorted(discs.squared_radii, np.arange(256)) - 1
+    recipes[0, :, 1] = {"direct": discs.largest, "outline": anchors, "lags": -1}[route]
+    sortings = [Sorting(NEAREST_GAP, inside, recipes[0])]
+    for i, (dy, dx) in enumerate(MOVES if route != "direct" else [], 1):
+        recipes[i, 1, 0], recipes[i, 0, 1] = anchors + i, anchors + len(MOVES) + i
+        sortings.append(Sorting(INSIDE, inside + dy * layout.stride + dx, recipes[i]))
+    if route == "lags":
+        recipes[3, 1, 0] = anchors
+        sortings.append(Sorting(NEAR_OBSERVED, inside, recipes[3]))
+    return sortings
+
+
+def _cheapest_route(layout: Layout, terms: int) -> str:
+    """Estimate each route's time from some of the rows. The choice changes only the rounding."""
     whole = terms * (terms + 10) / 2 * _PRODUCT + terms * _TERM
+    if layout.size * whole < _SETTING_UP:
+        return "direct"
+    maps = layout.maps.reshape(len(layout.maps), -1, layout.stride)
+    # The golden ratio spreads the rows evenly, whatever the height of a frame.
+    probes = max(_FEWEST_PROBES, _PROBED_CELLS // layout.stride)
+    rows = (np.arange(probes) * 0.618034 % 1 * (maps.shape[1] - 1)).astype(int)
+    inside, scale = maps[INSIDE, rows], maps.shape[1] / probes
+    centres, observed, *ends = (
+        scale * np.count_nonzero(each)
+        for each in (inside, maps[OBSERVED, rows], np.diff(inside), maps[INSIDE, rows + 1] - inside)
+    )
     anchors = terms * (4.5 * _PRODUCT + _TERM)
-    outline = sum(map(np.count_nonzero, labels)) * (0.8 * whole + 3 * terms * _TERM) + _SETTING_UP
+    outline = sum(ends) * (0.8 * whole + 3 * terms * _TERM) + _SETTING_UP
     # Beside an open gap, the other centres reach as far into it as into the data.
     others = min(layout.size - centres, 2 * (observed - centres))
     costs = {

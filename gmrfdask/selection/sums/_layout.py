@@ -6,7 +6,7 @@ import scipy.fft
 from gmrfdask._kernels import kernel
 from gmrfdask.engine._workspace import workspace
 from gmrfdask.selection.sums._vectors import (
-    BYTES,
+    LABELS,
     add_up_to_255,
     aligned,
     labels_of,
@@ -15,7 +15,9 @@ from gmrfdask.selection.sums._vectors import (
     store,
 )
 
-_OBSERVED = 255
+# The maps of a layout, with a byte at each cell.
+OBSERVED, NEAREST_GAP, INSIDE, NEAR_OBSERVED, _ALONG_ROWS = range(5)
+_SEEN = 255
 
 
 class Layout:
@@ -34,42 +36,42 @@ class Layout:
         self._first = (2 * reach + 2) * stride
         self._last = self._first + samples * rows * stride
         self.end = self._last + reach * stride
-        self.size = self._last + self._first + (2 * BYTES // stride + 1) * stride
-        self.x, self.observed = aligned("shifted cells", self.size), self.buffer("observed cells")
+        self.size = self._last + self._first + (2 * LABELS // stride + 1) * stride
+        self.x = aligned("shifted cells", self.size)
+        self.maps = workspace("maps of cells", 5 * self.size, np.uint8).reshape(5, -1)
+        self.observed = self.maps[OBSERVED]
         for each in self.x, self.observed:
             each[: self._first] = each[self._last :] = 0
         x, observed = self._frames(self.x), self._frames(self.observed)
         _lay_out(*_span(values), columns, shift, x, observed)
 
-    def buffer(self, name: str) -> np.ndarray:
-        """Return room for a byte at each cell."""
-        return workspace(name, self.size, np.uint8)
-
     def _frames(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._first : self._last].reshape(*self.shape[:2], self.stride)
 
-    def nearest_gap(self, far: int) -> np.ndarray:
-        """Return the squared distance to a missing cell, or ``far`` if less; 0 in the halo."""
-        nearest = self._distances(self.observed, far, "nearest gap")
+    def map_gaps(self, far: int) -> None:
+        """Map the squared distance to a missing cell, up to ``far``, with 0 in the halo.
+
+        ``INSIDE`` is 1 where it is ``far``.
+        """
+        nearest = self._distances(OBSERVED, NEAREST_GAP, far)
         nearest[: self._first] = nearest[self._last :] = 0
         (_, rows, columns), reach, frames = self.shape, self.reach, self._frames(nearest)
         frames[:, :reach] = frames[:, rows - reach :] = 0
         frames[:, :, :reach] = frames[:, :, columns - reach : columns] = 0
-        return nearest
+        np.equal(nearest, far, out=self.maps[INSIDE].view(bool))
 
-    def near_observed(self, far: int) -> np.ndarray:
-        """Return 1 where an observed cell is at a squared distance below ``far``, and else 0."""
-        name = "near observed"
-        nearest = self._distances(np.invert(self.observed, out=self.buffer(name)), far, name)
-        return np.less(nearest, far, out=nearest.view(bool)).view(np.uint8)
+    def map_surroundings(self, far: int) -> None:
+        """Make ``NEAR_OBSERVED`` 1 within a squared distance below ``far`` of an observed cell."""
+        np.invert(self.observed, out=self.maps[NEAR_OBSERVED])
+        nearest = self._distances(NEAR_OBSERVED, NEAR_OBSERVED, far)
+        np.less(nearest, far, out=nearest.view(bool))
 
-    def _distances(self, marks: np.ndarray, far: int, name: str) -> np.ndarray:
-        """Return the squared distance to a mark of 0, among others of 255, or ``far`` if less."""
-        along_rows, nearest = self.buffer("distances along rows"), self.buffer(name)
-        for source, step, out in (marks, 1, along_rows), (along_rows, self.stride, nearest):
-            out[: self.blank] = out[self.end :] = far
-            _spread(source, step, self.reach, far, self.blank, self.end, out)
-        return nearest
+    def _distances(self, marks: int, into: int, far: int) -> np.ndarray:
+        """Map the squared distance to a mark of 0, among others of 255, or ``far`` if less."""
+        for source, step, out in (marks, 1, _ALONG_ROWS), (_ALONG_ROWS, self.stride, into):
+            self.maps[out, : self.blank] = self.maps[out, self.end :] = far
+            _spread(self.maps[source], step, self.reach, far, self.blank, self.end, self.maps[out])
+        return self.maps[into]
 
 
 def _stride(least: int) -> int:
@@ -111,7 +113,7 @@ def _lay_out(
             for j in range(np.uint64(columns)):
                 value = np.float64(span[first + j])
                 x[sample, row, j] = value - shift if value == value else 0.0
-                observed[sample, row, j] = _OBSERVED if value == value else 0
+                observed[sample, row, j] = _SEEN if value == value else 0
             for j in range(np.uint64(columns), np.uint64(stride)):
                 x[sample, row, j], observed[sample, row, j] = 0.0, 0
 
@@ -121,7 +123,7 @@ def _spread(
     squares: np.ndarray, step: int, reach: int, far: int, start: int, stop: int, out: np.ndarray
 ) -> None:
     """Extend squared distances by up to ``reach`` steps either way, but not beyond ``far``."""
-    for i in range(start, stop, BYTES):
+    for i in range(start, stop, LABELS):
         nearest = least(load(squares, i), labels_of(far))
         for k in range(1, reach + 1):
             nearer = least(load(squares, i - k * step), load(squares, i + k * step))

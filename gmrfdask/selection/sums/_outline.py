@@ -18,27 +18,14 @@ part as a cell that is its own opposite, and that no move changes.
 
 import numpy as np
 
-from gmrfdask.selection.sums._layout import Layout
 from gmrfdask.selection.sums._products import (
     TILE_COLUMNS,
     TILE_SIZE,
-    Products,
     Recipe,
     cover,
 )
 
-_MOVES = np.array([(0, 1), (1, 0)])
-# Labels along a move are differences of bytes: 1 where the set ends, and 255 where it begins.
-_END_OR_BEGINNING = np.array([-1, 0, *[-1] * 253, 1])
-
-
-def outline_labels(layout: Layout, inside: np.ndarray) -> list[np.ndarray]:
-    """Label the ends and beginnings of the 1s in ``inside``: along rows, and down columns."""
-    labels = [layout.buffer("outline along rows"), layout.buffer("outline down columns")]
-    for own, move in zip(labels, (1, layout.stride), strict=True):
-        np.subtract(inside[:-move], inside[move:], out=own[:-move])
-        own[-move:] = 0
-    return labels
+MOVES = np.array([(0, 1), (1, 0)])
 
 
 class Outline:
@@ -87,8 +74,9 @@ class Outline:
         parents = np.arange(count * count)
         a, b = np.divmod(parents, count)
         self._places, self._factors = np.zeros((2, len(a)), int), np.zeros((2, len(a)))
-        self._products, start, waiting = [], 0, np.ones(len(a), bool)
-        for move in _MOVES:
+        self.recipes: list[Recipe] = []  # along the outline, for each move
+        start, waiting = 0, np.ones(len(a), bool)
+        for move in MOVES:
             walkers, rear_a, rear_b, signs = [], [], [], []
             for way in 1, -1:
                 moved = self._moved(way * move)
@@ -107,7 +95,7 @@ class Outline:
             self._factors[:, pairs] = (
                 np.hstack(signs) * plus_factor[rear] * minus_factor[rear[::-1]]
             )
-            self._products.append(Products([Recipe(terms, tiles)] * 2))
+            self.recipes.append(Recipe(terms, tiles))
             start += len(tiles) * TILE_SIZE
         return parents
 
@@ -174,25 +162,20 @@ class Outline:
     def anchors_from_lags(
         self, products: np.ndarray, total: float, rest: np.ndarray, centres: int
     ) -> np.ndarray:
-        """Return the anchors, given ``lag_products`` and the tiles' sums over all other centres."""
+        """Return the anchors, given ``lag_products`` and the anchors of all other centres."""
         row, column = self._anchors
         one, other = self._cells[row], self._cells[column]
         lags = np.array([one + other, one - other])
         dy, dx = np.moveaxis(np.where(lags[..., :1] < 0, -lags, lags), -1, 0)
         everywhere = np.where(row * column, 2 * products[dy, dx].sum(axis=0), 4 * total)
-        anchors = everywhere / self._scale[self._anchors] - self.anchors(rest)
+        anchors = everywhere / self._scale[self._anchors] - rest
         return np.where(row + column, anchors, centres)
 
-    def sum_along(self, layout: Layout, labels: list[np.ndarray]) -> np.ndarray:
-        """Return the sums along an outline, given its ``outline_labels``."""
-        parts = []
-        for products, own in zip(self._products, labels, strict=True):
-            ends, beginnings = products.sum(layout, own, _END_OR_BEGINNING).reshape(2, -1)
-            parts.append(ends - beginnings)
-        return np.hstack(parts)
-
     def gram(self, anchors: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """Return the Gram matrix of (1, x(s), z(k) for each offset k)."""
+        """Return the Gram matrix of (1, x(s), z(k) for each offset k).
+
+        ``along`` has the sums of ``recipes`` where the set ends, less those where it begins.
+        """
         beyond_root = (along[self._places] * self._factors).sum(axis=0)
         for jump in self._jumps:
             beyond_root += beyond_root[jump]

@@ -14,7 +14,7 @@ from gmrfdask._kernels import kernel
 from gmrfdask.engine._workspace import workspace
 from gmrfdask.selection.sums._layout import Layout
 from gmrfdask.selection.sums._vectors import (
-    BYTES,
+    LABELS,
     LANES,
     add_product,
     add_totals,
@@ -24,6 +24,7 @@ from gmrfdask.selection.sums._vectors import (
     item,
     labels_of,
     load,
+    prefetch,
     quad_of,
     store,
 )
@@ -31,6 +32,7 @@ from gmrfdask.selection.sums._vectors import (
 TILE_ROWS, TILE_COLUMNS = 3, LANES
 TILE_SIZE = TILE_ROWS * TILE_COLUMNS
 _BATCH = 128  # cells: a tile's seven terms then fit the first cache with room to spare
+_PANEL = 768  # columns; the rows around waiting cells then stay in the second cache
 _PITCH = _BATCH + 8  # not a power of two, so that terms do not compete for the cache
 
 
@@ -39,6 +41,14 @@ class Recipe(NamedTuple):
 
     terms: np.ndarray  # rows of (ay, ax, by, bx, sign); the first stands for the constant
     tiles: np.ndarray  # rows of 3 + 4 numbers of terms
+
+
+class Sorting(NamedTuple):
+    """Gives each cell a recipe, by its label on one of a layout's maps and a mark of 0 or 1."""
+
+    first: int  # the number of that map
+    second: int  # where the marks start among all the maps
+    recipes: np.ndarray  # by label and mark; -1 for cells to skip
 
 
 def cover(rows: np.ndarray, columns: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,14 +78,16 @@ class Products:
         self._bounds, self._most_terms = sizes.cumsum(axis=0), int(sizes[:, 0].max())
         self.starts = self._bounds[:, 1] * TILE_SIZE
 
-    def sum(self, layout: Layout, labels: np.ndarray, recipe_of: np.ndarray) -> np.ndarray:
-        """Sum over the cells of a layout. ``recipe_of`` is -1 for labels to skip, 0 among them."""
+    def sum(self, layout: Layout, sortings: Sequence[Sorting]) -> np.ndarray:
+        """Sum over the cells of a layout, each of which every sorting may give a recipe."""
         queues = 2 * (len(self._bounds) - 1)
         sums = np.zeros(self.starts[-1])
         _sum_products(
             layout.x,
-            labels,
-            recipe_of,
+            layout.maps.ravel(),
+            _stretches(layout),
+            np.array([(each.first * layout.size, each.second) for each in sortings]),
+            np.array([each.recipes for each in sortings]),
             self._bounds,
             self._terms[:, :4].reshape(-1, 2) @ [layout.stride, 1],
             self._signs,
@@ -85,16 +97,29 @@ class Products:
             aligned("terms of a batch", self._most_terms * _PITCH),
             sums,
             layout.blank,
-            layout.end,
+            (layout.reach + 2) * layout.stride,
         )
         return sums
+
+
+def _stretches(layout: Layout) -> np.ndarray:
+    """Return (start, stop) of the cells to read in turn: down one panel of columns, then on."""
+    panels = -(-layout.stride // _PANEL)
+    step = layout.stride * max(1, _PANEL // layout.stride)
+    edges = np.arange(panels + 1) * step // panels
+    spans = np.column_stack([edges[:-1], edges[1:]])[:, None]
+    return np.minimum(
+        spans + np.arange(layout.blank, layout.end, step)[:, None], layout.end
+    ).reshape(-1, 2)
 
 
 @kernel(_nrt=False)
 def _sum_products(
     x: np.ndarray,
-    labels: np.ndarray,
-    recipe_of: np.ndarray,
+    maps: np.ndarray,
+    stretches: np.ndarray,
+    offsets: np.ndarray,
+    recipes: np.ndarray,
     bounds: np.ndarray,
     moves: np.ndarray,
     signs: np.ndarray,
@@ -104,30 +129,43 @@ def _sum_products(
     terms: np.ndarray,
     sums: np.ndarray,
     blank: int,
-    end: int,
+    ahead: int,
 ) -> None:
     """Each recipe has two queues: of single cells, and of fours side by side, which load faster."""
-    cell, unfinished = blank, len(counts)
-    while cell < end or unfinished:
-        if cell < end:
-            label = item(labels, cell)
-            recipe, same = item(recipe_of, label), labels_of(label)
-            length = alike(load(labels, cell), same)
+    stretch, sorting, cell, stop, unfinished = 0, -1, 0, 0, len(counts)
+    while unfinished:
+        if cell < stop:
+            one, other = item(offsets, 2 * sorting), item(offsets, 2 * sorting + 1)
+            label, mark = item(maps, one + cell), item(maps, other + cell)
+            recipe, run = item(recipes, 512 * sorting + 2 * label + mark), cell
+            while run < stop:
+                length = min(
+                    alike(load(maps, one + run), labels_of(label)),
+                    alike(load(maps, other + run), labels_of(mark)),
+                )
+                if length < LABELS:
+                    run += length
+                    break
+                run += LABELS
+            run = min(run, stop)
             if recipe < 0:
-                while length == BYTES and cell < end:
-                    cell += BYTES
-                    length = alike(load(labels, cell), same)
-                cell += length
+                cell = run
                 continue
-            queue = 2 * recipe + (length >= LANES)
-            step = LANES if length >= LANES else 1
-            count, stop = item(counts, queue), cell + length - step
-            while cell <= stop and count < _BATCH:
+            step = LANES if run - cell >= LANES else 1
+            queue = 2 * recipe + (step == LANES)
+            count = item(counts, queue)
+            while cell + step <= run and count < _BATCH:
                 cells[queue * _BATCH + count] = cell
+                prefetch(x, cell + ahead)
                 count, cell = count + step, cell + step
             counts[queue] = count
             if count < _BATCH:
                 continue
+        elif stretch < len(stretches):
+            sorting = sorting + 1 if sorting + 1 < len(offsets) else 0
+            cell, stop = item(stretches, 2 * stretch), item(stretches, 2 * stretch + 1)
+            stretch += sorting + 1 == len(offsets)
+            continue
         else:
             queue = unfinished = unfinished - 1
         count, recipe = counts[queue], queue // 2

@@ -16,7 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmrfdask.engine._workspace import workspace
 
-BYTES, LANES = 32, 4
+LANES, LABELS = 4, 32
 _INDEX = ir.IntType(32)
 
 
@@ -38,8 +38,8 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.machine)
 
 
-_QUAD, _LABELS = _Vector(ir.DoubleType(), LANES), _Vector(ir.IntType(8), BYTES)
-_OF = {types.float64: _QUAD, types.uint8: _LABELS}
+_QUAD, _BYTES = _Vector(ir.DoubleType(), LANES), _Vector(ir.IntType(8), LABELS)
+_OF = {types.float64: _QUAD, types.uint8: _BYTES}
 _INT, _FLOAT = types.intp, types.float64
 
 
@@ -65,7 +65,7 @@ def _compiled(signature: Callable[..., Any], write: Callable[..., Any]) -> Any:
 
 
 def _vector_at(builder: Any, array: Any, index: Any) -> Any:
-    vector = _QUAD if isinstance(array.type.pointee, ir.DoubleType) else _LABELS
+    vector = _QUAD if isinstance(array.type.pointee, ir.DoubleType) else _BYTES
     return builder.bitcast(builder.gep(array, [index]), vector.machine.as_pointer())
 
 
@@ -97,12 +97,12 @@ def _vector(builder: Any, lanes: int, *values: Any) -> Any:
 @_compiled(lambda array, index: array.dtype(array, _INT), _item)
 def item(array: np.ndarray, index: int) -> Any:
     """Return one value, without the test for a negative index."""
-    return array[index].item()
+    return array.item(index)
 
 
 @_compiled(lambda array, index: _OF[array.dtype](array, _INT), _load)
 def load(array: np.ndarray, index: int) -> np.ndarray:
-    return array[index : index + BYTES // array.itemsize].copy()
+    return array[index : index + (LANES if array.dtype == np.float64 else LABELS)].copy()
 
 
 @_compiled(lambda array, index, vector: types.void(array, _INT, vector), _store)
@@ -170,19 +170,19 @@ def add_totals(
 
 
 def _labels_of(builder: Any, value: Any) -> Any:
-    return _vector(builder, BYTES, builder.trunc(value, _LABELS.machine.element))
+    return _vector(builder, LABELS, builder.trunc(value, _BYTES.machine.element))
 
 
-@_compiled(lambda value: _LABELS(_INT), _labels_of)
+@_compiled(lambda value: _BYTES(_INT), _labels_of)
 def labels_of(value: int) -> np.ndarray:
-    return np.full(BYTES, value, np.uint8)
+    return np.full(LABELS, value, np.uint8)
 
 
 def _least(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.icmp_unsigned("<", a, b), a, b)
 
 
-@_compiled(lambda a, b: _LABELS(_LABELS, _LABELS), _least)
+@_compiled(lambda a, b: _BYTES(_BYTES, _BYTES), _least)
 def least(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.minimum(a, b)
 
@@ -192,17 +192,17 @@ def _add_up_to_255(builder: Any, labels: Any, value: Any) -> Any:
     return builder.add(_least(builder, labels, builder.not_(added)), added)
 
 
-@_compiled(lambda labels, value: _LABELS(_LABELS, _INT), _add_up_to_255)
+@_compiled(lambda labels, value: _BYTES(_BYTES, _INT), _add_up_to_255)
 def add_up_to_255(labels: np.ndarray, value: int) -> np.ndarray:
     return np.minimum(labels, 255 - value) + np.uint8(value)
 
 
 def _alike(builder: Any, a: Any, b: Any) -> Any:
-    changes = builder.bitcast(builder.icmp_unsigned("!=", a, b), ir.IntType(BYTES))
+    changes = builder.bitcast(builder.icmp_unsigned("!=", a, b), ir.IntType(LABELS))
     return builder.zext(builder.cttz(changes, ir.IntType(1)(0)), ir.IntType(_INT.bitwidth))
 
 
-@_compiled(lambda a, b: _INT(_LABELS, _LABELS), _alike)
+@_compiled(lambda a, b: _INT(_BYTES, _BYTES), _alike)
 def alike(a: np.ndarray, b: np.ndarray) -> int:
     """Count the equal labels before the first that differ."""
     return int(np.append(a != b, True).argmax())
