@@ -1,7 +1,7 @@
 """Filling six real archives from their other dates, beside five other methods.
 
 Cells are hidden, and the fill command gets the rest as a NetCDF file. Its only options are
---uncertainty, and a --domain that spares it the cells which are not scored.
+--uncertainty, a --domain that spares it the cells which are not scored, and --draws for totals.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import contextlib
 import io
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ RADAR = {"KNMI": 12.0, "OPERA": 1.0, "OpenMRG": 1.0}  # the factor that gives mm
 GAPS = ("clouds", "holes", "frames", "runs")
 HOLE_SHARE = 0.15
 MOST_SCORED_FRAMES = 40
-TOTAL_SIDE, TOTALS_OF = 16, ("Alboran", "KNMI")
+DRAWS, TOTAL_SIDE, TOTALS_OF = 19, 16, ("Alboran", "KNMI")
 
 
 def load(data, name):
@@ -42,10 +43,10 @@ def load(data, name):
     return xr.DataArray(values, {"time": x[x.dims[0]].to_numpy()}, ("time", "y", "x"), name="value")
 
 
-def other_clouds(x, name, data, rng):
+def other_clouds(x, name, data, rng, seed):
     """The gaps of another date: the archive's own, or else those of the open Alboran Sea."""
     if name in ("Alboran", "OLCI"):
-        hidden = np.roll(x.isnull().to_numpy(), 1, axis=0)
+        hidden = np.roll(x.isnull().to_numpy(), 1 + seed % (len(x) - 1), axis=0)
         left = (x.notnull().to_numpy() & ~hidden).sum(axis=(1, 2))
         # Clouds that would cover a frame belong to the trial of whole frames.
         return hidden & (left > 0.2 * x.count(("y", "x")).to_numpy())[:, None, None]
@@ -62,11 +63,11 @@ def other_clouds(x, name, data, rng):
     )
 
 
-def hide(x, name, gap, data, rng):
+def hide(x, name, gap, data, rng, seed):
     """Return the hidden cells, and those of them that are scored."""
     hidden, count, side = np.zeros(x.shape, bool), len(x), ARCHIVES[name][3]
     if gap == "clouds":
-        hidden = other_clouds(x, name, data, rng)
+        hidden = other_clouds(x, name, data, rng, seed)
     elif gap == "holes":
         holes = round(HOLE_SHARE * hidden[0].size / side**2)
         for mask in hidden:
@@ -111,48 +112,51 @@ def score_baselines(gappy, scored, truth, radar, rng):
 
 
 def run_command(gappy, scored, *options):
-    """Return the fill and the ends of its interval, at the scored cells."""
+    """Return all that the fill command writes."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         source, domain, out = (f"{folder}/{name}.nc" for name in ("in", "domain", "out"))
         gappy.to_netcdf(source)
         gappy.copy(data=scored.astype("int8")).to_netcdf(domain)
         arguments = ["fill", source, "--uncertainty", "--domain", domain, "--out", out, *options]
         command(arguments, standalone_mode=False)
-        with xr.open_dataset(out) as found:
-            return [found[f"value{end}"].to_numpy()[scored] for end in ("", "_lower", "_upper")]
+        return xr.load_dataset(out)
 
 
-def score_ours(gappy, scored, truth, radar):
-    filled, lower, upper = run_command(gappy, scored)
+def score_ours(found, scored, truth, radar):
+    filled, lower, upper = (found[f"value{e}"].to_numpy()[scored] for e in ("", "_lower", "_upper"))
     judged = truth > 0 if radar else slice(None)
     covered = (lower <= truth) & (truth <= upper)
     return {"ours": rmse(filled, truth), "coverage": float(covered[judged].mean())}
 
 
 def shuffled(x, hidden, scored, rng):
-    """With the frames in random order under the same dates: our RMSE, and that without time."""
+    """With the frames in random order under the same dates: our RMSE, and that without time.
+
+    The default model holds the one that --no-time fits, so one fit serves both.
+    """
     order = rng.permutation(len(x))
-    gappy, truth = x.copy(data=np.where(hidden, np.nan, x)[order]), x.to_numpy()[order]
+    gappy, scored = x.copy(data=np.where(hidden, np.nan, x)[order]), scored[order]
+    model, truth = gd.fit_field(gappy), x.to_numpy()[order][scored]
+    models = {"shuffled": model, "without time": replace(model, time=None, residual=None)}
     return {
-        label: rmse(run_command(gappy, scored[order], *options)[0], truth[scored[order]])
-        for label, options in {"shuffled": [], "without time": ["--no-time"]}.items()
+        label: rmse(gd.fill_gaps(gappy, each, domain=scored).to_numpy()[scored], truth)
+        for label, each in models.items()
     }
 
 
-def totals(x, hidden, rng):
+def totals(found, x, hidden, rng):
     """How often the range of 19 draws, a 90% interval, holds a square's total over a run of three
     lost frames; and how often it would if each frame's draws were independent of the others'."""
-    gappy, lost = x.where(~hidden), np.flatnonzero(hidden.any(axis=(1, 2)))
+    lost = np.flatnonzero(hidden.any(axis=(1, 2)))
     runs = [slice(t, t + 3) for t in lost if {t + 1, t + 2} <= set(lost)]
-    drawn = gd.draw_gaps(gappy, gd.fit_field(gappy), draws=19, seed=0, domain=hidden).to_numpy()
+    drawn = [found[f"value_draw_{number + 1}"] for number in range(DRAWS)]
     both = xr.DataArray(np.where(hidden, [x, *drawn], 0), dims=("draw", *x.dims))
     sums = both.coarsen(y=TOTAL_SIDE, x=TOTAL_SIDE, boundary="trim").sum().to_numpy()
     truth, held = np.array([sums[0, run].sum(axis=0) for run in runs]), {}
     for label, each in {"draws": sums[1:], "independent": rng.permuted(sums[1:], axis=0)}.items():
         total = np.array([each[:, run].sum(axis=1) for run in runs])
-        held[label] = ((total.min(axis=1) <= truth) & (truth <= total.max(axis=1)))[
-            truth > 0
-        ].mean()
+        inside = (total.min(axis=1) <= truth) & (truth <= total.max(axis=1))
+        held[label] = float(inside[truth > 0].mean())
     return held
 
 
@@ -161,7 +165,7 @@ def cases(data, archives, gaps, seed):
         x = load(data, name)
         for gap in gaps:
             rng = np.random.default_rng([seed, list(ARCHIVES).index(name), GAPS.index(gap)])
-            hidden, scored = hide(x, name, gap, data, rng)
+            hidden, scored = hide(x, name, gap, data, rng, seed)
             if scored.any():
                 yield name, gap, x, hidden, scored, rng
 
@@ -189,13 +193,17 @@ def main(argv=None):
                 others = pd.Series(score_baselines(*case, rng))
                 if kept:
                     others.to_json(kept)
-            ours = score_ours(*case)
+            drawing = gap == "runs" and name in TOTALS_OF
+            found = run_command(*case[:2], *["--draws", str(DRAWS)] * drawing)
+            ours = score_ours(found, *case[1:])
             rows[name, gap] = {**others, **ours, "ratio": ours["ours"] / others.min()}
             print(name, gap, pd.Series(rows[name, gap]).round(4).to_dict(), flush=True)
             if gap == "holes":
                 shuffles[name] = shuffled(x, hidden, scored, np.random.default_rng(args.seed))
-            if gap == "runs" and name in TOTALS_OF:
-                sums[name] = totals(x, hidden, np.random.default_rng(args.seed))
+                print(name, shuffles[name], flush=True)
+            if drawing:
+                sums[name] = totals(found, x, hidden, np.random.default_rng(args.seed))
+                print(name, sums[name], flush=True)
     scores = pd.DataFrame(rows).T
     tables = {
         "RMSE, ours over the best other's, and coverage of 95% intervals": scores,
