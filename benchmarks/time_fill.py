@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,31 +18,32 @@ from scipy import ndimage
 import gmrfdask as gd
 
 SIDE, FRAMES = 192, 24
+LARGE_SIDE, LARGE_FRAMES = 1060, 4  # over 2^20 cells, so solved in tiles
 CLOUD, PERSISTENCE, MOTION = 0.3, 0.95, (1, 3)
 
 
-def write_archive(path, frames, *, long_chunks=False, land=False):
+def write_archive(path, frames, *, side=SIDE, long_chunks=False, land=False):
     """A field that drifts and changes slowly, under other clouds each hour."""
     rng = np.random.default_rng(0)
 
     def smooth(width):
-        field = ndimage.gaussian_filter(rng.standard_normal((SIDE, SIDE)), width, mode="wrap")
+        field = ndimage.gaussian_filter(rng.standard_normal((side, side)), width, mode="wrap")
         return field / field.std()
 
     def weather():
         return smooth(8) + 0.4 * smooth(1.5)
 
-    values, state = np.empty((frames, SIDE, SIDE), np.float32), weather()
+    values, state = np.empty((frames, side, side), np.float32), weather()
     for frame in values:
         state = (
             PERSISTENCE * np.roll(state, MOTION, (0, 1)) + (1 - PERSISTENCE**2) ** 0.5 * weather()
         )
         clouds = smooth(6)
         frame[:] = np.where(clouds > np.quantile(clouds, 1 - CLOUD), np.nan, state)
-    values[:, :, : SIDE // 4 * land] = np.nan
+    values[:, :, : side // 4 * land] = np.nan
     dates = pd.date_range("2020-01-01", periods=frames, freq="h")
     archive = xr.Dataset({"field": (("time", "y", "x"), values)}, {"time": dates})
-    chunks = (FRAMES, 48, 48) if long_chunks else (1, SIDE, SIDE)
+    chunks = (FRAMES, 48, 48) if long_chunks else (1, side, side)
     archive.to_zarr(path, encoding={"field": {"chunks": chunks}}, consolidated=False)
     return path
 
@@ -104,9 +106,19 @@ def scaling(folder, long_chunks, frames=FRAMES):
     row(f"{name}: memory", large / small, at_most=1.3, note=f"{large / 2**20:.0f} MiB")
 
 
+def large(folder):
+    small = gd.open_lattice(write_archive(folder / "small.zarr", FRAMES))
+    model = gd.fit_field(small, powers=[2, 2], cells=50_000, time=True)
+    path = write_archive(folder / "large.zarr", LARGE_FRAMES, side=LARGE_SIDE)
+    models = replace(model, time=None, residual=None), model
+    alone, ours = (seconds(lambda each=each: fill(path, each)) for each in models)
+    name = f"fill_gaps on {LARGE_SIDE} x {LARGE_SIDE}: with time / each frame alone"
+    row(name, ours / alone, at_most=2.5, note=f"{ours:.1f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["speed", "frames", "chunks"])
+    parser.add_argument("--only", choices=["speed", "frames", "chunks", "large"])
     only = parser.parse_args().only
     warnings.simplefilter("ignore", gd.GmrfWarning)
     with tempfile.TemporaryDirectory() as folder:
@@ -116,6 +128,8 @@ def main():
             scaling(Path(folder), long_chunks=False)
         if only in (None, "chunks"):
             scaling(Path(folder), long_chunks=True)
+        if only in (None, "large"):
+            large(Path(folder))
 
 
 if __name__ == "__main__":

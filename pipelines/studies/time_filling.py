@@ -113,7 +113,11 @@ def score_baselines(gappy, scored, truth, radar, rng):
 
 def run_command(gappy, scored, *options):
     """Return all that the fill command writes."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
         source, domain, out = (f"{folder}/{name}.nc" for name in ("in", "domain", "out"))
         gappy.to_netcdf(source)
         gappy.copy(data=scored.astype("int8")).to_netcdf(domain)

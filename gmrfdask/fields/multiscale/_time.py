@@ -109,7 +109,7 @@ class TimeModel(Storable):
             facts["mean motion"] = f"{math.hypot(down, across):.1f} cells a step, {way}"
         fine, *_, coarse = self.correlations(1)
         facts["correlation over a step"] = (
-            f"{fine:.2f} for single cells, {coarse:.2f} for long waves"
+            f"{fine:.2f} for the finest details, {coarse:.2f} for long waves"
         )
         return facts
 

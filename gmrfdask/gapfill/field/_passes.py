@@ -75,7 +75,9 @@ class FieldFilling:
         """Return the layers as a (layer, sample, y, x) array."""
         if self.seam:
             return across_seam(self._widened().lazy, arrays, self.seam)
-        graph = TileGraph(arrays, self.layout.tile)
+        # A guess from other dates lies behind the domain too, and is too dear to make in each pass.
+        guessed = arrays.keys() - {"raw"} if LOWEST_NEARBY in arrays else ()
+        graph = TileGraph(arrays, self.layout.tile, once=guessed)
         coarse_cells = math.prod(self.layout.shape) // self.layout.block**2
         depth = max(stop - start for start, stop in graph.groups)
         parts = self.product.batches(max(graph.task_cells, depth * coarse_cells))

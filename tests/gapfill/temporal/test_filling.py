@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gmrfdask as gd
 from gmrfdask.cli._main import main
 from gmrfdask.gapfill.temporal import _lazy
+from tests.gapfill.field.dense import tiles
 from tests.gapfill.temporal.conftest import QUICK
 from tests.gapfill.temporal.weather import drifting, rmse
 
@@ -118,6 +119,26 @@ def test_tiles_show_no_seam(moving, monkeypatch):
     for axis in 0, 1:
         steps = np.sqrt(np.mean(np.diff(difference, axis=axis) ** 2, axis=1 - axis))
         assert steps[[49, 99]].max() < 2 * np.median(steps)
+
+
+def test_a_frame_that_is_solved_in_tiles_is_guessed_once(moving, monkeypatch):
+    (x, model), guesses, guess = moving, [], _lazy.Guess
+    gappy = lacking(x[:4], 1, np.s_[2, 10:30, 10:30]).chunk(time=1)
+    whole = gd.fill_gaps(gappy, model).compute()
+    monkeypatch.setattr(_lazy, "_CELLS_A_TASK", 1)
+    monkeypatch.setattr(_lazy, "Guess", lambda *given: guesses.append(1) or guess(*given))
+    with tiles(32):
+        assert_allclose(gd.fill_gaps(gappy, model), whole, atol=0.1)
+    assert len(guesses) == 2
+
+
+def test_workers_fill_and_draw_as_threads_do(moving, local_client):
+    x, model = moving
+    gappy = lacking(x[:5], 1, np.s_[3, 10:30, 10:30]).chunk(time=1)
+    both = gd.fill_with_uncertainty(gappy, model).assign(drawn=gd.draw_gaps(gappy, model, seed=0))
+    expected = both.compute()
+    with local_client():
+        xr.testing.assert_allclose(both.compute(), expected)
 
 
 def test_uneven_and_repeated_times_count_by_their_distance(moving):
