@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -89,11 +90,18 @@ def test_bad_input_exits_with_2_and_its_cause(line, cause):
 
 
 def test_demo_finds_its_model_again(tmp_path):
-    assert "truth 2, chosen 2" in run("demo").stdout
+    printed = run("demo").stdout
+    assert "truth 2, chosen 2" in printed
+    assert 94 < float(re.search(r"hold the truth at ([\d.]+)%", printed)[1]) < 96
     folder = tmp_path / "gmrfdask-demo"
     weights = gd.load(folder / "selection.zarr").model.stencil
     np.testing.assert_allclose(weights[1:], [[0.32, 0, 0.32], [-0.05, 0.12, 0.09]], atol=0.003)
     assert {"demo.png", "report.html", "archive.zarr"} < {each.name for each in folder.iterdir()}
+    data = gd.open_lattice(folder / "archive.zarr")[0].compute()
+    filled = gd.open_lattice(folder / "filled.zarr", var="filled")[0].compute()
+    np.testing.assert_array_equal(filled.where(data.notnull()), data)
+    assert data[65:335, 65:335].isnull().any()
+    assert filled[65:335, 65:335].notnull().all()
     assert "--overwrite" in run("demo --out gmrfdask-demo", 2).stderr
 
 
