@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(1)" \
 	|| $(BIN)/pip install --quiet --editable "$(1)"
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/gmrfdask demo --overwrite
@@ -21,6 +21,10 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+	@echo Open build/site/index.html
+
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/all.py $(ARGS)
 
@@ -32,6 +36,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/uv
 	$(call install,.)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/uv
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/uv
 	$(call install,.[$*])
 	touch $@

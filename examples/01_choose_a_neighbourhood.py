@@ -1,4 +1,9 @@
-"""Simulate from a known GMRF, find it again, and keep the result."""
+"""
+Choose a neighbourhood
+======================
+
+Simulate from a known GMRF, find it again, and keep the result.
+"""
 
 import gmrfdask as gd
 
@@ -9,6 +14,7 @@ x = gd.simulate(truth, shape=(200, 200), samples=8, seed=0)
 stats = gd.lattice_stats(x, radius=4)
 chosen = gd.select_neighbourhood(stats)
 print(chosen)
+chosen.plot().savefig("selection.png")
 print(gd.fit_gmrf(stats, order=1, isotropic=True))
 
 chosen.save("selection.zarr", overwrite=True)

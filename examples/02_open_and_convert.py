@@ -1,4 +1,9 @@
-"""Open a folder of packed daily files, see what was understood, and convert them to Zarr."""
+"""
+Open and convert files
+======================
+
+Open a folder of packed daily files, see what was understood, and convert them to Zarr.
+"""
 
 from pathlib import Path
 
@@ -20,4 +25,5 @@ print(gd.inspect_lattice("days"))  # warns that 65535 looks like a code for miss
 
 rain = gd.open_lattice("days", nodata=65535, scale_factor=0.01, sel={"lat": slice(51, 54)})
 gd.write_lattice(rain, "rain.zarr", overwrite=True)
-print(gd.inspect_lattice("rain.zarr"))
+print(seen := gd.inspect_lattice("rain.zarr"))
+seen.plot().savefig("inspection.png")

@@ -1,4 +1,9 @@
-"""Three views of one gappy field: its spectrum, its variogram, and its likelihood."""
+"""
+Spectrum and variogram
+======================
+
+Three views of one gappy field: its spectrum, its variogram, and its likelihood.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""Fill the holes in a field, with intervals; then find a bad pixel."""
+"""
+Fill gaps
+=========
+
+Fill the holes in a field, with intervals; then find a bad pixel.
+"""
 
 import numpy as np
 

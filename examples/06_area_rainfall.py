@@ -1,4 +1,9 @@
-"""From a map of rain classes to its area rainfall, with an error bar."""
+"""
+Area rainfall from classes
+==========================
+
+From a map of rain classes to its area rainfall, with an error bar.
+"""
 
 import gmrfdask as gd
 

@@ -1,4 +1,9 @@
-"""Find which variables depend on each other directly, and which only through others."""
+"""
+Find a graph
+============
+
+Find which variables depend on each other directly, and which only through others.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,9 @@
-"""Find where a rate of events jumps: in one series, then in every pixel of an archive."""
+"""
+Find change points
+==================
+
+Find where a rate of events jumps: in one series, then in every pixel of an archive.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,9 @@
-"""The same selection on threads and on a cluster, with a checkpoint in case the run is stopped."""
+"""
+Run on a cluster
+================
+
+The same selection on threads and on a cluster, with a checkpoint in case the run is stopped.
+"""
 
 import gmrfdask as gd
 
@@ -16,3 +21,4 @@ if __name__ == "__main__":  # Worker processes import this file again.
     difference = abs(on_cluster.model.stencil - on_threads.model.stencil).max()
     print(f"Order {on_threads.order} on threads, order {on_cluster.order} on two workers.")
     print(f"The coefficients differ by at most {float(difference):.0e}.")
+    on_cluster.plot().savefig("cluster.png")

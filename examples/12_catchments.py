@@ -1,4 +1,9 @@
-"""Daily means of two catchments, with error bars where cells are missing."""
+"""
+Catchment means
+===============
+
+Daily means of two catchments, with error bars where cells are missing.
+"""
 
 import numpy as np
 import pandas as pd
@@ -28,3 +33,4 @@ print(found)
 print(found.means.sel(region="Ahr").to_pandas())
 
 found.export("catchments.csv", overwrite=True)
+found.plot().savefig("catchments.png")

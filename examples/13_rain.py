@@ -1,5 +1,11 @@
-"""Fill holes in rain, find the chance of a downpour in them, and simulate more rain like it."""
+"""
+Fill and simulate rain
+======================
 
+Fill holes in rain, find the chance of a downpour in them, and simulate more rain like it.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gmrfdask as gd
@@ -19,3 +25,10 @@ print(f"{np.sum(truth[gap] > 2)} of their cells were above 2 mm; {chance.sum():.
 
 fields = gd.simulate(model, shape=(256, 256), samples=4, seed=0).to_numpy()
 print(f"Dry: {np.mean(truth == 0):.0%} of the data, and {np.mean(fields == 0):.0%} of simulations.")
+
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.8), layout="constrained")
+maps = {"With holes": x[0], "Filled": scene["filled"][0], "Simulated": fields[0, :48, :48]}
+for panel, (title, values) in zip(axes, maps.items(), strict=True):
+    panel.imshow(values, cmap="GnBu", vmin=0, vmax=8)
+    panel.set(title=title, facecolor="0.7")
+figure.savefig("rain.png")

@@ -15,7 +15,9 @@ def _elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(script, capsys):
+def test_example(script, capsys, monkeypatch):
+    # Rendering takes longer than most examples, and `make docs` does it for the gallery.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 
@@ -23,11 +25,12 @@ def test_example(script, capsys):
 def test_readme(capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     exec(code, {})
-    assert "is chosen" in capsys.readouterr().out
+    assert "hidden cells" in capsys.readouterr().out
+    assert Path("filled.nc").exists()
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("cluster/**/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("cluster/**/*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([\w./-]+)[^)]*\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page, target)
 
