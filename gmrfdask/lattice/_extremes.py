@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrfdask._errors import InputError
-from gmrfdask.lattice._plateaus import Plateau, find_plateaus, merge_plateaus, suspect_plateau
+from gmrfdask.lattice._plateaus import (
+    Plateau,
+    find_plateaus,
+    merge_plateaus,
+    strips,
+    suspect_plateau,
+)
 
 _SENTINELS = np.concatenate(
     [
@@ -37,8 +43,11 @@ def _looks_like_sentinel(value: float) -> bool:
 
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:
-    low = np.fmin.reduce(values, axis=None, initial=np.inf)
-    return float(low), float(np.fmax.reduce(values, axis=None, initial=-np.inf))
+    low, high = math.inf, -math.inf
+    for strip in strips(values):
+        low = np.fmin.reduce(strip, axis=None, initial=low)
+        high = np.fmax.reduce(strip, axis=None, initial=high)
+    return float(low), float(high)
 
 
 def infinite_cell(sample: int, row: int, column: int) -> InputError:

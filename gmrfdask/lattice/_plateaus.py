@@ -6,12 +6,13 @@ radar's range or of a swath cuts through values of every size.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 _PROBED_CELLS = 2**15  # along rows, and as many along columns: a hundredth of a full block
+_STRIP_CELLS = 2**17
 _LEAST_SHARE = 0.02  # a clipped sensor saturates fewer cells, and a margin has more
 # An outline's length is counted in cell sides, for each cell on its smaller side: cells scattered
 # at random have 2 or more, and a square 8 cells wide has 0.5. The "cut" is where the cells along
@@ -44,32 +45,56 @@ def find_plateaus(values: np.ndarray, low: float, high: float) -> tuple[Plateau,
     frames = values[:: math.ceil(skip / step)]
     first = step // 2
     rows, columns = frames[:, first::step], frames[:, :, first::step].swapaxes(1, 2)
-    lines = [np.array(each, float, order="C") for each in (rows, columns)]
+    lines = [np.array(each, order="C") for each in (rows, columns)]
     some = lines[0].ravel()[:: max(1, lines[0].size // 2048)]
     variety = len(np.unique(some[~np.isnan(some)]))
-    return _measure(values, lines, low, variety), _measure(values, lines, high, variety)
+    seen = [line[~np.isnan(line)] for line in lines]
+    with np.errstate(over="ignore"):
+        return _measure(values, lines, seen, low, variety), _measure(
+            values, lines, seen, high, variety
+        )
+
+
+def strips(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield an array in parts that stay in the cache, from one pass over them to the next."""
+    if values.size <= _STRIP_CELLS:
+        yield values
+    elif values.size > _STRIP_CELLS * len(values):
+        for part in values:
+            yield from strips(part)
+    else:
+        step = _STRIP_CELLS * len(values) // values.size
+        yield from (values[first : first + step] for first in range(0, len(values), step))
 
 
 def _measure(
-    values: np.ndarray, lines: Sequence[np.ndarray], value: float, variety: int
+    values: np.ndarray,
+    lines: Sequence[np.ndarray],
+    seen: Sequence[np.ndarray],
+    value: float,
+    variety: int,
 ) -> Plateau:
     cells = others = total = outline = outline_total = 0.0
     nearest = math.inf
-    with np.errstate(over="ignore"):
-        for line in lines:
-            distance, weight = np.abs(line - value), values.size / line.size
-            inside, outside = distance == 0, distance > 0
-            apart = distance[outside]
-            cells += weight * np.count_nonzero(inside) / 2
-            others += weight * apart.size / 2
-            total += weight * float(apart.sum()) / 2
-            nearest = min(nearest, float(apart.min(initial=np.inf)))
+    for line, observed in zip(lines, seen, strict=True):
+        count, weight = np.count_nonzero(observed == value), values.size / line.size
+        apart = observed[observed != value] if count else observed
+        cells += weight * count / 2
+        if apart.size == 0:
+            continue
+        others += weight * apart.size / 2
+        # All lie on one side of the value.
+        total += weight * abs(float(apart.sum(dtype=float)) - apart.size * value) / 2
+        nearest = min(nearest, *(abs(float(end) - value) for end in (apart.min(), apart.max())))
+        if count:
+            inside = line == value
+            outside = ~(inside | np.isnan(line))
             for a, b in (np.s_[..., 1:], np.s_[..., :-1]), (np.s_[..., :-1], np.s_[..., 1:]):
-                across = distance[a][outside[a] & inside[b]]
+                across = np.abs(line[a][outside[a] & inside[b]].astype(float) - value)
                 outline += weight * across.size
                 outline_total += weight * float(across.sum())
     if cells > _LEAST_SHARE / 2 * values.size:  # it may be reported, so count it
-        cells = int(np.count_nonzero(values == value))
+        cells = sum(int(np.count_nonzero(strip == value)) for strip in strips(values))
     return Plateau(value, cells, others, total, nearest, outline, outline_total, variety)
 
 

@@ -10,8 +10,10 @@ import numpy as np
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._plan import block_cells, merged_chunks
+from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._plan import block_cells, merged_cuts
 from gmrfdask.engine._statistic import Sums, add_sums
+from gmrfdask.engine.stretches._description import describe
 from gmrfdask.fields._discs import Discs
 from gmrfdask.lattice._folds import Folds
 from gmrfdask.lattice._groups import Grouping
@@ -53,7 +55,10 @@ class _Summation:
             block = replace(block, values=block.values - _under(block, self.means))
         # A group that lies within the block is finished at once, so its moments do not pile up.
         for group, part in self.groups.split(block):
-            folds = {k: block_moments(x.values, self.discs) for k, x in self.folds.split(part)}
+            folds = {
+                fold: block_moments(each.values, self.discs, each.halo[0][0])
+                for fold, each in self.folds.split(part)
+            }
             earlier = [sums["groups"][group]] if group in sums["groups"] else []
             sums["groups"][group] = self._merged(
                 group, [*earlier, {"folds": folds, "cells": part.core.size}]
@@ -106,11 +111,14 @@ def sum_lattice(
         means = _means(lattice, kind, warnings)
     folds = Folds(groups, FOLDS, FOLDS)
     work = _Summation(discs, groups, groups.cells, folds, means, own_means, finish)
+    # A halo around whole frames would hold only gaps, and cost a copy of every block.
+    uncut = groups.numbers[0].size == 1 and (folds.of_samples(groups.edges[0][:-1]) >= 0).all()
+    halo = 0 if uncut and not wrap and _frames_stay_whole(lattice) else discs.reach
     given = None if isinstance(centring, str) else [np.nansum(centring), np.nansum(centring**2)]
     sums = lattice.reduce(
         work.step,
         combine=work.combine,
-        halo=discs.reach,
+        halo=halo,
         wrap=wrap,
         label="Reading the lattice",
         options=options
@@ -130,8 +138,13 @@ def sum_lattice(
 
 
 def _frames_stay_whole(lattice: Lattice) -> bool:
-    _, rows, columns = merged_chunks(lattice.raw.chunks)
-    return len(rows) == len(columns) == 1 and rows[0] * columns[0] <= block_cells()
+    described = describe(lattice.raw)
+    from_files = described is not None and described.has_files
+    chunks = (
+        described.stored if described and from_files else list(map(Cuts.of, lattice.raw.chunks))
+    )
+    _, rows, columns = merged_cuts(chunks)
+    return len(rows) == len(columns) == 1 and rows.length * columns.length <= block_cells()
 
 
 def _under(block: Block, means: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def test_moments_move_to_any_shift_as_they_add():
     discs, rng = discs_within(2.3), np.random.default_rng(0)
     parts = [level + rng.standard_normal((2, 20, 20)) for level in (1e3, 1003, 990)]
     parts[0][0, 9, 9] = np.nan
-    vectors = [block_moments(part, discs) for part in [*parts, parts[0] * np.nan]]
+    vectors = [block_moments(part, discs, 2) for part in [*parts, parts[0] * np.nan]]
     total = add_moments(vectors, discs, shift=999.0)
     assert_moments(total, np.vstack(parts), discs)
     assert add_moments(vectors, discs)[0] == pytest.approx(

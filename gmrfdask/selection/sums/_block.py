@@ -49,14 +49,14 @@ class _Plan:
 _plan = cache(_Plan)
 
 
-def block_moments(values: np.ndarray, discs: Discs) -> np.ndarray:
-    """Return the moment vector of (sample, y, x) values, which have a halo of ``discs.reach``."""
+def block_moments(values: np.ndarray, discs: Discs, halo: int) -> np.ndarray:
+    """Return the moment vector of (sample, y, x) values; all beyond their ``halo`` is missing."""
     starts, shift = matrix_starts(discs), _typical_value(values)
     moments = np.zeros(starts[-1])
     if np.isnan(shift):
         return moments
     layout, far = Layout(values, shift, discs.reach), int(discs.squared_radii[-1]) + 1
-    layout.map_gaps(far)
+    layout.map_gaps(far, halo)
     route = _cheapest_route(layout, len(discs.offsets) + 2)
     if route == "lags":
         layout.map_surroundings(far)

@@ -23,9 +23,9 @@ _SEEN = 255
 class Layout:
     """(sample, y, x) values less ``shift``, the samples one below the other, in reused buffers.
 
-    Rows are ``stride`` apart in ``x``. Missing cells are 0 there and in ``observed``, and so are
-    margins of 2 ``reach`` cells or more. No disc that holds an observed cell has its centre before
-    ``blank``, whose own disc lies in the margin, or after ``end``.
+    Rows are ``stride`` apart in ``x``. Missing cells are 0 there and in ``observed``, and so are a
+    row after each sample and margins of 2 ``reach`` cells or more. No disc that holds an observed
+    cell has its centre before ``blank``, whose own disc lies in the margin, or after ``end``.
     """
 
     def __init__(self, values: np.ndarray, shift: float, reach: int) -> None:
@@ -34,7 +34,7 @@ class Layout:
         self.stride = stride = _stride(columns + 2 * reach)
         self.blank = reach * (stride + 1)
         self._first = (2 * reach + 2) * stride
-        self._last = self._first + samples * rows * stride
+        self._last = self._first + samples * (rows + 1) * stride
         self.end = self._last + reach * stride
         self.size = self._last + self._first + (2 * LABELS // stride + 1) * stride
         self.x = aligned("shifted cells", self.size)
@@ -46,18 +46,18 @@ class Layout:
         _lay_out(*_span(values), columns, shift, x, observed)
 
     def _frames(self, flat: np.ndarray) -> np.ndarray:
-        return flat[self._first : self._last].reshape(*self.shape[:2], self.stride)
+        return flat[self._first : self._last].reshape(self.shape[0], -1, self.stride)
 
-    def map_gaps(self, far: int) -> None:
+    def map_gaps(self, far: int, halo: int) -> None:
         """Map the squared distance to a missing cell, up to ``far``, with 0 in the halo.
 
         ``INSIDE`` is 1 where it is ``far``.
         """
         nearest = self._distances(OBSERVED, NEAREST_GAP, far)
         nearest[: self._first] = nearest[self._last :] = 0
-        (_, rows, columns), reach, frames = self.shape, self.reach, self._frames(nearest)
-        frames[:, :reach] = frames[:, rows - reach :] = 0
-        frames[:, :, :reach] = frames[:, :, columns - reach : columns] = 0
+        (_, rows, columns), frames = self.shape, self._frames(nearest)
+        frames[:, :halo] = frames[:, rows - halo :] = 0
+        frames[:, :, :halo] = frames[:, :, columns - halo : columns] = 0
         np.equal(nearest, far, out=self.maps[INSIDE].view(bool))
 
     def map_surroundings(self, far: int) -> None:
@@ -110,11 +110,12 @@ def _lay_out(
         for row in range(rows):
             # Unsigned indices spare the test for a negative one, which would prevent vector code.
             first = np.uint64(sample * sample_step + row * row_step)
-            for j in range(np.uint64(columns)):
+            filled = np.uint64(columns if row < rows - 1 else 0)
+            for j in range(filled):
                 value = np.float64(span[first + j])
                 x[sample, row, j] = value - shift if value == value else 0.0
                 observed[sample, row, j] = _SEEN if value == value else 0
-            for j in range(np.uint64(columns), np.uint64(stride)):
+            for j in range(filled, np.uint64(stride)):
                 x[sample, row, j], observed[sample, row, j] = 0.0, 0
 
 

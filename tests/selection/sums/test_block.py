@@ -10,10 +10,10 @@ from tests.selection.reference import assert_moments
 ROUTES = ["direct", "outline", "lags"]
 
 
-def by_route(route, x, discs):
+def by_route(route, x, discs, halo=None):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_block, "_cheapest_route", lambda *_: route)
-        return _block.block_moments(x, discs)
+        return _block.block_moments(x, discs, discs.reach if halo is None else halo)
 
 
 @settings(max_examples=40)
@@ -34,6 +34,15 @@ def test_every_route_gives_every_orders_gram(radius, shape, missing, gap_rows, s
         assert_moments(by_route(route, x, discs), x, discs)
 
 
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("shape", [(3, 20, 36), (4, 9, 9), (2, 3, 30)])
+def test_whole_frames_need_no_halo(route, shape):
+    discs, x = discs_within(4), np.random.default_rng(0).standard_normal(shape)
+    x[0, 2, 5] = np.nan
+    padded = np.pad(x, [(0, 0), (4, 4), (4, 4)], constant_values=np.nan)
+    assert_moments(by_route(route, x, discs, halo=0), padded, discs)
+
+
 def test_the_outline_settles_every_entry_of_discs_of_any_shape():
     """Which pairs of cells are stuck at the rim differs from one disc to the next."""
     squares = discs_within(MAX_RADIUS).squared_radii
@@ -48,7 +57,9 @@ def test_the_outline_settles_every_entry_of_discs_of_any_shape():
 def test_the_smallest_discs_on_many_cells(radius):
     x = np.random.default_rng(0).standard_normal((2, 300, 400))
     x[0, 7, 9] = np.nan
-    assert_moments(_block.block_moments(x, discs_within(radius)), x, discs_within(radius))
+    assert_moments(
+        _block.block_moments(x, discs_within(radius), int(radius)), x, discs_within(radius)
+    )
 
 
 def test_lags_reach_across_strips_and_skip_empty_ones(monkeypatch):
@@ -72,7 +83,7 @@ def test_lags_reach_across_strips_and_skip_empty_ones(monkeypatch):
 )
 def test_values_may_lie_anyhow_in_memory(view, dtype):
     x = view(np.random.default_rng(0).standard_normal((3, 30, 32)).astype(dtype))
-    assert_moments(_block.block_moments(x, discs_within(2)), x, discs_within(2))
+    assert_moments(_block.block_moments(x, discs_within(2), 2), x, discs_within(2))
 
 
 def test_a_block_is_not_disturbed_by_what_an_earlier_one_left_in_the_buffers():
@@ -88,5 +99,5 @@ def test_the_route_suits_the_gaps(monkeypatch):
     x = np.ones((1, 300, 300))
     gappy = np.where(np.arange(300) % 60 < 20, np.nan, x)
     for values in x[:, :40, :40], gappy, x:
-        _block.block_moments(values, discs_within(6))
+        _block.block_moments(values, discs_within(6), 6)
     assert routes == ROUTES

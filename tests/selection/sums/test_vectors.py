@@ -14,4 +14,4 @@ def test_the_kernels_mean_the_same_in_numpy_as_compiled(monkeypatch):
     monkeypatch.setattr(_block, "_cheapest_route", lambda *_: "lags")
     x = np.random.default_rng(0).standard_normal((1, 20, 22)).astype(np.float32)
     x[0, 9, 8] = np.nan
-    assert_moments(_block.block_moments(x, discs_within(2.3)), x, discs_within(2.3))
+    assert_moments(_block.block_moments(x, discs_within(2.3), 2), x, discs_within(2.3))
