@@ -1,7 +1,6 @@
 """A block as one flat array of doubles, and the distances from its cells to its gaps."""
 
 import numpy as np
-import scipy.fft
 
 from gmrfdask._kernels import kernel
 from gmrfdask.engine._workspace import workspace
@@ -43,7 +42,7 @@ class Layout:
         for each in self.x, self.observed:
             each[: self._first] = each[self._last :] = 0
         x, observed = self._frames(self.x), self._frames(self.observed)
-        _lay_out(*_span(values), columns, shift, x, observed)
+        self._complete = _lay_out(*_span(values), columns, shift, x, observed) == values.size
 
     def _frames(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._first : self._last].reshape(self.shape[0], -1, self.stride)
@@ -53,15 +52,27 @@ class Layout:
 
         ``INSIDE`` is 1 where it is ``far``.
         """
-        nearest = self._distances(OBSERVED, NEAREST_GAP, far)
+        (_, rows, columns), nearest = self.shape, self.maps[NEAREST_GAP]
+        frames = self._frames(nearest)
+        if self._complete:
+            down, across = _from_ends(rows, rows + 1, far), _from_ends(columns, self.stride, far)
+            np.minimum(down[:, None], across, out=frames[0])
+            frames[1:] = frames[0]
+        else:
+            self._distances(OBSERVED, NEAREST_GAP, far)
         nearest[: self._first] = nearest[self._last :] = 0
-        (_, rows, columns), frames = self.shape, self._frames(nearest)
         frames[:, :halo] = frames[:, rows - halo :] = 0
         frames[:, :, :halo] = frames[:, :, columns - halo : columns] = 0
         np.equal(nearest, far, out=self.maps[INSIDE].view(bool))
 
     def map_surroundings(self, far: int) -> None:
-        """Make ``NEAR_OBSERVED`` 1 within a squared distance below ``far`` of an observed cell."""
+        """Make ``NEAR_OBSERVED`` 1 at a squared distance below ``far`` from an observed cell.
+
+        Elsewhere it is mostly 0.
+        """
+        if self._complete:
+            self.maps[NEAR_OBSERVED] = 1
+            return
         np.invert(self.observed, out=self.maps[NEAR_OBSERVED])
         nearest = self._distances(NEAR_OBSERVED, NEAR_OBSERVED, far)
         np.less(nearest, far, out=nearest.view(bool))
@@ -75,9 +86,14 @@ class Layout:
 
 
 def _stride(least: int) -> int:
-    """Return a length that suits the FFT, and whose rows do not compete for the cache."""
-    stride = 4 * scipy.fft.next_fast_len(-(-least // 4), real=True)
-    return stride if stride % 256 else _stride(stride + 1)
+    """Return an odd number of cache lines of doubles, so that rows do not compete for the cache."""
+    return (-(-least // 8) | 1) * 8
+
+
+def _from_ends(count: int, length: int, far: int) -> np.ndarray:
+    """Return the squared distances, up to ``far``, to the outside of the first ``count`` places."""
+    places = np.arange(length)
+    return (np.minimum(places + 1, count - places).clip(0) ** 2).clip(0, far).astype(np.uint8)
 
 
 def _span(values: np.ndarray) -> tuple[np.ndarray, int, int]:
@@ -104,8 +120,9 @@ def _lay_out(
     shift: float,
     x: np.ndarray,
     observed: np.ndarray,
-) -> None:
-    samples, rows, stride = x.shape
+) -> int:
+    """Return the number of observed cells."""
+    (samples, rows, stride), count = x.shape, 0
     for sample in range(samples):
         for row in range(rows):
             # Unsigned indices spare the test for a negative one, which would prevent vector code.
@@ -115,8 +132,10 @@ def _lay_out(
                 value = np.float64(span[first + j])
                 x[sample, row, j] = value - shift if value == value else 0.0
                 observed[sample, row, j] = _SEEN if value == value else 0
+                count += value == value
             for j in range(filled, np.uint64(stride)):
                 x[sample, row, j], observed[sample, row, j] = 0.0, 0
+    return count
 
 
 @kernel(_nrt=False)
@@ -126,7 +145,10 @@ def _spread(
     """Extend squared distances by up to ``reach`` steps either way, but not beyond ``far``."""
     for i in range(start, stop, LABELS):
         nearest = least(load(squares, i), labels_of(far))
+        square = odd = labels_of(1)  # a square is a sum of odd numbers
         for k in range(1, reach + 1):
             nearer = least(load(squares, i - k * step), load(squares, i + k * step))
-            nearest = least(nearest, add_up_to_255(nearer, k * k))
+            nearest = least(nearest, add_up_to_255(nearer, square))
+            odd = add_up_to_255(odd, labels_of(2))
+            square = add_up_to_255(square, odd)
         store(out, i, nearest)

@@ -166,7 +166,7 @@ class Outline:
         row, column = self._anchors
         one, other = self._cells[row], self._cells[column]
         lags = np.array([one + other, one - other])
-        dy, dx = np.moveaxis(np.where(lags[..., :1] < 0, -lags, lags), -1, 0)
+        dy, dx = np.moveaxis(np.where(lags[..., 1:] < 0, -lags, lags), -1, 0)
         everywhere = np.where(row * column, 2 * products[dy, dx].sum(axis=0), 4 * total)
         anchors = everywhere / self._scale[self._anchors] - rest
         return np.where(row + column, anchors, centres)

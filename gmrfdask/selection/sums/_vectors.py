@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import pack_array
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmrfdask.engine._workspace import workspace
@@ -40,7 +41,7 @@ class _VectorModel(models.PrimitiveModel):
 
 _QUAD, _BYTES = _Vector(ir.DoubleType(), LANES), _Vector(ir.IntType(8), LABELS)
 _OF = {types.float64: _QUAD, types.uint8: _BYTES}
-_INT, _FLOAT = types.intp, types.float64
+_INT, _FLOAT, _TWO_QUADS = types.intp, types.float64, types.UniTuple(_QUAD, 2)
 
 
 def _compiled(signature: Callable[..., Any], write: Callable[..., Any]) -> Any:
@@ -147,10 +148,41 @@ def add_product(total: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return total + a * b
 
 
-@_compiled(lambda quad: _QUAD(_QUAD), lambda builder, quad: _pick(builder, quad, quad, 1, 0, 3, 2))
-def swap_pairs(quad: np.ndarray) -> np.ndarray:
-    """Exchange the real and imaginary parts of two complex numbers."""
-    return quad[[1, 0, 3, 2]]
+def _butterfly(builder: Any, a: Any, b: Any) -> Any:
+    return pack_array(builder, [builder.fadd(a, b), builder.fsub(a, b)])
+
+
+@_compiled(lambda a, b: _TWO_QUADS(_QUAD, _QUAD), _butterfly)
+def butterfly(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return a + b, a - b
+
+
+def _rotated(builder: Any, re: Any, im: Any, *turn: Any) -> Any:
+    cos, sin = (_vector(builder, LANES, part) for part in turn)
+    real = _add_product(builder, builder.fmul(cos, re), builder.fneg(sin), im)
+    return pack_array(builder, [real, _add_product(builder, builder.fmul(cos, im), sin, re)])
+
+
+@_compiled(lambda re, im, cos, sin: _TWO_QUADS(_QUAD, _QUAD, _FLOAT, _FLOAT), _rotated)
+def rotated(
+    re: np.ndarray, im: np.ndarray, cos: float, sin: float
+) -> tuple[np.ndarray, np.ndarray]:
+    return cos * re - sin * im, cos * im + sin * re
+
+
+def _add_conjugate_product(builder: Any, re: Any, im: Any, *factors: Any) -> Any:
+    ar, ai, br, bi = factors
+    re = _add_product(builder, _add_product(builder, re, ar, br), ai, bi)
+    im = _add_product(builder, _add_product(builder, im, ar, bi), builder.fneg(ai), br)
+    return pack_array(builder, [re, im])
+
+
+@_compiled(lambda re, im, ar, ai, br, bi: _TWO_QUADS(*[_QUAD] * 6), _add_conjugate_product)
+def add_conjugate_product(
+    re: np.ndarray, im: np.ndarray, ar: np.ndarray, ai: np.ndarray, br: np.ndarray, bi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add the conjugate of a times b to a complex total, all in real and imaginary parts."""
+    return re + ar * br + ai * bi, im + ar * bi - ai * br
 
 
 def _add_totals(builder: Any, array: Any, index: Any, *quads: Any) -> None:
@@ -187,14 +219,13 @@ def least(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.minimum(a, b)
 
 
-def _add_up_to_255(builder: Any, labels: Any, value: Any) -> Any:
-    added = _labels_of(builder, value)
-    return builder.add(_least(builder, labels, builder.not_(added)), added)
+def _add_up_to_255(builder: Any, a: Any, b: Any) -> Any:
+    return builder.add(_least(builder, a, builder.not_(b)), b)
 
 
-@_compiled(lambda labels, value: _BYTES(_BYTES, _INT), _add_up_to_255)
-def add_up_to_255(labels: np.ndarray, value: int) -> np.ndarray:
-    return np.minimum(labels, 255 - value) + np.uint8(value)
+@_compiled(lambda a, b: _BYTES(_BYTES, _BYTES), _add_up_to_255)
+def add_up_to_255(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.minimum(a, 255 - b) + b
 
 
 def _alike(builder: Any, a: Any, b: Any) -> Any:

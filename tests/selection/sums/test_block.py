@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmrfdask.fields._discs import MAX_RADIUS, discs_within
-from gmrfdask.selection.sums import _block, _lags
+from gmrfdask.selection.sums import _block
 from tests.selection.reference import assert_moments
 
 ROUTES = ["direct", "outline", "lags"]
@@ -36,9 +36,10 @@ def test_every_route_gives_every_orders_gram(radius, shape, missing, gap_rows, s
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("shape", [(3, 20, 36), (4, 9, 9), (2, 3, 30)])
-def test_whole_frames_need_no_halo(route, shape):
+@pytest.mark.parametrize("cell", [1, np.nan])
+def test_whole_frames_need_no_halo(route, shape, cell):
     discs, x = discs_within(4), np.random.default_rng(0).standard_normal(shape)
-    x[0, 2, 5] = np.nan
+    x[0, 2, 5] = cell
     padded = np.pad(x, [(0, 0), (4, 4), (4, 4)], constant_values=np.nan)
     assert_moments(by_route(route, x, discs, halo=0), padded, discs)
 
@@ -62,10 +63,10 @@ def test_the_smallest_discs_on_many_cells(radius):
     )
 
 
-def test_lags_reach_across_strips_and_skip_empty_ones(monkeypatch):
-    monkeypatch.setattr(_lags, "_STRIP_CELLS", 1)
-    discs, x = discs_within(3), np.random.default_rng(0).standard_normal((1, 330, 300))
-    x[0, 100:250], x[0, 10:14, 60:70] = np.nan, np.nan
+@pytest.mark.parametrize("shape", [(1, 330, 300), (2, 1130, 17)])
+def test_lags_reach_across_bands_and_panels(shape):
+    discs, x = discs_within(3), np.random.default_rng(0).standard_normal(shape)
+    x[0, :9], x[0, 100:150], x[0, 10:14, 6:9] = np.nan, np.nan, np.nan
     assert_moments(by_route("lags", x, discs), x, discs)
 
 
