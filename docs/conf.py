@@ -23,16 +23,15 @@ extensions = [
     "pages",
     "reference",
 ]
-exclude_patterns = ["site", "sg_execution_times.rst"]
+exclude_patterns = ["site/*.rst", "sg_execution_times.rst"]
 myst_heading_anchors = 4
-smartquotes = False  # It would turn the hyphens of an option into a dash.
+smartquotes = False  # Options and their values must be copied as they stand.
 
-autodoc_typehints = "signature"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autosummary_generate = False
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_use_rtype = False
 maximum_signature_line_length = 80
 toc_object_entries_show_parents = "hide"
@@ -50,6 +49,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
+    "min_reported_time": 600,
     "show_signature": False,
     "capture_repr": (),
     "abort_on_example_error": True,

@@ -7,16 +7,19 @@ from pathlib import Path
 from sphinx.util import logging
 
 ROOT = Path(__file__).parents[2]
+_FROM_ROOT = {"index": "README.md", "site/contributing": "CONTRIBUTING.md"}
+_MOVED = {"examples": "gallery/index.rst", "CONTRIBUTING.md": "site/contributing.md"}
 _EXAMPLE = re.compile(r"\]\(((?:\.\./)+)examples/(\w+)\.py\)")
 _REMOTE = re.compile(r"<(?:script|link|img|iframe)\b[^>]*\b(?:src|href)=\"(?:https?:)?//")
 
 
-def front_page():
-    """Return the README, with its links as seen from docs/."""
-    text = (
-        (ROOT / "README.md").read_text("utf-8").replace("](examples)", "](docs/gallery/index.rst)")
-    )
-    return re.sub(r"\]\((?!https?:|#)", "](../", text).replace("](../docs/", "](")
+def from_root(file, page):
+    """Return a file at the repository's root, with its links as seen from a page of the site."""
+    text = (ROOT / file).read_text("utf-8")
+    for target, on_site in _MOVED.items():
+        text = text.replace(f"]({target})", f"](docs/{on_site})")
+    up = "../" * page.count("/")
+    return re.sub(r"\]\((?!https?:|#)", f"]({up}../", text).replace("../docs/", "")
 
 
 def credits_table():
@@ -27,8 +30,8 @@ def credits_table():
 
 
 def adapt(app, name, source):
-    if name == "index":
-        source[0] = f"{front_page()}\n{source[0]}"
+    if name in _FROM_ROOT:
+        source[0] = f"{from_root(_FROM_ROOT[name], name)}\n{source[0]}"
     if name == "studies/README":
         source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\n*\n```\n"
     if name == "data":
@@ -44,6 +47,6 @@ def refuse_remote_content(app, error):
 
 def setup(app):
     app.connect("source-read", adapt)
-    app.connect("env-get-outdated", lambda *_: ["index", "data"])  # They have other sources.
+    app.connect("env-get-outdated", lambda *_: [*_FROM_ROOT, "data"])  # They have other sources.
     app.connect("build-finished", refuse_remote_content)
     return {"parallel_read_safe": True}
