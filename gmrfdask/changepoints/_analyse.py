@@ -108,12 +108,13 @@ def analyse(rows: np.ndarray, found: Findings, corrector: Corrector) -> Analysis
     exposed = (noise.segments > 1) & (not settings.checked)
     uncorrected = {
         "wandering": model.wandering,
+        "doubt": model.doubtful,
         "autocorrelation": exposed
         & (noise.autocorrelation > np.maximum(_SERIOUS_AUTOCORRELATION, chance)),
         "overdispersion": exposed & overdispersed & (spread**2 > _SERIOUS_DISPERSION),
     }
     autocorrelation = model.autocorrelation + uncorrected["autocorrelation"] * noise.autocorrelation
-    period = seasons.period / axis.step
+    period = seasons.period / axis.step if seasonal.any() else seasons.period
     return Analysis(
         fit, segments, season, period, spread * unit, autocorrelation, corrections, uncorrected
     )

@@ -15,6 +15,7 @@ from gmrfdask.changepoints._result import ChangeMaps
 from gmrfdask.changepoints._search import (
     AUTOCORRELATED,
     CROWDED,
+    DOUBTFUL,
     OVERDISPERSED,
     USUAL_LARGEST,
     WANDERING,
@@ -160,6 +161,7 @@ def _warn_of_the_fits(found: Sums, settings: Settings, largest: int, warnings: W
         warnings.add(f"In {crowded:,} {among} the search stopped at {largest:,} splits, {CROWDED}")
     faults = {
         "wandering": WANDERING,
+        "doubt": DOUBTFUL,
         "autocorrelation": f"successive residuals are correlated, {AUTOCORRELATED}",
         "overdispersion": f"the counts vary more than Poisson's, {OVERDISPERSED}",
     }

@@ -8,11 +8,10 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba.extending import register_jitable
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.changepoints._pilot import ROUNDING, running_sums
 
 
@@ -48,9 +47,9 @@ def evidence_cutoff(length: int, level: float, changes: int) -> float:
 
 def evidence_cutoffs(lengths: np.ndarray, level: float) -> np.ndarray:
     """Return, for each length, the cutoffs for one change and for two."""
-    distinct, which = np.unique(lengths, return_inverse=True)
-    table = [[evidence_cutoff(max(n, 4), level, k) for k in (1, 2)] for n in distinct.tolist()]
-    return np.reshape(table, (-1, 2))[which]
+    distinct = sorted(set(lengths.tolist()))
+    table = [[evidence_cutoff(max(n, 4), level, k) for k in (1, 2)] for n in distinct]
+    return np.array(table).reshape(-1, 2)[np.searchsorted(distinct, lengths)]
 
 
 def p_values(evidence: np.ndarray, lengths: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -97,7 +96,7 @@ def weigh_changes(
     return np.searchsorted(firsts, kept) - 1, bounds[kept], evidence[kept]
 
 
-@register_jitable(error_model="numpy")
+@subkernel(error_model="numpy")
 def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) -> float:
     """Return the deviance, or sum of squares, that a split of ``low:high`` removes."""
     first, second = summed[split] - summed[low], summed[high] - summed[split]
@@ -113,7 +112,7 @@ def _gain(summed: np.ndarray, low: int, split: int, high: int, poisson: bool) ->
     return 2 * gain
 
 
-@register_jitable(error_model="numpy")
+@subkernel(error_model="numpy")
 def _evidence(gain: float, variance: float, residual: float, freedom: int) -> float:
     """Return the likelihood-ratio statistic of a gain. A NaN variance is that of the residuals."""
     # Half a degree of freedom less makes this a chi-square in short series too.

@@ -54,7 +54,8 @@ class ChangePoints(Result):
     noise : dict
         Whether the noise was ``checked``, the ``corrections`` made, its lag-one
         ``autocorrelation``, the season's ``period`` in time steps (or 0), the ``slope_unit``, and
-        the number of ``plain_changes`` found before correcting.
+        the number of ``plain_changes`` found before correcting. If a trend was preferred to a step
+        that fits about as well, ``rival_step`` is that step's position.
 
     Examples
     --------
@@ -152,6 +153,9 @@ class ChangePoints(Result):
             where = f", at {', '.join(changes['time'])}" if count <= _NAMED_CHANGES else ""
             often = {1: "once", 2: "twice"}.get(count, f"{count:,} times")
             finding = f"{subject} changes {often}{where}."
+        if "rival_step" in self.noise:
+            (time,) = _spelled(times, np.array([self.noise["rival_step"]]))
+            finding += f" A step at {time} fits about as well: --plain (plain=) finds it."
         missing = int(self.series.isnull().sum())
         facts = {
             "values": f"{self.series.size:,}" + (f" ({missing:,} missing)" if missing else ""),

@@ -133,6 +133,10 @@ _REMEDY = "The default method allows for that: leave out --plain, --no-refine an
 AUTOCORRELATED = f"so some changes may be mere slow noise, trend or season. {_REMEDY}"
 OVERDISPERSED = f"so some changes may be false. {_REMEDY}"
 WANDERING = (
-    "the noise is so slow that it may be a random walk. The change is too large for stationary "
-    "noise, but a walk would make one like it about one time in five."
+    "the values wander, with no level to return to. The changes are their largest turns and "
+    "shifts, but noise that is slow or smooth enough could have made them."
+)
+DOUBTFUL = (
+    "slow noise with fewer changes fits nearly as well, so the weakest may be false. If you know "
+    "the noise to be independent, use --plain (plain=)."
 )

@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba.extending import register_jitable
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 
 
 class Fits(NamedTuple):
@@ -29,8 +28,6 @@ class Fits(NamedTuple):
     ends: np.ndarray  # the squares of the first and the last residual
     lagged: np.ndarray  # products of successive residuals
     discounted: np.ndarray  # products with the past: the discounted sum of earlier residuals
-    past_squares: np.ndarray
-    past_lagged: np.ndarray  # products of the past and its latest residual
     ties: np.ndarray  # values equal to the one before
 
 
@@ -49,14 +46,16 @@ class Batch:
         missing, (count, width) = np.isnan(rows), rows.shape
         edges = width * np.arange(count + 1)
         if not missing.any():
-            return cls(rows.ravel(), np.tile(times, count), edges, None, width)
+            return cls(
+                rows.ravel(), times if count == 1 else np.tile(times, count), edges, None, width
+            )
         places = np.flatnonzero(~missing)
         edges = np.searchsorted(places, edges)
         return cls(rows.take(places), np.tile(times, count)[places], edges, places, width)
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @property
     def memory(self) -> float:
@@ -72,7 +71,7 @@ class Batch:
         return (indices if self.places is None else self.places[indices]) % self.width
 
     def row_of(self, indices: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.edges, indices, "right") - 1
+        return self.edges.searchsorted(indices, "right") - 1
 
     def count(self, indices: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Return, for each series, the number or the total weight of these indices in it."""
@@ -89,9 +88,11 @@ class Batch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the starts and stops of the segments of all series, or of those in a mask."""
         wanted = self.lengths > 0 if among is None else among & (self.lengths > 0)
-        cuts = cuts[wanted[self.row_of(cuts)]]
         starts, stops = self.edges[:-1][wanted], self.edges[1:][wanted]
-        return np.sort(np.append(starts, cuts)), np.sort(np.append(cuts, stops))
+        if not cuts.size:
+            return starts, stops
+        cuts = cuts[wanted[self.row_of(cuts)]]
+        return np.sort(np.concatenate([starts, cuts])), np.sort(np.concatenate([cuts, stops]))
 
     def fit(self, low: np.ndarray, high: np.ndarray, linear: np.ndarray | bool) -> Fits:
         """Fit a constant to each stretch ``low:high``, or a line where it is ``linear``."""
@@ -108,15 +109,22 @@ class Batch:
         mean, centre, slope = np.repeat(
             [fits.mean, fits.centre, fits.slope * sloped], high - low, 1
         )
-        rows = np.full(linear.size * self.width, np.nan)
-        where = slice(None) if self.places is None else self.places
-        rows[where] = mean + slope * (self.times - centre)
+        return self.as_rows(mean + slope * (self.times - centre))
+
+    def as_rows(self, values: np.ndarray) -> np.ndarray:
+        """Put one value for each of the batch's where that stood, among NaNs."""
+        if self.places is None:
+            return values.reshape(-1, self.width)
+        rows = np.full(self.lengths.size * self.width, np.nan)
+        rows[self.places] = values
         return rows.reshape(-1, self.width)
 
     def date_intervals(
         self, cuts: np.ndarray, linear: np.ndarray, poisson: bool, slack: np.ndarray
     ) -> np.ndarray:
         """Return the first and last place where each cut fits within ``slack`` of its own."""
+        if not cuts.size:
+            return np.empty((2, 0), np.int64)
         low, high = self.neighbours(cuts)
         gains, firsts = self.split_gains(low, high, linear, poisson)
         least = np.repeat(gains[firsts + cuts - low] - slack, high - low + 1)
@@ -125,6 +133,25 @@ class Batch:
         places = np.flatnonzero(close)
         ends = np.searchsorted(places, [firsts, firsts + high - low]) - [[0], [1]]
         return places[ends] - firsts + low
+
+    def likeliest_steps(
+        self, cuts: np.ndarray, first: np.ndarray, last: np.ndarray, phi: np.ndarray
+    ) -> np.ndarray:
+        """Move steps, within these limits, to where AR(1) noise has the least innovations.
+
+        Least squares ignores that a sudden jump is unlikely in such noise, and dates steps badly.
+        """
+        low, high = self.neighbours(cuts)
+        before, after = (self.fit(*ends, False).mean for ends in [(low, cuts), (cuts, high)])
+        first = np.maximum(first, (low + cuts) // 2 + 1)
+        sizes = np.minimum(last, (cuts + high) // 2) - first + 1
+        starts, which = np.cumsum(sizes) - sizes, np.repeat(np.arange(cuts.size), sizes)
+        places = np.arange(which.size) + (first - starts)[which]
+        phi, before, after = phi[which], before[which], after[which]
+        shock = self.values[places] - phi * self.values[places - 1]
+        old, new = (shock - (1 - phi) * before) ** 2, (shock - (1 - phi) * after) ** 2
+        squares = np.cumsum(old - new) - old + (shock - after + phi * before) ** 2
+        return places[np.lexsort((squares, which))[starts]]
 
     def split_gains(
         self, low: np.ndarray, high: np.ndarray, linear: np.ndarray | bool, poisson: bool = False
@@ -162,24 +189,21 @@ def _fit(
         slope = sum_ty / sum_tt if sum_tt > 0 else 0.0
         used = slope if linear[j] else 0.0
         squares = cubes = fourths = lagged = discounted = last = past = 0.0
-        past_squares = past_lagged = 0.0
         for i in range(y.size):
             residual = y[i] - mean - used * (t[i] - centre)
             square = residual * residual
             squares, cubes = squares + square, cubes + square * residual
             fourths += square * square
             lagged, discounted = lagged + residual * last, discounted + residual * past
-            past_squares, past_lagged = past_squares + past * past, past_lagged + past * last
             last, past = residual, residual + discount * past
         first = y[0] - mean - used * (t[0] - centre)
         table[0, j], table[1, j], table[2, j], table[3, j] = mean, centre, slope, slope * sum_ty
         table[4, j], table[5, j], table[6, j] = squares, cubes, fourths
         table[7, j], table[8, j] = first * first + last * last, lagged
-        table[9, j], table[10, j], table[11, j] = discounted, past_squares, past_lagged
-        table[12, j] = ties
+        table[9, j], table[10, j] = discounted, ties
 
 
-@register_jitable(error_model="numpy")
+@subkernel(error_model="numpy")
 def write_split_gains(
     y: np.ndarray, t: np.ndarray, linear: bool, poisson: bool, gains: np.ndarray
 ) -> None:

@@ -1,6 +1,6 @@
 """Change points of one series."""
 
-from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from gmrfdask.changepoints._result import ChangePoints
 from gmrfdask.changepoints._search import (
     AUTOCORRELATED,
     CROWDED,
+    DOUBTFUL,
     OVERDISPERSED,
     USUAL_LARGEST,
     WANDERING,
@@ -40,6 +41,7 @@ MOST_VALUES = 20_000_000
 MOST_CHANGES = 20_000
 # A little under what Cp charges for a split while changes are sparse, so it errs towards room.
 _ROUGH_PRICE = 10.0
+_SHORT = 10_000  # values
 
 
 def series_change_points(given: Any, settings: Settings, warnings: WarningLog) -> ChangePoints:
@@ -66,7 +68,7 @@ def _as_series(given: Any, warnings: WarningLog) -> tuple[xr.DataArray, TimeAxis
         )
     if given.dtype.kind not in "biuf":
         raise InputError(f"The series is of type {given.dtype}; it needs real numbers.")
-    name, times = None, np.arange(given.size)
+    name, times = None, None
     if isinstance(given, pd.Series):
         index = given.index.to_flat_index()
         if isinstance(index, pd.PeriodIndex):
@@ -92,9 +94,18 @@ def _as_series(given: Any, warnings: WarningLog) -> tuple[xr.DataArray, TimeAxis
             f"The series has {observed} observed values among {values.size}; finding a change "
             f"needs at least {FEWEST_VALUES}. Check the column and --nodata."
         )
+    if times is None:
+        axis = TimeAxis(np.arange(values.size, dtype=np.float64), "step", {})
+        blank = _blank_series if values.size <= _SHORT else _blank_series.__wrapped__
+        return blank(values.size).copy(data=values), axis
     axis = time_axis(times, warnings)
     times = times.astype(str) if times.dtype.kind == "O" else times
     return xr.DataArray(values, {"time": times}, "time", None if name is None else str(name)), axis
+
+
+@lru_cache(maxsize=16)  # to build xarray's objects takes as long as to search a short series
+def _blank_series(size: int) -> xr.DataArray:
+    return xr.DataArray(np.zeros(size), {"time": np.arange(size)}, "time")
 
 
 def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings, Freedom]:
@@ -144,6 +155,10 @@ def _best_subtree(
         "slope_unit": axis.unit,
         "plain_changes": found.position.size,
     }
+    if model.linear[0] and not changes.position.size and found.position.size == 1:
+        steps = sum(np.nansum((x - np.nanmean(x)) ** 2) for x in np.split(adjusted, found.position))
+        if steps < np.nansum((adjusted - trend) ** 2):
+            noise["rival_step"] = int(found.position[0])
     return ChangePoints(
         positions=changes.position,
         levels=segments.mean,
@@ -157,7 +172,7 @@ def _best_subtree(
         trend=trend if model.linear[0] else None,
         season=season,
         noise=noise,
-        options=asdict(settings) | {"replicates": settings.replicates_for(found.observed[0])},
+        options=vars(settings) | {"replicates": settings.replicates_for(found.observed[0])},
         warnings=warnings.messages,
     )
 
@@ -165,18 +180,22 @@ def _best_subtree(
 def _curves(found: Findings, freedom: Freedom) -> xr.Dataset:
     sizes = np.arange(freedom.mean.shape[1])
 
-    def scores(criterion: str, degrees: np.ndarray) -> np.ndarray:
-        return criterion_curves(criterion, found.residuals, degrees, found.observed)[0]
-
+    degrees = np.array([freedom.mean[0], sizes])
+    mirror, naive = criterion_curves("mirror", found.residuals, degrees, found.observed)
     curves = {
         "residual": found.residuals[0],
         "degrees_of_freedom": freedom.mean[0].copy(),
         "monte_carlo_error": freedom.error[0].copy(),
-        "mirror": scores("mirror", freedom.mean),
-        "gcv": scores("gcv", freedom.mean),
-        "naive_cp": scores("mirror", sizes[None]),
+        "mirror": mirror,
+        "gcv": criterion_curves("gcv", found.residuals, freedom.mean, found.observed)[0],
+        "naive_cp": naive,
     }
-    return xr.Dataset({name: ("size", each) for name, each in curves.items()}, {"size": sizes})
+    return _blank_curves(tuple(curves), sizes.size).copy(data=curves)
+
+
+@lru_cache(maxsize=16)
+def _blank_curves(names: tuple[str, ...], sizes: int) -> xr.Dataset:
+    return xr.Dataset(dict.fromkeys(names, ("size", np.zeros(sizes))), {"size": np.arange(sizes)})
 
 
 def _warn_of_the_fit(
@@ -188,8 +207,9 @@ def _warn_of_the_fit(
 ) -> None:
     if analysis.fit.crowded[0]:
         warnings.add(f"The search stopped at {found.residuals.shape[1] - 1:,} splits, {CROWDED}")
-    if analysis.uncorrected["wandering"][0]:
-        warnings.add(f"In this series {WANDERING}")
+    for name, fault in ("wandering", WANDERING), ("doubt", DOUBTFUL):
+        if analysis.uncorrected[name][0]:
+            warnings.add(f"In this series {fault}")
     if analysis.uncorrected["autocorrelation"][0]:
         correlation = analysis.autocorrelation[0]
         warnings.add(f"Successive residuals are correlated ({correlation:.2f}), {AUTOCORRELATED}")
@@ -198,6 +218,8 @@ def _warn_of_the_fit(
             f"The counts vary {analysis.spread[0] ** 2:.3g} times as much as Poisson counts, "
             + OVERDISPERSED
         )
+    if not found.position.size:
+        return
     observed_before = np.append(0, np.cumsum(~np.isnan(residuals)))
     lengths = np.diff(observed_before[[0, *found.position, residuals.size]])
     if not (brief := np.count_nonzero(lengths <= OUTLIER_RUN)) or not analysis.spread[0]:
@@ -238,6 +260,6 @@ def _soft_threshold(series: xr.DataArray, settings: Settings, warnings: WarningL
         spread=np.nan,
         series=series,
         curves=xr.Dataset(curves, {"size": sizes}),
-        options=asdict(settings) | {"refine": False},
+        options=vars(settings) | {"refine": False},
         warnings=warnings.messages,
     )

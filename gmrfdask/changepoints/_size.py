@@ -67,7 +67,7 @@ def _simulate(lengths: Any, largest: int, balance: float, replicates: int, seed:
 
 def most_changes(length: np.ndarray | int) -> np.ndarray:
     """Return the most changes that leave half of the values to estimate the noise."""
-    return np.where(np.less(length, FEWEST_VALUES), 0, np.subtract(length, 1) // 2)
+    return np.asarray((length >= FEWEST_VALUES) * ((length - 1) // 2))
 
 
 def criterion_curves(

@@ -175,6 +175,9 @@ def noise_cases(rng, length, series):
     yield "t, 3 degrees", rng.standard_t(3, shape), {}
     yield "lognormal", np.exp(ar(0)), {}
     yield "negative binomial", rng.negative_binomial(2, 0.2, shape), {"noise": "poisson"}
+    yield "random walk, plus white noise", ar(1) + 2 * ar(0), {}
+    yield "random walk, t increments", rng.standard_t(3, shape).cumsum(0), {}
+    yield "quadratic trend, rising 2", ar(0) + 2 * share**2, {}
 
 
 def step_cases(rng, length, series):
@@ -182,12 +185,13 @@ def step_cases(rng, length, series):
     shape, t = (length, series), np.arange(length)[:, None]
     after, white = t >= length // 2, rng.standard_normal((length + 200, series))
     slow, white = lfilter([1], [1, -0.6], white, axis=0)[200:], white[200:]
-    for size in (0.6, 1, 2):
+    for size in (0.6, 1, 1.5):
         yield f"{size} in independent noise", white + size * after, {}
     yield "3 in AR(1), 0.6", slow + 3 * after, {}
     yield "1.5 beside a season", white + 1.5 * after + 3 * np.sin(2 * np.pi * t / 12), {}
     yield "3 on a trend", white + 3 * after + t / 40, {}
     yield "1.5 in t, 3 degrees", rng.standard_t(3, shape) + 1.5 * after, {}
+    yield "drift of a walk, by 1", (white + after - 0.5).cumsum(0), {}
     wet = rng.random(shape) < 0.15 + 0.35 * after
     yield "wet days from 15% to 50%", wet * rng.gamma(0.7, 8, shape), {}
 
@@ -260,13 +264,15 @@ def covering(positions, annotations, length):
     return np.mean(scores)
 
 
-def turing(path, seed):
+def turing(path, seed, methods=("default", "plain")):
     rows = {}
     for name, each in json.loads(path.read_text()).items():
         values, marks, row = np.array(each["values"], float), each["annotations"], {}
         marks = list(marks.values()) if isinstance(marks, dict) else marks
-        for method, plain in {"default": False, "plain": True}.items():
-            positions = gd.change_points(values, plain=plain, seed=seed).positions.tolist()
+        for method in methods:
+            positions = gd.change_points(
+                values, plain=method == "plain", seed=seed
+            ).positions.tolist()
             row[method, "changes"] = len(positions)
             row[method, "F1"] = f1_score(positions, marks)
             row[method, "covering"] = covering(positions, marks, values.size)

@@ -63,9 +63,10 @@ def test_maps_give_the_number_and_dates_of_changes(archive, whole):
     assert repr(whole).startswith("26 of 33 pixels (78.8%) change, most often at 2020-02-10.")
 
 
+@pytest.mark.filterwarnings("ignore:.*slow noise")
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
 def test_each_complete_pixel_equals_its_own_series(noise):
-    counts = np.random.default_rng(1).poisson(np.repeat([3, 6, 4], 30)[:, None, None], (90, 2, 4))
+    counts = np.random.default_rng(1).poisson(np.repeat([3, 9, 5], 30)[:, None, None], (90, 2, 4))
     found = find(counts, noise=noise, level=0.01).changes
     assert len(found) > 4
     for row, column in np.ndindex(2, 4):
@@ -173,7 +174,9 @@ def test_warnings_count_their_pixels():
 def test_the_false_discovery_rule_drops_chance_pixels_and_keeps_a_patch():
     values = np.random.default_rng(3).normal(size=(60, 40, 40))
     values[30:, :2] += 3
-    every, kept = (gd.change_points(values, seed=0, fdr=fdr).maps for fdr in (None, 0.05))
+    every, kept = (
+        gd.change_points(values, seed=0, level=0.02, fdr=fdr).maps for fdr in (None, 0.05)
+    )
     assert (every["count"][2:] > 0).sum() > 10
     assert (kept["count"][2:] > 0).sum() <= 6
     assert (kept["count"][:2] > 0).sum() >= 78

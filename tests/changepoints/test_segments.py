@@ -50,7 +50,20 @@ def test_sums_over_segments_skip_missing_values_and_empty_series(linear):
             "fourths": np.sum(e**4),
             "lagged": e[1:] @ e[:-1],
             "discounted": e @ past,
-            "past_squares": past @ past,
-            "past_lagged": past[1:] @ e[:-1],
         }
         assert {name: getattr(fits, name)[j] for name in expected} == pytest.approx(expected)
+
+
+@given(st.integers(0, 1000))
+def test_a_step_is_dated_where_the_innovations_are_least(seed):
+    y = np.random.default_rng(seed).normal(size=60).cumsum()
+    means = y[:30].mean(), y[30:].mean()
+
+    def innovations(cut):
+        e = y - np.repeat(means, [cut, 60 - cut])
+        return np.sum((e[1:] - 0.7 * e[:-1]) ** 2)
+
+    batch = Batch.of(np.stack([y, y]), np.arange(60.0))
+    cuts = np.array([30, 90])
+    found = batch.likeliest_steps(cuts, cuts - 8, cuts + 5, np.full(2, 0.7))
+    assert (found % 60).tolist() == [min(range(22, 36), key=innovations)] * 2

@@ -11,20 +11,15 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from gmrfdask.changepoints._segments import Batch, Fits
-from gmrfdask.changepoints.noise._elimination import stages
-from gmrfdask.changepoints.noise._moments import (
-    AUTOCORRELATION_SCORE,
-    TINY,
-    Moments,
-    residual_moments,
-)
+from gmrfdask.changepoints.noise._moments import TINY, Moments, residual_moments
+from gmrfdask.changepoints.noise._rivals import NOISE_PRICE, rivals
 
 # Fewer values than this say too little about their noise to test it.
 FEWEST_CHECKED = 12
 # With this level for each of the other tests, about 97% of independent Gaussian series pass all.
 _CHECK_LEVEL = 0.003
-# A little over Akaike's 2, since a step that is tested against a line was itself searched for.
-SLOPE_PRICE = 2.5
+# A trend or slow noise that made only steps of this much evidence would show in the residuals.
+_UNRIVALLED = 150
 # Up to this many values in a row, far from the rest, are outliers and no segment.
 OUTLIER_RUN = 2
 # Rounding to one standard deviation ties 27% of neighbours, and starts to upset the search.
@@ -45,8 +40,15 @@ class Failures(NamedTuple):
         return np.logical_or.reduce(self)
 
 
-def check_fit(batch: Batch, cuts: np.ndarray, poisson: bool, trends: bool) -> Failures:
-    """Check each series' residuals about the means of its segments.
+def check_fit(
+    batch: Batch,
+    cuts: np.ndarray,
+    evidence: np.ndarray,
+    times: np.ndarray,
+    poisson: bool,
+    trends: bool,
+) -> tuple[Failures, np.ndarray]:
+    """Check each series' residuals about its steps; also find those that barely beat a rival.
 
     Unless ``trends`` are allowed for, no line competes with the steps.
     """
@@ -68,49 +70,21 @@ def check_fit(batch: Batch, cuts: np.ndarray, poisson: bool, trends: bool) -> Fa
     autocorrelation = scaled.autocorrelated(False)
     trend = _sloped(batch, low, high, fits, scaled) & trends
 
+    doubtful = never
     passed = ~(autocorrelation | trend | tails | ties | overdispersion)
-    if poisson:  # Anscombe's roots of counts have one variance, whatever their mean
-        batch = replace(batch, values=np.sqrt(batch.values + 3 / 8))
-    stairs = (residual_moments(batch, cuts, False) if poisson else steps).independent_deviance()
-    lines, slow = _rivals(batch, cuts[passed[batch.row_of(cuts)]], trends)
-    trend |= lines < np.minimum(stairs, slow)
-    autocorrelation |= slow < np.minimum(stairs, lines)
+    contested = passed & (batch.count(cuts, evidence < _UNRIVALLED) > 0)
+    if (cuts := cuts[contested[batch.row_of(cuts)]]).size:
+        if poisson:  # Anscombe's roots of counts have one variance, whatever their mean
+            batch = replace(batch, values=np.sqrt(batch.values + 3 / 8))
+        stairs = (residual_moments(batch, cuts, False) if poisson else steps).independent_deviance()
+        lines, slow, level_and_slow = rivals(batch, cuts, times, trends) - stairs
+        trend |= lines < np.minimum(slow, 0)
+        autocorrelation |= slow < np.minimum(lines, 0)
+        doubtful = level_and_slow < NOISE_PRICE  # it would win if its parameters were free
 
     checked = (lengths >= FEWEST_CHECKED) & ~_noiseless(batch, low, fits, steps)
     failures = (autocorrelation, trend, tails, ties, overdispersion)
-    return Failures(*(each & checked for each in failures))
-
-
-def overfit(changes: np.ndarray) -> np.ndarray:
-    """Return the deviance that so many false changes seldom exceed when they imitate a trend.
-
-    Each gains about 6 by the choice of its place, and the sum scatters as its root. With this
-    allowance the weakest trend that the search notices passes for a step under one time in ten.
-    """
-    return 6 * changes + 4 * np.sqrt(changes)
-
-
-def _rivals(batch: Batch, cuts: np.ndarray, trends: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best penalised deviance with fewer changes: between lines, and in AR(1) noise."""
-    changes = batch.count(cuts)
-    lines, slow = np.full((2, changes.size), np.inf)
-    if not cuts.size:
-        return lines, slow
-    several = cuts[changes[batch.row_of(cuts)] > 1]
-    for linear in (False, True) if trends else (False,):
-        for fewer, among in [(cuts[:0], changes > 0), *stages(batch, several, linear)]:
-            among = among & (batch.count(fewer) < changes)
-            noise = residual_moments(batch, fewer, linear, among)
-            # Among many slopes some will soak up small steps, so those pay Schwarz's price.
-            slopes = SLOPE_PRICE + np.log(noise.values) * (noise.segments - 1)
-            price = linear * slopes - overfit(changes - batch.count(fewer))
-            price = np.where(among, price, np.inf)
-            slow = np.minimum(
-                slow, noise.autoregressive_deviance() + price + AUTOCORRELATION_SCORE**2
-            )
-            if linear:
-                lines = np.minimum(lines, noise.independent_deviance() + price)
-    return lines, slow
+    return Failures(*(each & checked for each in failures)), doubtful & checked
 
 
 def heavy_tailed(moments: Moments) -> np.ndarray:
@@ -143,6 +117,8 @@ def _sloped(
 def _noiseless(batch: Batch, low: np.ndarray, fits: Fits, moments: Moments) -> np.ndarray:
     """Find exact fits that never return to a value. Those that do may be mostly ties."""
     exact = moments.squares <= 2 * TINY
+    if not exact.any():
+        return exact
     row = batch.row_of(low)
     pairs = np.unique(np.column_stack([row, fits.mean])[exact[row]], axis=0)
     return exact & (np.bincount(pairs[:, 0].astype(int), minlength=exact.size) == moments.segments)

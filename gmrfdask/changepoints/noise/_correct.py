@@ -8,12 +8,34 @@ from gmrfdask.changepoints._search import Findings, Settings, search
 from gmrfdask.changepoints._segments import Batch, unit_range
 from gmrfdask.changepoints._size import Freedom
 from gmrfdask.changepoints._time_axis import TimeAxis
-from gmrfdask.changepoints.noise._checks import SLOPE_PRICE, Failures, check_fit, overfit
+from gmrfdask.changepoints.noise._arma import likeliest_noise
+from gmrfdask.changepoints.noise._checks import Failures, check_fit
 from gmrfdask.changepoints.noise._fit import Dated, Fit, Model
 from gmrfdask.changepoints.noise._moments import Moments, residual_moments
 from gmrfdask.changepoints.noise._outliers import intermittent, midranks, winsorise
 from gmrfdask.changepoints.noise._regression import fit_curves
-from gmrfdask.changepoints.noise._select import dominant_shifts, in_order, select_changes
+from gmrfdask.changepoints.noise._rivals import (
+    NOISE_PRICE,
+    PARAMETER_PRICE,
+    STRONG_EVIDENCE,
+    overfit,
+    parabola_price,
+    price_of_changes,
+    usual_cutoffs,
+)
+from gmrfdask.changepoints.noise._select import (
+    Cuts,
+    dominant_shifts,
+    in_order,
+    of_series,
+    select_changes,
+)
+from gmrfdask.changepoints.noise._turns import (
+    find_turns,
+    has_slight_bends,
+    wanders,
+    without_smooth_trends,
+)
 
 # A cubic can speed up or flatten out; degree 9 follows steep growth, or two swings. Beyond that
 # polynomials start to imitate sharp bends.
@@ -34,12 +56,15 @@ class Corrector:
         cuts, model = batch.cuts_at(found.row, found.position), Model.plain(len(rows))
         failures = Failures(*np.zeros((len(Failures._fields), len(rows)), bool))
         if settings.checked:
-            failures = check_fit(batch, cuts, poisson, settings.segments != "constant")
+            trends = settings.segments != "constant"
+            failures, model.doubtful[:] = check_fit(
+                batch, cuts, found.evidence, self.axis.times, poisson, trends
+            )
         variance = np.ones(cuts.size)
-        if not poisson:
+        if cuts.size and not poisson:
             noise = residual_moments(batch, cuts, False, batch.count(cuts) > 0)
             variance = (noise.squares / np.maximum(noise.values - noise.segments, 1))[found.row]
-        changes = self._dated(batch, cuts, found.evidence, variance, model.linear, poisson)
+        changes = self._dated(batch, cuts, found.evidence, variance, model, poisson)
         pending = failures.any | (settings.segments == "linear")
         return Fit(changes, model, failures, pending, found.crowded.copy())
 
@@ -47,39 +72,77 @@ class Corrector:
         """Choose the changes of the pending series again, under noise like their own."""
         if not (among := np.flatnonzero(fit.pending)).size:
             return
-        failures, settings = Failures(*(each[among] for each in fit.failures)), self.settings
+        failures = Failures(*(each[among] for each in fit.failures))
         rows, ranked, places = self._robust(rows[among], failures, fit.changes.of_rows(among))
         batch = Batch.of(rows, self.axis.times)
         candidates = batch.cuts_at(*np.divmod(places, rows.shape[1]))
-        *chosen, linear = select_changes(
-            batch, candidates, settings.segments, settings.level, ranked
-        )
-        noise = residual_moments(batch, chosen[0], linear)
-        autocorrelation = noise.autocorrelation * noise.autocorrelated(linear)
+        chosen, model = self._choose(batch, candidates, ranked, failures.trend)
+        cuts, evidence, variance = self._add_turns(batch, candidates, chosen, model)
+        linear, autocorrelation = model.linear, model.autocorrelation
 
-        degree = np.zeros(among.size, int)
-        bent = np.flatnonzero(linear & (noise.segments > 1))
-        if bent.size and settings.segments == "auto":
-            lines = Moments(*(each[bent] for each in noise))
-            degree[bent], about_curves = self._best_curves(rows[bent], lines)
-            autocorrelation[degree > 0] = about_curves[degree[bent] > 0]
-        cuts, evidence, variance = (each[degree[batch.row_of(chosen[0])] == 0] for each in chosen)
-
-        slow = (batch.count(cuts) == 0) & (autocorrelation > 0) & ~ranked
-        shifts = dominant_shifts(batch, slow & (settings.segments != "linear"), settings.level)
-        wandering = batch.count(shifts[0]) > 0
-        linear, degree[wandering] = linear & ~wandering, 0
-        cuts, evidence, variance = in_order([(cuts, evidence, variance), shifts])
-
-        changes = self._dated(batch, cuts, evidence, variance, linear, False)
+        changes = self._dated(batch, cuts, evidence, variance, model, False)
         # Where most splits proved false, more room would only have found more false ones.
         crowded = fit.crowded[among] & (4 * batch.count(cuts) > self.freedom.mean.shape[1])
         fit.pending[among] = False
-        model = Model(linear, degree, ranked, wandering, autocorrelation)
         # Where neither a slope nor autocorrelation is borne out, the plain search was right.
         faulty = linear | (autocorrelation > 0) | failures.tails | failures.ties
         corrected = Fit(changes, model, failures, fit.pending[among], crowded)
         fit.update(among, corrected, faulty | failures.overdispersion)
+
+    def _choose(
+        self, batch: Batch, candidates: np.ndarray, ranked: np.ndarray, sloped: np.ndarray
+    ) -> tuple[Cuts, Model]:
+        """Choose among steps, lines and curves, in stationary noise."""
+        settings = self.settings
+        chosen, linear = select_changes(
+            batch, candidates, settings.segments, settings.level, ranked
+        )
+        noise, deviance = likeliest_noise(batch, chosen[0], linear)
+        # Slow noise can be weak at the first lag.
+        slow = deviance < noise.independent_deviance() - NOISE_PRICE
+        autocorrelation = noise.autocorrelation * (slow | noise.autocorrelated(linear))
+
+        degree, changes = np.zeros(ranked.size, int), batch.count(chosen[0])
+        bent = np.flatnonzero(sloped | (changes > 0))
+        if bent.size and settings.segments == "auto":
+            rows, lines = (
+                batch.as_rows(batch.values)[bent],
+                Moments(*(each[bent] for each in noise)),
+            )
+            degree[bent], about_curves = self._best_curves(rows, lines, linear[bent])
+            autocorrelation[degree > 0] = about_curves[degree[bent] > 0]
+        changed = (changes > 0) & (degree == 0)
+        lead = likeliest_noise(batch, candidates[:0], linear, changed).deviance - deviance
+        doubtful = changed & (
+            lead < price_of_changes(changes, usual_cutoffs(batch.lengths)) + STRONG_EVIDENCE * slow
+        )
+        linear, wandering = linear | (degree > 0), np.zeros(ranked.size, bool)
+        model = Model(linear, degree, ranked, wandering, doubtful, autocorrelation)
+        return of_series(batch, chosen, changed), model
+
+    def _add_turns(self, batch: Batch, candidates: np.ndarray, chosen: Cuts, model: Model) -> Cuts:
+        """Look again at the series whose noise may not be stationary, and update their model."""
+        segments, level, phi = self.settings.segments, self.settings.level, model.autocorrelation
+        slow = (phi > 0) & ~model.ranked
+        lines = np.where(model.degree > 0, (model.degree + 1) / 2, batch.count(chosen[0]) + 1)
+        walks = slow & wanders(batch.lengths, phi, lines)
+        if segments == "auto" and (bends := of_series(batch, chosen, walks & model.linear)[0]).size:
+            chosen = of_series(batch, chosen, ~has_slight_bends(batch, bends, level))
+        slow &= batch.count(chosen[0]) == 0
+        # Errors about a walk make it seem quicker than it is.
+        tried = slow & wanders(batch.lengths, phi, np.maximum(lines, 2 * (model.degree == 0)))
+        turns = find_turns(
+            batch, candidates[tried[batch.row_of(candidates)]], segments != "constant", level
+        )
+        if segments == "auto":
+            turns = without_smooth_trends(batch, turns, self.axis.times)
+        turned = batch.count(turns[0]) > 0
+        shifts = dominant_shifts(batch, slow & ~walks & ~turned & (segments != "linear"), level)
+        shifted = batch.count(shifts[0]) > 0
+        model.linear[turned], model.linear[shifted] = segments != "constant", False
+        model.wandering[:], model.degree[turned | shifted] = turned | shifted, 0
+        model.doubtful[slow] = False
+        return in_order([chosen, turns, shifts])
 
     def fit(self, rows: np.ndarray) -> Fit:
         """Search, check and correct series whose season has been removed."""
@@ -108,16 +171,24 @@ class Corrector:
             places = np.union1d(places, tamed[again.row] * rows.shape[1] + again.position)
         return unit_range(rows)[0], ranked, places
 
-    def _best_curves(self, rows: np.ndarray, lines: Moments) -> tuple[np.ndarray, np.ndarray]:
-        """Return the degree of a polynomial that beats the lines, or 0, and its autocorrelation."""
-        least = lines.autoregressive_deviance() + overfit(lines.segments - 1)
-        least += SLOPE_PRICE * (lines.segments - _CURVE_DEGREES[0])
+    def _best_curves(
+        self, rows: np.ndarray, fit: Moments, linear: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the degree of a polynomial that beats the fit, or 0, and its autocorrelation."""
+        least = fit.autoregressive_deviance() + overfit(fit.segments - 1)
+        least += PARAMETER_PRICE * fit.segments * linear
         best, autocorrelation = np.zeros(len(rows), int), np.zeros(len(rows))
-        for degree in _CURVE_DEGREES:
-            batch = Batch.of(rows - fit_curves(rows, self.axis.times, degree), self.axis.times)
+        # Any curve but a parabola can imitate a step.
+        bent = linear & (fit.segments > 1)
+        for degree in (2, *_CURVE_DEGREES) if bent.any() else (2,):
+            curves = fit_curves(rows, self.axis.times, degree)
+            batch = Batch.of(rows - curves, self.axis.times)
             noise = residual_moments(batch, batch.edges[:0], False)
-            price = np.log(noise.values) * (degree - _CURVE_DEGREES[0])
-            better = (score := noise.autoregressive_deviance() + price) < least
+            price = PARAMETER_PRICE * min(degree, 3) + np.log(noise.values) * max(degree - 3, 0)
+            if degree == 2:
+                price = np.where(bent, price, parabola_price(curves, noise.values))
+            score = noise.autoregressive_deviance() + price
+            better = (score < least) & (bent | (degree == 2))
             least[better], best[better] = score[better], degree
             autocorrelation[better] = (noise.autocorrelation * noise.autocorrelated(True))[better]
         return best, autocorrelation
@@ -128,14 +199,17 @@ class Corrector:
         cuts: np.ndarray,
         evidence: np.ndarray,
         variance: np.ndarray,
-        linear: np.ndarray,
+        model: Model,
         poisson: bool,
     ) -> Dated:
         """Give each change the positions that a likelihood-ratio test would not reject."""
         # At the true position the statistic tends to the larger of two chi-squares on 2 degrees.
         slack = -2 * np.log1p(-np.sqrt(self.settings.confidence)) * variance
         row = batch.row_of(cuts)
-        first, last = batch.date_intervals(cuts, linear[row], poisson, slack)
+        first, last = batch.date_intervals(cuts, model.linear[row], poisson, slack)
+        phi = (model.autocorrelation * ~(model.linear | model.ranked | model.wandering))[row]
+        if phi.any():
+            cuts = np.where(phi > 0, batch.likeliest_steps(cuts, first, last, phi), cuts)
         # A change in a gap may have come at any time after the value before the gap.
         earliest = batch.positions(first - 1) + 1
         return Dated(row, batch.positions(cuts), earliest, batch.positions(last), evidence)

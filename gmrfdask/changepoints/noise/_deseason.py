@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from gmrfdask.changepoints._segments import Batch
+from gmrfdask.changepoints.noise._arma import likeliest_noise
 from gmrfdask.changepoints.noise._correct import Corrector
 from gmrfdask.changepoints.noise._fit import Dated, Fit
-from gmrfdask.changepoints.noise._moments import residual_moments
 from gmrfdask.changepoints.noise._outliers import fenced
 from gmrfdask.changepoints.noise._periodogram import peak_periods, uneven_spectrum
 from gmrfdask.changepoints.noise._season import calendar_periods, fit_seasons
 
-# The first peak found may be a harmonic of the season, or one of two seasons.
+# A series may have two seasons, such as a day and a week.
 _MOST_PEAKS = 2
 
 
@@ -27,8 +27,8 @@ class SeasonRemover:
         """Return a copy of these rows without the seasons found so far, or their wild values."""
         rows, seasonal = self.rows[among], self.period[among] > 0
         rows[seasonal] -= self.season[among[seasonal]]
-        wild = self.fit.failures.tails[among]
-        rows[wild] = fenced(rows[wild])
+        if (wild := self.fit.failures.tails[among]).any():
+            rows[wild] = fenced(rows[wild])
         return rows
 
     @cached_property
@@ -48,6 +48,8 @@ class SeasonRemover:
         """Try the peaks of the periodogram. To be a fair rival, the fit must be corrected."""
         among = self._screened
         for _ in range(_MOST_PEAKS):
+            if not among.size:
+                return
             periods = peak_periods(self._adjusted(among)) * self.axis.step
             among = self._try_significant(among[periods > 0], periods[periods > 0], "periodogram")
 
@@ -84,7 +86,7 @@ class SeasonRemover:
         if source == "periodogram":
             # Regular steps make a peak too, and enough harmonics fit them. So only a sine competes,
             # and steps that passed every check are half price.
-            after = self._schwarz(tame - season.fundamental, fit.changes, fit.model.linear, 0)
+            after = self._schwarz(tame - season.strongest, fit.changes, fit.model.linear, 0)
             passed = ~self.fit.failures.any[among]
             discount = passed * np.bincount(rival.row, minlength=among.size) / 2
         else:
@@ -108,6 +110,6 @@ class SeasonRemover:
     ) -> np.ndarray:
         """Return Schwarz's criterion, for the segments' parameters and some ``extra``."""
         batch = Batch.of(rows, self.axis.times)
-        noise = residual_moments(batch, changes.cuts_in(batch), linear)
+        noise, deviance = likeliest_noise(batch, changes.cuts_in(batch), linear)
         parameters = (1 + linear) * noise.segments + extra
-        return noise.autoregressive_deviance() + np.log(noise.values) * parameters
+        return deviance + np.log(noise.values) * parameters

@@ -1,6 +1,6 @@
 """Backward elimination of candidate changes, between constants or between lines."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _DROPPED_SHARE = 0.15
 
 def stages(batch: Batch, cuts: np.ndarray, linear: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield ever fewer settled cuts, with a mask of the series that had some left to drop."""
+    if not cuts.size:
+        return
     active = batch.count(cuts) > 0
     cuts, gains = _settled(batch, cuts.copy(), np.full(cuts.size, np.nan), linear)
     while active.any():
@@ -23,6 +25,21 @@ def stages(batch: Batch, cuts: np.ndarray, linear: bool) -> Iterator[tuple[np.nd
         rank[np.lexsort((gains, row))] = np.arange(cuts.size) - np.searchsorted(row, row)
         weak = (rank < _DROPPED_SHARE * count[row]) & weaker_than_neighbours(gains, row)
         cuts, gains = _settled(batch, *_without(cuts, gains, weak, row), linear)
+
+
+def best_stage(
+    batch: Batch,
+    candidates: np.ndarray,
+    linear: bool,
+    score: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return each series' cuts at the stage where ``score(cuts, active)`` is least."""
+    best, least = candidates[:0], np.full(batch.lengths.size, np.inf)
+    for cuts, active in stages(batch, candidates, linear):
+        better = active & ((scores := score(cuts, active)) <= least)
+        least[better] = scores[better]
+        best = np.union1d(best[~better[batch.row_of(best)]], cuts[better[batch.row_of(cuts)]])
+    return best
 
 
 def best_cuts(batch: Batch, among: np.ndarray, linear: bool) -> np.ndarray:

@@ -34,12 +34,13 @@ class Model(NamedTuple):
     linear: np.ndarray
     degree: np.ndarray  # of the polynomial that stands in for the lines, or 0
     ranked: np.ndarray
-    wandering: np.ndarray  # its one change stands only if the noise is no random walk
+    wandering: np.ndarray  # its changes stand only if the noise is not slower still
+    doubtful: np.ndarray  # slow noise, with fewer changes, fits nearly as well
     autocorrelation: np.ndarray  # 0 unless it is significant
 
     @classmethod
     def plain(cls, rows: int) -> Self:
-        return cls(*(np.zeros(rows, kind) for kind in (bool, int, bool, bool, float)))
+        return cls(*(np.zeros(rows, kind) for kind in (bool, int, bool, bool, bool, float)))
 
 
 @dataclass

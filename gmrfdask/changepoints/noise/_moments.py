@@ -26,8 +26,6 @@ class Moments(NamedTuple):
     ends: np.ndarray
     lagged: np.ndarray
     discounted: np.ndarray
-    past_squares: np.ndarray
-    past_lagged: np.ndarray
 
     @classmethod
     def of(cls, batch: Batch, low: np.ndarray, fits: Fits) -> Self:
@@ -39,7 +37,9 @@ class Moments(NamedTuple):
     @property
     def autocorrelation(self) -> np.ndarray:
         """Burg's estimate. Negative values count as 0: they only make false changes rarer."""
-        return np.clip(self.lagged / np.maximum(self.squares - self.ends / 2, TINY), 0, 1 - 1e-9)
+        return np.minimum(
+            np.maximum(self.lagged, 0) / np.maximum(self.squares - self.ends / 2, TINY), 1 - 1e-9
+        )
 
     @property
     def skewness(self) -> np.ndarray:
@@ -70,24 +70,13 @@ class Moments(NamedTuple):
         """Return -2 log likelihood under independent Gaussian noise, up to a constant."""
         return self.values * np.log(self.squares)
 
-    def autoregressive_deviance(self, first_order: bool = False) -> np.ndarray:
-        """Return the same under autoregressive noise that starts afresh in each segment.
-
-        Unless it is to be of the ``first_order``, the discounted past joins the latest residual
-        where Schwarz's criterion approves, as for slow variation seen through independent errors.
-        """
+    def autoregressive_deviance(self) -> np.ndarray:
+        """Return the same under AR(1) noise that starts afresh in each segment."""
         phi = self.autocorrelation
         innovations = self.squares + phi**2 * (self.squares - self.ends) - 2 * phi * self.lagged
         innovations = np.maximum(innovations, TINY)
         restarts = -self.segments * np.log1p(-(phi**2))
-        # The past's sums with itself and with the residual, given the latest residual.
-        share = self.past_lagged / np.maximum(self.squares - self.ends / 2, TINY)
-        own = np.maximum(self.past_squares - share * self.past_lagged, TINY)
-        explained = np.maximum(self.discounted - share * self.lagged, 0) ** 2 / own
-        # These sums neglect the segments' ends, which matters once little is left to explain.
-        gain = -self.values * np.log1p(-np.minimum(explained / innovations, 0.5))
-        gain = np.maximum(gain - np.log(self.values), 0) * (not first_order)
-        return self.values * np.log(innovations) + restarts - gain
+        return self.values * np.log(innovations) + restarts
 
 
 def residual_moments(

@@ -5,7 +5,7 @@ import scipy.fft
 from scipy.special import chdtri
 
 from gmrfdask.changepoints.noise._moments import TINY
-from gmrfdask.changepoints.noise._season import SEASON_LEVEL
+from gmrfdask.changepoints.noise._season import MOST_HARMONICS, SEASON_LEVEL
 
 # Two cycles of unknown period are as well described by three changes.
 _FEWEST_CYCLES = 3
@@ -13,11 +13,13 @@ _FEWEST_CYCLES = 3
 # enough to follow the slope of a spectrum. The nearest, which the peak leaks into, is skipped.
 _NEIGHBOURS = 10
 # Frequencies tried between two ordinates. The fitted season then drifts by under 1% of a cycle.
-_FINE_STEPS = 64
+_FINE_STEPS, _MOST_RUNS = 64, 1024
 # Generous, since the screen only saves time.
 _SCREEN_LEVEL = 0.05
 # A strong peak is shifted by up to this share of an ordinate by its image at minus its frequency.
 _IMAGE_SHIFT = 0.05
+# Two ordinates beside each of the 22 other ratios of two harmonics' orders.
+_HARMONIC_PLACES = 44
 
 
 def uneven_spectrum(rows: np.ndarray) -> np.ndarray:
@@ -54,12 +56,36 @@ def peak_periods(rows: np.ndarray) -> np.ndarray:
     cutoff = (cycles.size / SEASON_LEVEL) ** (1 / neighbours) - 1
     power = power[:, _FEWEST_CYCLES:]
     significant = power > cutoff * around + TINY
-    peaked = np.flatnonzero(significant.any(1))
+    if not (peaked := np.flatnonzero(significant.any(1))).size:
+        return periods
     highest = cycles[(power[peaked] * significant[peaked]).argmax(1)]
     for peak in np.unique(highest):
         these, at = peaked[highest == peak], peak - _FEWEST_CYCLES
         periods[these] = _refined(whitened[these], peak, around[these, at] / neighbours[at])
+    # Once one peak stands, only a few other places are looked at.
+    cutoff = (_HARMONIC_PLACES / SEASON_LEVEL) ** (1 / neighbours) - 1
+    raised = power[peaked] > cutoff * around[peaked] + TINY
+    periods[peaked] = _fundamentals(periods[peaked], raised, length)
     return periods
+
+
+def _fundamentals(periods: np.ndarray, raised: np.ndarray, length: int) -> np.ndarray:
+    """Return the shortest multiple of each period whose harmonics hold the most raised ordinates.
+
+    The highest peak of a sharp season, such as that of holidays, is often a harmonic.
+    """
+    orders = np.arange(1, MOST_HARMONICS + 1)
+    places = length / periods[:, None, None] * (orders / orders[:, None])
+    held = np.zeros(places.shape, bool)
+    for nearest in np.floor(places + 0.2), np.ceil(places - 0.2):
+        index = nearest.astype(int) - _FEWEST_CYCLES
+        inside = (index >= 0) & (index < raised.shape[1])
+        held |= inside & raised[np.arange(periods.size)[:, None, None], index * inside]
+    multiple = 1 + (held.sum(2) * (places[..., 0] >= _FEWEST_CYCLES)).argmax(1)
+    whole = np.round(longer := multiple * periods)
+    # Several peaks make a whole number of steps likelier still.
+    close = np.abs(length / periods - multiple * length / whole) < 0.25
+    return np.where((multiple > 1) & close, whole, longer)
 
 
 def _prewhitened(rows: np.ndarray) -> np.ndarray:
@@ -79,10 +105,12 @@ def _prewhitened(rows: np.ndarray) -> np.ndarray:
 
 def _refined(rows: np.ndarray, cycles: int, noise: np.ndarray) -> np.ndarray:
     """Return the period of the peak near this many cycles; a whole number if that fits as well."""
-    from scipy.signal import zoom_fft  # slow to import, and seldom needed
-
     length, tried = rows.shape[1], np.linspace(cycles - 1, cycles + 1, 2 * _FINE_STEPS + 1)
-    power = np.abs(zoom_fft(rows, tried[[0, -1]], tried.size, fs=length, endpoint=True)) ** 2
+    # Once shifted to the peak, the waves tried are so slow that sums of short runs will do.
+    shifted = rows * np.exp(-2j * np.pi * cycles / length * np.arange(length))
+    starts = np.arange(0, length, 1 + length // _MOST_RUNS)
+    waves = np.exp(-2j * np.pi / length * np.outer(starts, tried - cycles))
+    power = np.abs(np.add.reduceat(shifted, starts, axis=1) @ waves) ** 2
     best = tried[power.argmax(1)]
     period = np.maximum(length / best, 2)
     whole = length / np.round(period)

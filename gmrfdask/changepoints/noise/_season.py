@@ -13,7 +13,7 @@ from gmrfdask.changepoints.noise._regression import gram_matrices
 # A season is tested for in every series, so it should seldom be found by chance.
 SEASON_LEVEL = 0.002
 # Six harmonics give every month a mean of its own.
-_MOST_HARMONICS = 6
+MOST_HARMONICS = 6
 # One cycle cannot be told from a pair of changes.
 _FEWEST_CYCLES = 2
 
@@ -49,7 +49,7 @@ class Season(NamedTuple):
     """One entry, or one row of values, a series."""
 
     values: np.ndarray
-    fundamental: np.ndarray
+    strongest: np.ndarray  # the harmonic of most variance, alone
     harmonics: np.ndarray
     significant: np.ndarray
 
@@ -69,7 +69,7 @@ def _fit_season(rows: np.ndarray, axis: TimeAxis, period: float) -> Season:
     Each harmonic is judged against the residuals' AR(1) spectrum at its own frequency, and as many
     are kept as Schwarz's criterion prefers, but at least one.
     """
-    orders = np.arange(1, max(1, min(_MOST_HARMONICS, int(period / axis.step / 2 + 0.01))) + 1)
+    orders = np.arange(1, max(1, min(MOST_HARMONICS, int(period / axis.step / 2 + 0.01))) + 1)
     angles = 2 * np.pi * np.outer(axis.times / period % 1, orders)
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(angles), -1)
     design = np.column_stack([np.ones(len(angles)), axis.times / axis.times[-1] - 0.5, waves])
@@ -99,9 +99,12 @@ def _fit_season(rows: np.ndarray, axis: TimeAxis, period: float) -> Season:
     season = coefficients(scores)[:, 2:] @ waves.T
     # Where part of the cycle is never observed, the harmonics could hold any constant.
     season -= (season * observed).sum(1, keepdims=True) / count
+    amplitudes = coefficients(scores)[:, 2:].reshape(len(rows), -1, 2)
+    largest = (scores[:, 2::2] ** 2 + scores[:, 3::2] ** 2).argmax(1)
+    amplitudes[orders != 1 + largest[:, None]] = 0
     return Season(
         season,
-        coefficients(scores)[:, 2:4] @ waves.T[:2],
+        amplitudes.reshape(len(rows), -1) @ waves.T,
         kept,
         significant & (count[:, 0] >= 2 * waves.shape[1]),
     )

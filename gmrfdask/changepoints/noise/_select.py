@@ -5,97 +5,101 @@ dropped in order of weakness, and the stage with the best penalised likelihood i
 change that is left must then have the evidence that ``level`` asks for.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import gammaln
 
 from gmrfdask.changepoints._refine import evidence_cutoffs
 from gmrfdask.changepoints._segments import Batch
-from gmrfdask.changepoints.noise._checks import SLOPE_PRICE, overfit
-from gmrfdask.changepoints.noise._elimination import best_cuts, drop, stages, weaker_than_neighbours
+from gmrfdask.changepoints.noise._arma import likeliest_noise
+from gmrfdask.changepoints.noise._elimination import (
+    best_cuts,
+    best_stage,
+    drop,
+    weaker_than_neighbours,
+)
 from gmrfdask.changepoints.noise._evidence import long_run_ratio, weigh
 from gmrfdask.changepoints.noise._moments import Moments, residual_moments
+from gmrfdask.changepoints.noise._rivals import (
+    NOISE_PRICE,
+    PARAMETER_PRICE,
+    STRONG_EVIDENCE,
+    overfit,
+    price_of_changes,
+    step_margin,
+    usual_cutoffs,
+)
 
-# Kass and Raftery's "strong" evidence, on the scale of a deviance.
-_STRONG_EVIDENCE = 6.0
+# Beside fitted changes noise seems quicker than it is, so there each change pays this much more.
+# It halves the false changes in slow noise that is seen through independent errors.
+_SLOW_NOISE_SURCHARGE = 3.0
 # Below about ten effective values, a unit-root test no longer tells noise from a random walk.
-_FEWEST_EFFECTIVE = 10
+FEWEST_EFFECTIVE = 10
 # A short series is worth fewer still: it keeps the long-run variance ratio of AR(1) noise at 0.8.
 _PROMISED_RATIO = 9
 
 Cuts = tuple[np.ndarray, np.ndarray, np.ndarray]  # with their evidence, and its unit
 
 
-class Selected(NamedTuple):
-    """The cuts of all series, with their evidence and its unit, and which series have lines."""
-
-    cuts: np.ndarray
-    evidence: np.ndarray
-    variance: np.ndarray
-    linear: np.ndarray
-
-
 def select_changes(
     batch: Batch, candidates: np.ndarray, segments: str, level: float, dry: np.ndarray
-) -> Selected:
-    """Return the changes that stand, in segments that are "constant", "linear" or "auto"."""
+) -> tuple[Cuts, np.ndarray]:
+    """Return the changes that stand, and which series have lines between them."""
     cutoffs = evidence_cutoffs(batch.lengths, level)
     shapes = {"constant": [False], "linear": [True], "auto": [False, True]}[segments]
-    found, scores, price = [], [], cutoffs[:, 0]
-    for linear in shapes:
-        likeliest = _likeliest_stage(batch, candidates, linear, price)
-        if not linear:
-            # The likelihood takes a shift spread over several steps for slow noise, however large
-            # it is. So the best single change is weighed even where none is likelier.
-            likeliest = np.union1d(
-                likeliest,
-                best_cuts(
-                    batch, (batch.count(likeliest) == 0) & (batch.count(candidates) > 0), False
-                ),
-            )
-        found.append(_significant(batch, likeliest, linear, cutoffs, dry))
-        scores.append(_score(batch, found[-1][0], linear, price))
-    if len(shapes) == 2:
-        scores[0] = np.minimum(scores[0], _score(batch, candidates[:0], False, price))
-        # Lines are there to spare changes. To add to them, they must be clearly better.
-        added = batch.count(found[1][0]) > batch.count(found[0][0])
-        scores[1] += added * _STRONG_EVIDENCE
-    best = np.argmin(scores, axis=0)
-    chosen = [
-        (cuts[own], evidence[own], variance[own])
-        for shape, (cuts, evidence, variance) in enumerate(found)
-        for own in [best[batch.row_of(cuts)] == shape]
+    price = cutoffs[:, 0]
+    found = [
+        _significant(
+            batch, _likeliest_stage(batch, candidates, linear, price), linear, cutoffs, dry
+        )
+        for linear in shapes
     ]
-    return Selected(*in_order(chosen), np.array(shapes)[best])
+    if len(shapes) == 1:
+        return found[0], np.full(price.size, shapes[0])
+    linear = _lines_are_better(batch, found[0][0], found[1][0], price)
+    return in_order(
+        [of_series(batch, found[0], ~linear), of_series(batch, found[1], linear)]
+    ), linear
+
+
+def _lines_are_better(
+    batch: Batch, steps: np.ndarray, bends: np.ndarray, price: np.ndarray
+) -> np.ndarray:
+    """Say for each series whether lines with these bends beat constants with these steps."""
+    fits = [
+        likeliest_noise(batch, *each)
+        for each in [(steps[:0], False), (steps, False), (bends, True)]
+    ]
+    stairs, lines, slope = fits[1].moments, fits[2].moments, np.log(fits[0].moments.values)
+    # Where only the shape is in question, noise with a long memory would excuse the wrong one.
+    alike = (stairs.segments <= 2) & (lines.segments == 1)
+    none, constant, linear = (
+        np.where(alike, noise.autoregressive_deviance(), deviance) + _penalty(noise, sloped, price)
+        for (noise, deviance), sloped in zip(fits, (False, False, True), strict=True)
+    )
+    margin = step_margin(usual_cutoffs(batch.lengths), none - linear + slope)
+    constant += (alike & (stairs.segments == 2)) * (margin - price + slope)
+    # Lines are there to spare changes. To add to them, they must be clearly better.
+    linear += (lines.segments > stairs.segments) * STRONG_EVIDENCE
+    return linear < np.minimum(constant, none)
 
 
 def _penalty(noise: Moments, linear: bool, price: np.ndarray) -> np.ndarray:
     """Charge each change the cutoff of its evidence, and each slope Schwarz's price."""
-    penalty = price * (noise.segments - 1) + linear * np.log(noise.values) * noise.segments
-    # The order of the changes is no choice, which makes each of many cheaper than one alone.
-    penalty -= 2 * gammaln(np.maximum(noise.segments, 1))
+    penalty = price_of_changes(np.maximum(noise.segments - 1, 0), price)
+    penalty += linear * np.log(noise.values) * noise.segments
     # Hurvich and Tsai's correction: parameters gain more where they leave few values over.
     return penalty * noise.values / np.maximum(noise.values - (2 + linear) * noise.segments, 1)
-
-
-def _score(batch: Batch, cuts: np.ndarray, linear: bool, price: np.ndarray) -> np.ndarray:
-    """Score a shape under AR(1) noise only: a longer memory would excuse the wrong shape."""
-    noise = residual_moments(batch, cuts, linear)
-    return noise.autoregressive_deviance(first_order=True) + _penalty(noise, linear, price)
 
 
 def _likeliest_stage(
     batch: Batch, candidates: np.ndarray, linear: bool, price: np.ndarray
 ) -> np.ndarray:
-    best, least = candidates[:0], np.full(price.size, np.inf)
-    for cuts, active in stages(batch, candidates, linear):
-        noise = residual_moments(batch, cuts, linear, active)
-        score = noise.autoregressive_deviance() + _penalty(noise, linear, price)
-        better = active & (score <= least)
-        least[better] = score[better]
-        best = np.union1d(best[~better[batch.row_of(best)]], cuts[better[batch.row_of(cuts)]])
-    return best
+    def score(cuts: np.ndarray, active: np.ndarray) -> np.ndarray:
+        noise, deviance = likeliest_noise(batch, cuts, linear, active)
+        slow = deviance < noise.independent_deviance() - NOISE_PRICE
+        surcharge = _SLOW_NOISE_SURCHARGE * slow * (noise.segments - 1)
+        return deviance + _penalty(noise, linear, price) + surcharge
+
+    return best_stage(batch, candidates, linear, score)
 
 
 def _significant(
@@ -134,11 +138,18 @@ def dominant_shifts(batch: Batch, among: np.ndarray, level: float) -> Cuts:
     cuts = best_cuts(batch, among, False)
     (low, high), row = batch.neighbours(cuts), batch.row_of(cuts)
     whole, left = batch.fit(low, high, False), residual_moments(batch, cuts, False, among)
-    effective = np.minimum(_FEWEST_EFFECTIVE, (high - low) / _PROMISED_RATIO)
+    effective = np.minimum(FEWEST_EFFECTIVE, (high - low) / _PROMISED_RATIO)
     variance = left.squares[row] / effective
     evidence = (whole.squares - left.squares[row]) / variance
     kept = evidence > evidence_cutoffs(high - low, level)[:, 0]
-    kept &= evidence - whole.slope_gain / variance > overfit(np.ones(1)) - SLOPE_PRICE
+    kept &= evidence - whole.slope_gain / variance > overfit(np.ones(1)) - PARAMETER_PRICE
+    return cuts[kept], evidence[kept], variance[kept]
+
+
+def of_series(batch: Batch, found: Cuts, wanted: np.ndarray) -> Cuts:
+    """Keep the cuts of the series in a mask."""
+    cuts, evidence, variance = found
+    kept = wanted[batch.row_of(cuts)]
     return cuts[kept], evidence[kept], variance[kept]
 
 

@@ -5,12 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import gmrfdask as gd
 from gmrfdask.changepoints._segments import Batch
+from gmrfdask.changepoints.noise._arma import arma_grid, likeliest_noise
 from gmrfdask.changepoints.noise._moments import residual_moments
 from gmrfdask.changepoints.noise._outliers import winsorise
+from gmrfdask.changepoints.noise._turns import find_turns
 
 pytestmark = pytest.mark.filterwarnings("error::gmrfdask.GmrfWarning")
 
@@ -100,11 +103,70 @@ def test_a_long_run_of_zeros_gives_its_two_ends():
     assert find((WHITE + 6) * ((T < 80) | (T >= 170))).positions.tolist() == [80, 170]
 
 
-def test_a_dominant_shift_in_a_wandering_series_comes_with_a_warning():
-    walk = np.random.default_rng(1).normal(size=(240, 1, 150)).cumsum(0)
-    with pytest.warns(gd.GmrfWarning, match="may be a random walk"):
-        count = find(walk).maps["count"]
-    assert 0.1 < (count > 0).mean() < 0.3
+def test_a_sharp_season_is_found_by_its_harmonics():
+    pattern = 3 * np.cos(T * np.pi * 2 / 3) + 2 * np.cos(T * np.pi / 2) + np.cos(T * np.pi / 6)
+    found = find(WHITE + pattern + 3 * (T >= 100))
+    assert found.noise["period"] == 12
+    assert found.positions == pytest.approx([100], abs=1)
+
+
+def test_the_turn_of_a_wandering_series_comes_with_a_warning():
+    with pytest.warns(gd.GmrfWarning, match="the values wander"):
+        found = find(np.cumsum(SLOW / 2 + 0.8 * np.sign(T - 149.5)))
+    ((earliest, latest),) = found.intervals
+    assert 110 < earliest <= 150 <= latest < 190
+
+
+def test_a_burst_in_a_walk_is_a_turn():
+    walk = np.cumsum(WHITE + 5.0 * (np.abs(T - 150) <= 2))
+    cuts, _, _ = find_turns(Batch.of(walk[None], T * 1.0), np.arange(20, 240, 20), True, 0.01)
+    assert cuts == pytest.approx([150], abs=2)
+
+
+def test_a_walk_does_not_burst_across_a_gap():
+    walks = np.random.default_rng(1).normal(size=(600, 1, 60)).cumsum(0)
+    walks[150:450] = np.nan
+    seen = xr.DataArray(walks, {"time": np.arange(600)}, ("time", "y", "x")).dropna("time")
+    batch = Batch.of(seen.to_numpy()[:, 0].T, seen["time"].to_numpy().astype(float))
+    assert find_turns(batch, batch.edges[:-1] + 150, True, 0.01)[0].size <= 3
+
+
+def test_a_smooth_rise_has_no_turn_but_a_smooth_peak_has():
+    ripple = np.cumsum(SLOW) / 500
+    assert find(np.exp(T / 120) + ripple).positions.size == 0
+    with pytest.warns(gd.GmrfWarning, match="the values wander"):
+        assert find(ripple - np.hypot(T - 120, 30) / 10).positions == pytest.approx([120], abs=5)
+
+
+@pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+def test_a_step_that_loses_narrowly_to_a_line_is_named():
+    series = np.random.default_rng(0).normal(0.7 * (T >= 120), size=(8, 240))
+    lost = [(found, x) for x in series if "rival_step" in (found := find(x)).noise]
+    assert lost
+    for found, x in lost:
+        (step,) = find(x, plain=True).positions
+        assert f"A step at {step} fits about as well" in repr(found)
+
+
+def test_most_changes_that_slow_noise_still_makes_come_with_a_warning():
+    rng = np.random.default_rng(0)
+    slow = lfilter([1], [1, -0.9], rng.normal(size=(240, 1, 300)), axis=0)
+    with pytest.warns(gd.GmrfWarning, match="slow noise with fewer changes") as caught:
+        changed = int((find(slow + 4 * rng.normal(size=slow.shape)).maps["count"] > 0).sum())
+    assert changed / 2 < int(str(caught[0].message).split()[1]) <= changed < 40
+
+
+def test_the_likelihood_of_slow_noise_is_that_of_its_dense_covariance():
+    values, cut = np.cumsum(SLOW[:90]) / 3 + 2 * WHITE[100:190], 35
+    parts, deviances = [part - part.mean() for part in np.split(values, [cut])], []
+    for phi, theta in zip(*arma_grid(), strict=True):
+        weights = lfilter([1, theta], [1, -phi], np.arange(5000) == 0)
+        covariance = toeplitz([weights[lag:] @ weights[: 5000 - lag] for lag in range(55)])
+        blocks = [(part, covariance[: part.size, : part.size]) for part in parts]
+        squares = sum(part @ np.linalg.solve(block, part) for part, block in blocks)
+        deviances.append(90 * np.log(squares) + sum(np.linalg.slogdet(b)[1] for _, b in blocks))
+    found = likeliest_noise(Batch.of(values[None], T[:90] * 1.0), np.array([cut]), False)
+    assert found.deviance == pytest.approx(min(deviances))
 
 
 def test_corrected_pixels_equal_their_own_series_in_any_chunks():

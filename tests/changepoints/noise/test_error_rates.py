@@ -29,6 +29,10 @@ def find(values, options, **more):
         ("AR(1), 0.5", "autocorrelation"),
         ("AR(1), 0.8", "autocorrelation"),
         ("AR(1), 0.8, 30% missing", "autocorrelation"),
+        ("AR(1), 1", "autocorrelation"),
+        ("AR(1), 0.9, plus white noise", "autocorrelation"),
+        ("trend, rising 1 in all", "trend"),
+        ("quadratic trend", "trend"),
         ("season", "season"),
         ("season of 37.3 steps", "season"),
         ("trend, rising 5 in all", "trend"),
@@ -49,7 +53,7 @@ def test_noise_is_recognised_and_seldom_changes(name, correction):
 
 
 @pytest.mark.parametrize(
-    "name", ["3 in AR(1), 0.6", "1.5 beside a season", "3 on a trend", "2 in independent noise"]
+    "name", ["3 in AR(1), 0.6", "1.5 beside a season", "3 on a trend", "1.5 in independent noise"]
 )
 def test_a_step_is_found_and_its_interval_holds_it(name):
     changes = find(*STEPS[name]).changes
@@ -75,6 +79,11 @@ def test_chirps_shuffled_in_time_does_not_change(real_data):
     rain = gd.open_lattice(real_data / "rain/CHIRPS5km.tif").to_numpy()[:, ::2, ::2]
     count = gd.change_points(np.random.default_rng(0).permutation(rain), seed=0).maps["count"]
     assert (count > 0).sum() <= 0.05 * count.count()
+
+
+def test_the_turing_series_score_above_every_published_default(real_data):
+    means = STUDY["turing"](real_data / "series/tcpd_part.json", 0, ["default"]).loc["mean"]
+    assert means["default"][["F1", "covering"]].min() >= 0.75
 
 
 def test_the_benchmarks_scores_on_a_worked_example():
