@@ -131,8 +131,8 @@ class Batch:
         close = gains >= least
         close[firsts] = close[firsts + high - low] = False
         places = np.flatnonzero(close)
-        ends = np.searchsorted(places, [firsts, firsts + high - low]) - [[0], [1]]
-        return places[ends] - firsts + low
+        ends = [places.searchsorted(firsts), places.searchsorted(firsts + high - low) - 1]
+        return places[np.array(ends)] - firsts + low
 
     def likeliest_steps(
         self, cuts: np.ndarray, first: np.ndarray, last: np.ndarray, phi: np.ndarray
