@@ -88,7 +88,7 @@ def _scale(values: np.ndarray, dry: float | None, power: float | None) -> Scale:
     else:
         raise InputError(f"No cell is above the dry value {dry:g}. Give a lower one.")
     if power is None:
-        # Lower powers than a root gain nothing on rain, and leave more of a total to calibration.
+        # A first choice, which the held-out error may overturn.
         offers = (1.0,) if dry is not None else (1.0, 0.5)
         mild = (each for each in offers if _skewness((wet - base) ** each) <= _SKEWED)
         power = next(mild, offers[-1] / 2)

@@ -18,6 +18,7 @@ from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._scales import DIRECTIONS
 from gmrfdask.gapfill.marginal._choice import CEILING_SHARE, ByHand, Scale, choose_scale
 from gmrfdask.gapfill.marginal._latent import between_frames, fit_latent
+from gmrfdask.gapfill.marginal._power import best_power
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Frames are chosen at random beyond these: for the histogram, and for the dearer variogram.
@@ -62,6 +63,8 @@ def find_marginal(
     if (scale := choose_scale(sample := sample[~np.isnan(sample)], form)) is None:
         return None
     with one_blas_thread():
+        if not isinstance(form, ByHand) or form.power is None:
+            scale = scale._replace(power=best_power(scale, patches, rng))
         return _survey(lattice, scale, sample, rng)
 
 
