@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import special
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._tiles import Window
-from gmrfdask.fields.marginal._amounts import SCORE_WEIGHTS, SCORES, Kriged
+from gmrfdask.fields.marginal._amounts import SCORE_WEIGHTS, SCORES, FillAmounts, Kriged
 from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._model import FieldModel
+from gmrfdask.fields.multiscale._scales import ScaleGMRF
+from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.gapfill._layers import IN_DATA_UNITS, Minimum, Product
 from gmrfdask.gapfill.field._coarse import LongPart
 from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES
@@ -27,6 +30,10 @@ _SURELY_DRY = 0.1
 # share of itself between the median wet value and the wettest tenth.
 _CAUTION = 0.5
 _LEAST_VARIANCE = 1e-70  # errors are divided by its root, which single precision still holds
+_EXPECTED_ERRORS = 0.8, 3.0  # over that of a single lost frame: the range that a calibration meets
+# Its correlation falls to a tenth in 16 cells. Longer scales would take twice as long to draw.
+_SMOOTH = FieldModel((ScaleGMRF(1.0, 4.0, 3),))
+_SMOOTH_DRAWS = 2**20  # its fields are numbered beyond those of any draw
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,8 @@ def marginal_layers(
     """Return a product at the wanted cells, as (layer, cell); the arguments are ``predict``'s.
 
     A draw is the quantile of each cell at which its error of kriging lies. So draws hang together
-    as those errors do, and average to the fill.
+    as those errors do, and average to the fill. Real cells err together more than that, so a share
+    of each score comes from a smooth field.
     """
     marginal, spread, draws = model.marginal, model.spread, product.draws or ()
     assert marginal is not None
@@ -112,16 +120,58 @@ def marginal_layers(
         return _layers(_Climate(marginal), np.array(fields), product)
     options = {"draws": draws, "seed": product.seed, "long": long, "free": free}
     found = predict(model, window, wanted, sd=True, **options)  # type: ignore[arg-type]
-    factor = spread.factor(found.distance, found.roughness)
-    kriged = Kriged(found.mean, found.sd, factor, found.distance, found.roughness)
-    if empty and marginal.empty_frames is not None:
-        kriged = kriged.in_empty_frame(ROUGHNESS_MEASURES)
+    empty &= marginal.empty_frames is not None
+    kriged = as_kriged(found.mean, found.sd, spread, found.distance, found.roughness, empty)
     scores = (found.draws - found.mean) / found.sd
+    if len(draws) and amounts.coherence:
+        smooth = smooth_scores(free, window, wanted, product.seed, draws)
+        scores = tied(scores, smooth, amounts.coherence)
+    return calibrated_layers(marginal, amounts, kriged, scores, product)
+
+
+def as_kriged(
+    mean: np.ndarray,
+    sd: np.ndarray,
+    spread: FieldSpread,
+    distance: np.ndarray,
+    roughness: np.ndarray,
+    empty: bool = False,
+) -> Kriged:
+    """Describe cells whose ``sd`` is calibrated. With time, the first further measure of roughness
+    is the expected error of the guess; in an ``empty`` frame it stands for the distance."""
+    factor, staleness = spread.factor(distance, roughness), np.zeros(len(mean))
+    if empty:
+        distance = roughness[:, ROUGHNESS_MEASURES] ** 2
+    elif roughness.shape[1] > ROUGHNESS_MEASURES:
+        staleness = np.log(np.clip(roughness[:, ROUGHNESS_MEASURES], *_EXPECTED_ERRORS))
+    return Kriged(mean, sd, factor, distance, roughness, staleness)
+
+
+def smooth_scores(
+    free: FreeDraw, window: Window, wanted: np.ndarray, seed: int, draws: Sequence[int]
+) -> np.ndarray:
+    """Return (draw, cell) normal scores that are alike over a storm's width."""
+    return np.array([free(_SMOOTH, window, seed, _SMOOTH_DRAWS + draw)[wanted] for draw in draws])
+
+
+def tied(scores: np.ndarray, smooth: np.ndarray, coherence: float) -> np.ndarray:
+    """Mix two sets of normal scores into one."""
+    return (1 - coherence) ** 0.5 * scores + coherence**0.5 * smooth
+
+
+def calibrated_layers(
+    marginal: FieldMarginal,
+    amounts: FillAmounts,
+    kriged: Kriged,
+    scores: np.ndarray,
+    product: Product,
+) -> np.ndarray:
+    """Return (layer, cell). Draws lie at their normal ``scores``."""
     parts = []
     for start in range(0, len(kriged.mean), _CELLS_AT_ONCE):
         some = kriged.part(cells := slice(start, start + _CELLS_AT_ONCE))
         given = _Calibrated(marginal, amounts.chance(some), amounts.quantiles(some))
-        parts.append(_layers(given, scores[:, cells], product))
+        parts.append(_layers(given, scores[:, cells] if product.draws else scores, product))
     return np.hstack(parts)
 
 

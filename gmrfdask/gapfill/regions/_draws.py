@@ -31,9 +31,7 @@ _STRETCH, _CONTEXT = 512, 32
 # One computation draws about so many cells a thread, and returns at most so many numbers.
 _CELLS_A_THREAD, _MOST_NUMBERS = 2**27, 2**22
 _STRETCH_STREAM = 15
-# Rain is calibrated cell by cell, and its errors hang together more than the draws'. On four
-# archives, 95% intervals held 86 to 94% of regions' means; this factor brings the average to 95%.
-_RAIN_WIDENING = 1.2
+_ROUNDING = 1e-6  # of a total whose dry cells are not 0, as in dBZ
 
 
 @dataclass(frozen=True)
@@ -122,14 +120,14 @@ def add_gaps(
     drawing: Drawing,
     samples: np.ndarray,
     periods: np.ndarray,
-    unobserved: Callable[[np.ndarray], np.ndarray],
+    areas: Callable[[int], np.ndarray],
     confidence: float,
     identity: dict[str, Any],
     log: WarningLog,
 ) -> None:
     """Add the gaps of some samples to the (centre, lower, upper) totals by period and region.
 
-    ``unobserved`` gives the area of the gaps in some periods, by region.
+    ``areas`` gives each region's area times the samples in a period.
     """
     numbers, own = np.unique(periods[samples], return_inverse=True)
     last = np.zeros(len(numbers), int)
@@ -144,6 +142,7 @@ def add_gaps(
     state = saved.restore() or _Progress(np.empty((3, len(numbers), len(drawing.regions.names))))
     # Under a transform the fill is a median, and medians do not add up to the mean of a region.
     median = drawing.model.transform is not None
+    dry = getattr(getattr(drawing.model, "marginal", None), "dry", None)
     tails = (1 - confidence) / 2, (1 + confidence) / 2
     with progress("Drawing the gaps", len(samples)) as advance:
         advance(state.done)
@@ -157,19 +156,29 @@ def add_gaps(
                 centre = totals[1:].mean(axis=0) if median else totals[0]
                 # At rank p (n + 1), the truth falls below a quantile of n draws with chance p.
                 low, high = np.quantile(totals[1:], tails, axis=0, method="weibull")
+                if dry is not None:
+                    observed = layers[0][numbers[period]]
+                    driest = dry * areas(numbers[period]) - observed
+                    high = np.maximum(high, _if_wet(totals, driest, 1 - confidence))
                 state.layers[:, period] = centre, np.minimum(low, centre), np.maximum(high, centre)
             state.done += len(some)
             saved.save(state, last=state.done == len(samples))
             advance(len(some))
-    centre, low, high = state.layers
-    if (marginal := getattr(drawing.model, "marginal", None)) is not None:
-        driest = np.minimum(marginal.lowest * unobserved(numbers), low)
-        low = np.maximum(centre - _RAIN_WIDENING * (centre - low), driest)
-        high = centre + _RAIN_WIDENING * (high - centre)
-    for layer, added in zip(layers, (centre, low, high), strict=True):
+    for layer, added in zip(layers, state.layers, strict=True):
         layer[numbers] += added
     if (unfilled := np.isnan(state.layers[0]).any(axis=0)).any():
         log.add(
             f"{listed(drawing.regions.names[unfilled])} some gaps cannot be filled, as a covariate "
             "or the model's mean is missing there. Leave them out with --domain (domain=)."
         )
+
+
+def _if_wet(totals: np.ndarray, driest: np.ndarray, rate: float) -> np.ndarray:
+    """Return an upper end that holds even if it rained, for regions that probably stayed dry.
+
+    ``totals`` are the expected one and the draws, and are ``driest`` if the whole region is dry.
+    Too few draws are wet to give a quantile, so a wet total is taken to be exponential.
+    """
+    chance = np.mean(totals[1:] > driest + _ROUNDING * np.abs(driest), axis=0)
+    mean_if_wet = (totals[0] - driest) / np.maximum(chance, rate / 2)
+    return np.where(chance < 0.5, driest - np.log(rate) * mean_if_wet, -np.inf)

@@ -138,10 +138,12 @@ def region_means(
             log.keep(*model.warnings)
         drawing = Drawing(lattice, model, covariates, parts, wanted, draws, seed)
 
-        def unobserved(some: np.ndarray) -> np.ndarray:
-            return np.outer(periods.sizes[some], areas) - seen.areas[some]
+        sizes = periods.sizes
 
-        add_gaps(totals, drawing, gappy, periods.numbers, unobserved, confidence, identity, log)
+        def whole(period: int) -> np.ndarray:
+            return sizes[period] * areas
+
+        add_gaps(totals, drawing, gappy, periods.numbers, whole, confidence, identity, log)
         described = model._described() if isinstance(model, FieldModel) else "a GMRF"
 
     array = lattice.array

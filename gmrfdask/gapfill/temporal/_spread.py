@@ -73,7 +73,8 @@ def with_empty_frames(
     distances = np.append(spread.distances, _FARTHEST)
     spread = replace(spread, distances=distances, weights=weights)
     if (marginal := residual.marginal) is not None:
-        marginal = replace(marginal, empty_frames=fit_amounts(marginal, spread, parts))
+        amounts = fit_amounts(bare, spread, parts, 1.0, patches, rng)
+        marginal = replace(marginal, empty_frames=amounts)
     return replace(residual, spread=spread, marginal=marginal)
 
 

@@ -27,7 +27,7 @@ RAIN = np.maximum(Z - 0.5, 0) ** 2
 
 
 def marginal_of(frames, chunks=-1):
-    patch = Window(0, (0, 1), (0, 1), (0, 0), {"raw": frames})
+    patch = Window(0, (0, 1), (0, 1), (0, 0), {"raw": frames.reshape(-1, frames.shape[-1])})
     lattice = as_lattice(da.from_array(frames, chunks))
     return find_marginal(lattice, [patch], "auto", np.random.default_rng(0))
 
@@ -150,7 +150,8 @@ def test_the_odds_and_the_errors_are_recovered():
     assert_allclose(_logistic(terms, wet, 1.0), [-1, 2], atol=0.06)
     assert_allclose(_logistic(terms, wet, np.where(wet, 1, np.e)), [-2, 2], atol=0.08)
     mean, one = rng.uniform(0, 9, len(Z)), np.ones(len(Z))
-    found = _error_quantiles(Kriged(mean, one, one, one, one), mean + Z * np.where(mean > 2, 2, 1))
+    kriged = Kriged(mean, one, one, one, one, 0 * one)
+    found = _error_quantiles(kriged, mean + Z * np.where(mean > 2, 2, 1), one)
     assert_allclose(found[[1, -1], 0, 4:-4], np.outer([1, 2], SCORES[4:-4]), atol=0.15)
 
 
