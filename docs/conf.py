@@ -1,5 +1,6 @@
 """The site: these pages, the reference and the gallery. It fetches and loads nothing remote."""
 
+import logging
 import shutil
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from gmrfdask._kernels._watcher import watcher
 DOCS = Path(__file__).parent
 sys.path.insert(0, str(DOCS / "site"))
 watcher.spoken = True  # The notice about compiling is no part of an example's output.
+# The theme makes the root logger print everything, down to each message of a cluster.
+logging.getLogger("distributed").propagate = False
 
 project = "gmrfdask"
 release = gmrfdask.__version__
