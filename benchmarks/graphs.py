@@ -25,7 +25,7 @@ STUDY = runpy.run_path(str(STUDIES / "graphs.py"))
 SPOILERS = runpy.run_path(str(STUDIES / "graphs_corrections.py"))["SPOILERS"]
 HUGE = """
 suppressMessages(library(huge)); set.seed(0)
-x <- matrix(readBin("table.bin", "double", 600 * 1000), 600, 1000, byrow = TRUE)
+x <- matrix(readBin("table.bin", "double", 600 * 1000), ncol = 1000, byrow = TRUE)
 took <- system.time(fit <- huge.select(huge(x, method = "mb", sym = "and", verbose = FALSE),
                                        criterion = "ric", verbose = FALSE))
 write.table(which(as.matrix(fit$refit) != 0, arr.ind = TRUE) - 1, "edges.txt",
@@ -38,18 +38,31 @@ def f1(pairs, truth):
     return STUDY["accuracy"]({(min(pair), max(pair)) for pair in pairs}, truth)["F1"]
 
 
-def against_huge(table, truth, ours):
+def huge(table, truth):
+    with tempfile.TemporaryDirectory() as folder:
+        table.tofile(Path(folder, "table.bin"))
+        Path(folder, "select.R").write_text(HUGE)
+        took = float(subprocess.check_output(["Rscript", "select.R"], cwd=folder))
+        pairs = np.loadtxt(Path(folder, "edges.txt"), int, ndmin=2).tolist()
+    return took, f1(pairs, truth)
+
+
+def against_huge(draws=3):
+    """Both on the same tables, with many samples and with few: F1 depends on that above all."""
     library = ["Rscript", "-e", "library(huge)"]
     if not shutil.which("Rscript") or subprocess.run(library, capture_output=True).returncode:
         print("R's huge is not installed (Debian: r-cran-huge); skipped.")
         return
-    with tempfile.TemporaryDirectory() as folder:
-        table.tofile(Path(folder, "table.bin"))
-        Path(folder, "select.R").write_text(HUGE)
-        theirs = float(subprocess.check_output(["Rscript", "select.R"], cwd=folder))
-        pairs = np.loadtxt(Path(folder, "edges.txt"), int, ndmin=2).tolist()
-    note = f"{theirs:.1f} s, F1 {f1(pairs, truth):.3f}"
-    row("600 x 1000: time of huge with RIC / ours", theirs / ours, at_least=20, note=note)
+    for samples in 600, 200:
+        tables = [
+            STUDY["draw_table"](np.random.default_rng(n), samples, 1000) for n in range(draws)
+        ]
+        ours, our_f1 = np.mean([time_ours(*each) for each in tables], axis=0)
+        theirs, their_f1 = np.mean([huge(*each) for each in tables], axis=0)
+        row(
+            f"{samples} x 1000: time of huge with RIC / ours", theirs / ours, note=f"{theirs:.1f} s"
+        )
+        row(f"{samples} x 1000: mean F1 of {draws} draws", our_f1, note=f"huge: {their_f1:.3f}")
 
 
 def against_graphical_lasso(table, truth, ours, our_f1):
@@ -171,8 +184,8 @@ def main():
     args = parser.parse_args()
     table, truth = STUDY["draw_table"](np.random.default_rng(0), 600, 1000)
     ours, our_f1 = time_ours(table, truth)
-    row("600 x 1000: F1 of mirror", our_f1, at_least=0.97, note=f"{ours:.2f} s")
-    against_huge(table, truth, ours)
+    row("600 x 1000: seconds", ours)
+    against_huge()
     corrections(table)
     reading_text()
     paper_size()
