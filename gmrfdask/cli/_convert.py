@@ -8,9 +8,9 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import (
     Output,
     Source,
-    cluster_options,
     lattice_input,
     output_options,
+    writing_options,
 )
 from gmrfdask.cli.options._values import Sizes
 
@@ -19,7 +19,7 @@ from gmrfdask.cli.options._values import Sizes
 @click.option("--chunks", metavar="S,Y,X", type=Sizes(3), help="The stored chunks' shape.")
 @click.option("--shards", metavar="S,Y,X", type=Sizes(3), help="Group chunks in files this big.")
 @lattice_input
-@cluster_options
+@writing_options
 @output_options("Where to write: .zarr, or else .nc or .tif.  [required]")
 def command(
     source: Source, output: Output, chunks: tuple[int, ...] | None, shards: tuple[int, ...] | None

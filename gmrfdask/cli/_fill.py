@@ -12,12 +12,12 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import (
     Output,
     Source,
-    cluster_options,
     confidence_option,
     lattice_input,
     output_options,
     say,
     seed_option,
+    writing_options,
 )
 from gmrfdask.cli.options._fill_model import (
     ModelChoice,
@@ -75,7 +75,7 @@ if TYPE_CHECKING:
 @click.option("--damp/--no-damp", default=True, help="Damp a stencil that would ring in holes.")
 @click.option("--wrap/--no-wrap", default=True, help="Fill across the seam of a global grid.")
 @lattice_input
-@cluster_options
+@writing_options
 @output_options("Write the filled lattice: .zarr, .nc or .tif.")
 def command(
     source: Source,
@@ -194,8 +194,10 @@ def _score(x: xr.DataArray, model: Any, output: Output, **options: Any) -> gd.Fi
 
 def _account(x: xr.DataArray, written: xr.DataArray, path: str, model: Any) -> int | None:
     """Say what was filled, and return the sample that has most of both data and filled cells."""
-    before, after = (each.isnull().sum(each.dims[1:]).to_numpy() for each in (x, written))
-    frame = x[0].size
+    from gmrfdask.gapfill._frames import missing_by_sample
+
+    before, after = map(missing_by_sample, (x, written))
+    frame = x.size // len(x)
     filled = before.sum() - after.sum()
     say(f"Filled {filled:,} of {before.sum():,} missing cells, in {path}.")
     if blank := ((before == frame) & (after < frame)).sum():

@@ -8,9 +8,9 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import (
     Output,
     Source,
-    cluster_options,
     lattice_input,
     output_options,
+    writing_options,
 )
 from gmrfdask.cli.options._fill_model import ModelChoice, model_choice
 
@@ -32,7 +32,7 @@ from gmrfdask.cli.options._fill_model import ModelChoice, model_choice
     help="List no more.",
 )
 @lattice_input
-@cluster_options
+@writing_options
 @output_options("Write every cell's residual: .zarr, .nc or .tif.")
 def command(
     source: Source, choice: ModelChoice, threshold: float, max_listed: int, output: Output

@@ -10,10 +10,10 @@ import gmrfdask as gd
 from gmrfdask.cli.options._common import (
     Output,
     boundary_option,
-    cluster_options,
     given,
     output_options,
     seed_option,
+    writing_options,
 )
 from gmrfdask.cli.options._models import model_options
 from gmrfdask.cli.options._values import Sizes
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     show_default=True,
     help="The stored precision.",
 )
-@cluster_options
+@writing_options
 @output_options("Where to write: .zarr, or else .nc or .tif.  [required]")
 def command(output: Output, chunks: tuple[int, ...] | None, dtype: str, **options: Any) -> Result:
     """Draw fields of any size from a covariance or a saved model."""

@@ -31,7 +31,7 @@ statistics_options = stack(
 
 def saved_stats(source: Source) -> gd.LatticeStats | None:
     """Return the sum of the statistics that the sources are, or None if they are data."""
-    from gmrfdask.results._store import is_result
+    from gmrfdask.results._fetch import is_result
 
     if not any(map(is_result, source.paths)):
         return None

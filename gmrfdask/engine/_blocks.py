@@ -116,12 +116,19 @@ def assemble(
         ]
     else:
         turns = [range(1), range(1)]
-        values[:, : max(0, -region[1][0])] = values[:, frame[0] - region[1][0] :] = np.nan
-        values[:, :, : max(0, -region[2][0])] = values[:, :, frame[1] - region[2][0] :] = np.nan
+        for axis, ((start, stop), size) in enumerate(zip(region[1:], frame, strict=True), 1):
+            if start < 0 or stop > size:
+                along = values.swapaxes(0, axis)
+                along[: max(0, -start)] = along[size - start :] = np.nan
     for ((s, y, x), source), down, across in product(pieces, *turns):
         into, out_of = _overlap(region, (s, y + down, x + across), source.shape)
         values[into] = source[out_of]
     return Block(values, origin, halo)
+
+
+def gathered(box: Box, pieces: Sequence[Piece]) -> np.ndarray:
+    """Return the cells of a box from pieces that cover it. It may be a view of one."""
+    return assemble(box, pieces, ((0, 0), (0, 0)), (box[1][1], box[2][1]), False).values
 
 
 def _overlap(

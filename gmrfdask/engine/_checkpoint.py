@@ -5,10 +5,11 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
@@ -18,6 +19,7 @@ from zipfile import BadZipFile, ZipFile
 
 from gmrfdask._errors import InputError, warn
 from gmrfdask.engine._fingerprint import fingerprint
+from gmrfdask.storage._destination import Destination
 from gmrfdask.storage._lock import exclusive
 
 _MOST_TIME_SAVING = 0.05  # of a step's time; saving after every part could take most of it
@@ -26,27 +28,43 @@ _SECONDS_WORTH_KEEPING = 30
 _REMEDY = "Leave out --resume and add --overwrite to start again."
 _PLAIN_NAMES = {"ndarray", "dtype", "_reconstruct", "_frombuffer", "scalar", "range", "slice"}
 
-step_files: ContextVar[Iterator[Path] | None] = ContextVar("step_files", default=None)
+
+@dataclass
+class _Recording:
+    folder: Destination
+    resume: bool
+    names: Iterator[str]
+    on_discard: list[Callable[[], None]]
+
+
+active_recording: ContextVar[_Recording | None] = ContextVar("active_recording", default=None)
 
 
 @contextmanager
 def checkpoint(
-    path: str | os.PathLike[str], *, resume: bool = False, overwrite: bool = False
+    path: str | os.PathLike[str],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Iterator[None]:
     """Record the progress of each long step made inside a ``with`` block.
 
     If the run is stopped, the same code with ``resume=True`` does only the blocks, paths, chains
-    and replicates that are missing, with the same seeds. The checkpoint is removed when the
+    and replicates that are missing, with the same seeds, and ``write_lattice`` only the chunks.
+    The checkpoint is removed when the
     ``with`` block ends without an error.
 
     Parameters
     ----------
     path : str or path
-        A folder on this machine. Workers need not see it.
+        A folder, or a URL in an object store. Workers need not see it.
     resume : bool
         Continue from the checkpoint, if there is one.
     overwrite : bool
         Discard the checkpoint, if there is one and ``resume`` is false.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL: an endpoint, credentials.
 
     Raises
     ------
@@ -64,28 +82,37 @@ def checkpoint(
     >>> round(float(sum(means)) / 20, 1)
     0.5
     """
-    folder = Path(path)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"The checkpoint {folder} is a file; name a folder instead.")
-    with exclusive(folder.resolve()):
+    folder = Destination.of(path, storage_options)
+    with nullcontext() if folder.remote else exclusive(Path(folder.path)):
         _prepare(folder, resume, overwrite)
-        files, started = (folder / f"pass-{n}.zip" for n in count()), time.monotonic()
-        token = step_files.set(files)
+        run, started = _Recording(folder, resume, map(str, count()), []), time.monotonic()
+        token = active_recording.set(run)
         try:
             yield
         except InputError:
             if not resume and time.monotonic() - started < _SECONDS_WORTH_KEEPING:
-                _remove(folder)
+                for clear in [*run.on_discard, partial(_remove, folder)]:
+                    with suppress(OSError):
+                        clear()
             raise
         finally:
-            step_files.reset(token)
+            active_recording.reset(token)
         _remove(folder)
 
 
-def _prepare(folder: Path, resume: bool, overwrite: bool) -> None:
-    if resume and any(folder.glob("pass-*.npz")):
+def _prepare(folder: Destination, resume: bool, overwrite: bool) -> None:
+    try:
+        if folder.kind() == "file":
+            raise InputError(f"The checkpoint {folder} is a file; name a folder instead.")
+        earlier, steps = _files_in(folder, ".npz"), _files_in(folder, ".zip")
+    except OSError as error:
+        raise InputError(
+            f"The checkpoint {folder} cannot be reached ({error}). Check its name, and for a URL "
+            "the connection, credentials and storage_options."
+        ) from error
+    if resume and earlier:
         raise InputError(f"The checkpoint {folder} is from an earlier release. {_REMEDY}")
-    if not resume and _files_in(folder, ".zip", ".npz"):
+    if not resume and earlier + steps:
         if not overwrite:
             raise InputError(
                 f"{folder} holds an unfinished run. Continue it with --resume (resume=True), "
@@ -94,20 +121,47 @@ def _prepare(folder: Path, resume: bool, overwrite: bool) -> None:
         _remove(folder)
 
 
-def _files_in(folder: Path, *suffixes: str) -> list[Path]:
-    return [file for file in folder.glob("pass-*") if file.suffix in suffixes]
+def _files_in(folder: Destination, *suffixes: str) -> list[Destination]:
+    names = folder.files() if folder.remote else [f.name for f in Path(folder.path).glob("pass-*")]
+    ours = (name for name in names if name.startswith("pass-") and "/" not in name)
+    return [folder / name for name in ours if name.endswith(suffixes)]
 
 
-def _remove(folder: Path) -> None:
+def _remove(folder: Destination) -> None:
     for file in _files_in(folder, ".zip", ".npz", ".partial"):
-        file.unlink()
-    with suppress(OSError):  # absent, or it also holds files that are not ours
-        folder.rmdir()
+        file.remove()
+    with suppress(OSError):  # absent, a URL, or it also holds files that are not ours
+        os.rmdir(folder.path)
 
 
 def recording() -> bool:
     """Say whether steps are being recorded. They are told apart by their order, so skip none."""
-    return step_files.get() is not None
+    return active_recording.get() is not None
+
+
+def resuming() -> bool:
+    """Say whether a stopped run is to be continued."""
+    return (run := active_recording.get()) is not None and run.resume
+
+
+@contextmanager
+def own_steps(name: str) -> Iterator[None]:
+    """Number the steps in a block apart, so that a resumed run may skip them or start them anew."""
+    run = active_recording.get()
+    token = active_recording.set(run and replace(run, names=(f"{name}-{n}" for n in count())))
+    try:
+        yield
+    finally:
+        active_recording.reset(token)
+
+
+def keep_until_resumed(clear: Callable[[], None]) -> None:
+    """Clear away a failed step's files, unless a checkpoint is kept that can go on from them."""
+    if (run := active_recording.get()) is not None:
+        run.on_discard.append(clear)
+        return
+    with suppress(OSError):  # which would hide the failure
+        clear()
 
 
 class SavedStep:
@@ -117,25 +171,28 @@ class SavedStep:
     """
 
     def __init__(self, label: str, identity: Callable[[], dict[str, Any]] = dict) -> None:
-        files = step_files.get()
-        self._file = next(files) if files else None
+        run = active_recording.get()
+        self._folder = run and run.folder
+        self._file = run and run.folder / f"pass-{next(run.names)}.zip"
+        self._resume = resuming()
         self._label, self._not_before = label, 0.0
-        named = {"release": version("gmrfdask"), "analysis": label, **identity()} if files else {}
+        named = {"release": version("gmrfdask"), "analysis": label, **identity()} if run else {}
         self._identity = {name: fingerprint(value) for name, value in named.items()}
 
     def restore(self) -> Any:
         """Return the state that was last saved, or None."""
-        if self._file is None or not self._file.exists():
+        if self._file is None or not self._resume or self._file.kind() is None:
             return None
         try:
-            with ZipFile(self._file) as stored:  # which checks the bytes against their CRC
+            file = io.BytesIO(self._file.read() or b"") if self._file.remote else self._file.path
+            with ZipFile(file) as stored:  # which checks the bytes against their CRC
                 identity = _load(stored.read("identity"))
                 for name in self._identity | identity:
                     then, now = identity.get(name, "absent"), self._identity.get(name, "absent")
                     if then != now:
                         fault = "differs" if "#" in then + now else f"was {then} and is now {now}"
                         raise InputError(
-                            f"The checkpoint {self._file.parent} is from other data or options: "
+                            f"The checkpoint {self._folder} is from other data or options: "
                             f"{name} {fault}. {_REMEDY}"
                         )
                 return _load(stored.read("state"))
@@ -147,23 +204,15 @@ class SavedStep:
         started = time.monotonic()
         if self._file is None or (started < self._not_before and not last):
             return
-        partial = self._file.with_suffix(".partial")
         try:
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as stream:
-                with ZipFile(stream, "w") as stored:
-                    for name, value in ("identity", self._identity), ("state", state):
-                        with stored.open(name, "w", force_zip64=True) as member:
-                            _Pickler(member, protocol=5).dump(value)
-                stream.flush()
-                os.fsync(stream.fileno())
+            with self._file.writing() as stream, ZipFile(stream, "w") as stored:
+                for name, value in ("identity", self._identity), ("state", state):
+                    with stored.open(name, "w", force_zip64=True) as member:
+                        _Pickler(member, protocol=5).dump(value)
         except (OSError, pickle.PickleError, TypeError, AttributeError) as error:
-            with suppress(OSError):  # a full disk is no reason to lose the work in memory
-                partial.unlink()
-            self._file = None
-            warn(f"The step {self._label!r} cannot be resumed from {partial.parent}: {error}.")
+            self._file = None  # a full disk is no reason to lose the work in memory
+            warn(f"The step {self._label!r} cannot be resumed from {self._folder}: {error}.")
             return
-        partial.replace(self._file)
         self._not_before = started + (time.monotonic() - started) / _MOST_TIME_SAVING
 
 

@@ -28,7 +28,8 @@ def fingerprint(value: Any, within: tuple[int, ...] = ()) -> str:
     digest = hashlib.sha256()
     if type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
         digest.update(f"{value.dtype}{value.shape}".encode())
-        digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        for part in value if value.ndim > 1 and not value.flags.c_contiguous else [value]:
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
     elif id(value) not in within:  # such as a function that calls itself
         for part in _parts(value):
             digest.update(f"{fingerprint(part, (*within, id(value)))},".encode())

@@ -17,7 +17,9 @@ import dask.array as da
 import numpy as np
 
 from gmrfdask.engine._blocks import Box, Halo, Span
+from gmrfdask.engine._checkpoint import recording
 from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._fingerprint import fingerprint
 
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
@@ -70,7 +72,9 @@ def panels(count: int, length: int, start: int = 0) -> list[slice]:
 def chunked(array: np.ndarray, chunks: Any) -> da.Array:
     """Return a Dask array of views. ``dask.array.from_array`` would copy even a memory map."""
     chunks = da.core.normalize_chunks(chunks, array.shape, dtype=array.dtype)
-    name, array = f"view-{uuid.uuid4().hex}", np.asarray(array)
+    array = np.asarray(array)
+    # A resumed run recognises what is computed from the array by its name.
+    name = f"view-{fingerprint((array, chunks))[1:] if recording() else uuid.uuid4().hex}"
     cuts = [[slice(*span) for span in pairwise(edges(sizes).tolist())] for sizes in chunks]
     indices = product(*(range(len(sizes)) for sizes in chunks))
     graph = {(name, *i): array[box] for i, box in zip(indices, product(*cuts), strict=True)}

@@ -72,7 +72,7 @@ def reduce_blocks(
             return work.reduce([((0, samples), (0, rows), (0, columns))], [Piece((0, 0, 0), array)])
 
     in_flight = max(thread_count(), _NUMBERS_IN_FLIGHT // size)
-    if (described := describe(array)) is not None and described.has_files:
+    if (described := describe(array)) and described.has_files and not described.slabs:
         plan = Plan(described.stored, work.halo, wrap, cells)
         count = math.prod(plan.counts)
         return run_stretches(

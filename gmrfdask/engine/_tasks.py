@@ -26,7 +26,7 @@ from threadpoolctl import ThreadpoolController
 
 from gmrfdask._errors import GmrfWarning
 from gmrfdask.engine._allocator import keep_freed_memory
-from gmrfdask.engine._checkpoint import SavedStep, step_files
+from gmrfdask.engine._checkpoint import SavedStep, active_recording
 from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._progress import progress
 
@@ -90,12 +90,12 @@ class OnOneThread:
         self.__name__ = name or funcname(function).strip("_")
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        in_task, files = _in_task.set(True), step_files.set(None)
+        in_task, files = _in_task.set(True), active_recording.set(None)
         try:
             with one_blas_thread():
                 return self.function(*args, **kwargs)
         finally:
-            step_files.reset(files)
+            active_recording.reset(files)
             _in_task.reset(in_task)
 
 

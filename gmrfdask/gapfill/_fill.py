@@ -14,11 +14,13 @@ from gmrfdask._checks import flag, number, one_of, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._types import Covariates, Dims, LatticeLike, MapLike
 from gmrfdask.engine._replicates import resolve_seed
+from gmrfdask.engine.stretches._layers import entry
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.gapfill._frames import aligned, as_gmrf, prepare, wraps_around
 from gmrfdask.gapfill._layers import EXCEEDS, Minimum, Product
 from gmrfdask.gapfill._seam import seam_margin
+from gmrfdask.gapfill._stretches import lazy_layers
 from gmrfdask.gapfill.field._coarse import Layout
 from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.field._terms import covariate_arrays, covariates_for
@@ -248,10 +250,10 @@ class FillPlan:
     def layers(self, product: Product) -> tuple[list[str], da.Array]:
         """Return the names of a product's layers, and its (layer, sample, y, x) values."""
         filling = replace(self.filling, product=product)
-        return filling.layers, filling.lazy(self.arrays)
+        return filling.layers, lazy_layers(filling, self.arrays)
 
     def filled(self) -> xr.DataArray:
-        return self._like(self.layers(Product())[1][0], self._note())
+        return self._like(entry(self.layers(Product())[1], 0), self._note())
 
     def with_uncertainty(self, confidence: float, exceed: Any = ()) -> xr.Dataset:
         thresholds = tuple(dict.fromkeys(number("exceed", t) for t in np.ravel(exceed).tolist()))
@@ -265,7 +267,9 @@ class FillPlan:
             "upper": f"upper end of the {100 * confidence:g}% interval",
             "bias": "filled value less the conditional mean",
         }
-        variables = {name: self._like(values[i], self._note()) for i, name in enumerate(names)}
+        variables = {
+            name: self._like(entry(values, i), self._note()) for i, name in enumerate(names)
+        }
         for name in names[1:]:
             kept = ("grid_mapping",) if transform and name == "sd" else ("grid_mapping", "units")
             attrs = {key: value for key, value in variables[name].attrs.items() if key in kept}
@@ -284,7 +288,7 @@ class FillPlan:
         variable = xr.Variable(("draw", *own), values)
         if own[0] not in given.dims:
             variable = variable.squeeze(own[0])
-        one = self._like(values[0], f"conditional draws from {self._kind}")
+        one = self._like(entry(values, 0), f"conditional draws from {self._kind}")
         result = xr.DataArray(
             variable.set_dims(("draw", *given.dims)),
             one.coords,

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block, Span
+from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine._tiles import Key, TileGraph, Window
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields._stationary import UNKNOWN_MEAN, data_units
@@ -131,6 +132,17 @@ def _mean_of(lattice: Lattice, warnings: WarningLog) -> float:
 def _total(block: Block) -> dict[str, Any]:
     cells = block.core[~np.isnan(block.core)]
     return {"count": cells.size, "total": cells.sum(dtype=float)}
+
+
+def missing_by_sample(x: xr.DataArray) -> np.ndarray:
+    """Count the missing cells in each sample of a (sample, y, x) lattice."""
+    raw = as_lattice(x, x.dims[1:]).raw
+    found = reduce_blocks(raw, _missing, label="Counting gaps", identity={"data": raw.shape}.copy)
+    return np.array([found[sample] for sample in range(len(raw))])
+
+
+def _missing(block: Block) -> dict[int, int]:
+    return dict(enumerate(np.isnan(block.core).sum(axis=(1, 2)).tolist(), block.origin[0]))
 
 
 def wraps_around(model: GMRF, lattice: Lattice) -> bool:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +18,8 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._types import Dims, LatticeLike
 from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
+from gmrfdask.engine.stretches._deferred import by_samples
+from gmrfdask.engine.stretches._layers import entry
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.gapfill._frames import Centring, Frame, as_gmrf, prepare, wraps_around
 from gmrfdask.gapfill._leave_one_out import Predictor
@@ -70,9 +73,8 @@ def residuals(x: LatticeLike, model: GMRF | Result, *, dims: Dims | None = None)
     >>> gd.residuals(x, model).values[4, 3:6].round(2)
     array([-2., 10., -2.])
     """
-    lattice, graph, job = _plan(x, model, dims, WarningLog())
-    keys = [job.add(graph, job.standardised, group) for group in graph.groups]
-    result = lattice.like(graph.array([keys], [1], lattice.raw.dtype)[0])
+    lattice, arrays, job = _plan(x, model, dims, WarningLog())
+    result = lattice.like(entry(by_samples("residuals", job.lazy, arrays), 0))
     mapping = projection_attributes(result.attrs)
     result.attrs = {"long_name": "standardised leave-one-out residual", "units": "1", **mapping}
     return result
@@ -186,7 +188,8 @@ def find_outliers(
     threshold = number("threshold", threshold, above=0)
     max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)
     warnings = WarningLog()
-    lattice, graph, job = _plan(x, model, dims, warnings)
+    lattice, arrays, job = _plan(x, model, dims, warnings)
+    graph = job.graph(arrays)
     findings = partial(job.findings, threshold, max_listed)
     named = {"threshold": threshold, "model": as_gmrf(model), "max_listed": max_listed}
     add_pass = partial(job.add, graph, findings)
@@ -253,6 +256,14 @@ class _Job:
     deviation: float
     wraps: bool
 
+    def graph(self, arrays: dict[str, da.Array], start: int = 0) -> TileGraph:
+        return TileGraph(arrays, max(arrays["raw"].shape[1:]) if self.wraps else _TILE_SIDE, start)
+
+    def lazy(self, arrays: Mapping[str, Any], start: int, stop: int) -> da.Array:
+        graph = self.graph({name: each[start:stop] for name, each in arrays.items()}, start)
+        keys = [self.add(graph, self.standardised, group) for group in graph.groups]
+        return graph.array([keys], [1], arrays["raw"].dtype)
+
     def add(
         self, graph: TileGraph, step: Callable[..., Any], group: Span, only: set[int] | None = None
     ) -> list[Key]:
@@ -305,10 +316,9 @@ class _Job:
 
 def _plan(
     x: Any, model: Result, dims: Sequence[Hashable] | None, warnings: WarningLog
-) -> tuple[Lattice, TileGraph, _Job]:
+) -> tuple[Lattice, dict[str, da.Array], _Job]:
     model = as_gmrf(model)
     lattice, centring, arrays = prepare(x, model, dims, _TILE_SIDE, warnings)
     wraps = wraps_around(model, lattice)
     predictor = Predictor.of(square_stencil(model.stencil.to_numpy()))
-    graph = TileGraph(arrays, max(lattice.shape[1:]) if wraps else _TILE_SIDE)
-    return lattice, graph, _Job(centring, predictor, model.conditional_variance**0.5, wraps)
+    return lattice, arrays, _Job(centring, predictor, model.conditional_variance**0.5, wraps)

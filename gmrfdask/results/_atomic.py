@@ -1,78 +1,53 @@
-"""Writing a file or a store so that the old one survives until the new one is whole."""
+"""Writing a file or a small store so that the old one survives until the new one is whole."""
 
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-from gmrfdask._errors import InputError
-from gmrfdask.storage._lock import exclusive
+from gmrfdask.engine._checkpoint import resuming
+from gmrfdask.storage._destination import Destination, for_each
+from gmrfdask.storage._outputs import (
+    discard,
+    left_incomplete,
+    put_in_place,
+    require_writable,
+    staging,
+)
 
-_STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
+Options = Mapping[str, Any] | None
 
 
-def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse an output path that cannot or may not be written, before any work is done."""
-    if "://" in str(path):
-        raise InputError(f"Cannot write to the URL {path}; write to a folder and copy it there.")
-    # Following links replaces what the user sees at this path, and leaves the link in place.
-    target = Path(path).expanduser().resolve()
-    if target.exists():
-        if not overwrite:
-            raise InputError(
-                f"{path} exists. Choose another name, or replace it with --overwrite "
-                "(overwrite=True)."
-            )
-        is_store = any((target / mark).exists() for mark in _STORE_MARKS)
-        if target.is_dir() and not is_store and any(target.iterdir()):
-            raise InputError(
-                f"{path} is a folder but not a Zarr store, so it will not be replaced. "
-                "Choose another name."
-            )
-        if not target.is_dir() and not target.is_file():
-            raise InputError(f"{path} is not an ordinary file. Choose another name.")
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {path}: {folder} is not a writable folder. Choose another.")
+def check_target(
+    path: str | os.PathLike[str], overwrite: bool, storage_options: Options = None
+) -> Destination:
+    """Refuse an output path or URL that cannot or may not be written, before any work is done."""
+    target = Destination.of(path, storage_options)
+    require_writable(target, overwrite, resuming())
     return target
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary path of the same name, and move it to ``path`` once it is written."""
-    target = check_target(path, overwrite)
-    try:
-        with exclusive(target), _staging(target) as staging:
-            new, old = staging / target.name, staging / f"{target.name}.old"
-            yield new
-            if new.is_file():  # a network disk may report that it is full only now
-                with new.open("r+b") as file:
-                    os.fsync(file.fileno())
-            check_target(target, overwrite)  # it may have appeared during a long write
-            try:
-                if target.is_dir() or (target.exists() and new.is_dir()):
-                    target.rename(old)
-                new.replace(target)
-            finally:
-                if old.exists() and not target.exists():
-                    old.rename(target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Nothing was replaced; check the "
-            "disk's free space."
-        ) from error
-
-
-@contextmanager
-def _staging(target: Path) -> Iterator[Path]:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.partial-", dir=target.parent))
-    try:
-        yield folder
-    finally:
-        # Dask leaves tasks running after a failure. Under a new name they cannot add to it.
-        with suppress(OSError):
-            folder = folder.rename(f"{folder}-ended")
-        shutil.rmtree(folder, ignore_errors=True)
+def replacing(
+    path: str | os.PathLike[str], overwrite: bool, storage_options: Options = None
+) -> Iterator[Path]:
+    """Yield a local path of the same name, and move it to ``path`` once it is written."""
+    target = check_target(path, overwrite, storage_options)
+    with staging(target) as beside, TemporaryDirectory() as temporary:
+        own = beside / uuid.uuid4().hex
+        local = Destination(temporary if target.remote else own.path) / target.name
+        try:
+            Path(local.path).parent.mkdir(parents=True, exist_ok=True)
+            yield Path(local.path)
+            new = own if target.remote and local.kind() == "folder" else local
+            if new.remote:
+                for_each(lambda name: (own / name).upload(Path(local.path, name)), local.files())
+            put_in_place(new, target, overwrite, resuming())
+        finally:
+            if not (target.remote and left_incomplete(target)):  # else it is the only whole copy
+                discard(own)
+            with suppress(OSError):  # a URL, or it holds the work of a stopped run
+                os.rmdir(beside.path)

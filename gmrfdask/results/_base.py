@@ -26,19 +26,27 @@ _SHOWN_ROWS = 30
 class Storable:
     """Base of the frozen dataclasses that can be saved. Their field names are the format."""
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Save as a Zarr store that ``gmrfdask.load`` and plain xarray open.
 
         Parameters
         ----------
         path : str or path
-            Where to write. Nothing appears there until the store is whole.
+            A path, or a URL in an object store. Nothing there loads until the store is whole.
         overwrite : bool
             Replace what is there.
+        storage_options : mapping, optional
+            Passed to fsspec for a URL: an endpoint, credentials.
         """
         from gmrfdask.results._store import write_store
 
-        write_store(self, path, overwrite)
+        write_store(self, path, overwrite, storage_options)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the contents as dicts, lists, text and numbers, ready for JSON.

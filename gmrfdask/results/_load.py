@@ -2,21 +2,25 @@
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gmrfdask._errors import InputError
 from gmrfdask.results._base import Storable
+from gmrfdask.results._fetch import local_copy
 from gmrfdask.results._store import kind_of, read_store
+from gmrfdask.storage._secrets import redact
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
     """Load a result, a model or statistics that were saved with ``.save(path)``.
 
     Parameters
     ----------
     path : str or path
-        The Zarr store.
+        The Zarr store, on a disk or in an object store.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL: an endpoint, credentials.
 
     Returns
     -------
@@ -38,7 +42,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     print(gd.load(f"{folder}/model.zarr"))
     Matern(scale=3, smoothness=2)
     """
-    return read_store(path, _find_class)
+    with local_copy(path, storage_options) as store:
+        return read_store(store, redact(os.fspath(path)), _find_class)
 
 
 def _find_class(kind: str) -> type:

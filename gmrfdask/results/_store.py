@@ -22,7 +22,7 @@ import xarray as xr
 import zarr
 
 from gmrfdask._errors import InputError
-from gmrfdask.results._atomic import replacing
+from gmrfdask.results._atomic import Options, replacing
 
 FORMAT_VERSION = 1
 
@@ -33,11 +33,13 @@ _UNSAFE_NAME = re.compile(r"^\.|^$|[^\w.-]")
 _CHECKED_FILE = re.compile(r"\.zarray|\.zattrs|[\d.]+")
 
 
-def write_store(record: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_store(
+    record: Any, path: str | os.PathLike[str], overwrite: bool, options: Options
+) -> None:
     """Save a dataclass."""
     tables: dict[str, xr.Dataset] = {}
     described = _describe(record, "", tables)
-    with replacing(path, overwrite) as store:
+    with replacing(path, overwrite, options) as store:
         zarr.open_group(store, mode="w", zarr_format=2)
         for group, table in tables.items():
             _writable(table).to_zarr(
@@ -54,15 +56,11 @@ def write_store(record: Any, path: str | os.PathLike[str], overwrite: bool) -> N
         zarr.consolidate_metadata(store, zarr_format=2)
 
 
-def is_result(path: str | os.PathLike[str]) -> bool:
-    """Tell a saved result, even a damaged one, from data."""
-    attributes = Path(path).expanduser() / ".zattrs"
-    return os.path.isfile(attributes) and b'"gmrfdask_version"' in attributes.read_bytes()
+def read_store(store: Path, path: str, find_class: Callable[[str], type]) -> Any:
+    """Load a dataclass from the store that the user calls ``path``.
 
-
-def read_store(path: str | os.PathLike[str], find_class: Callable[[str], type]) -> Any:
-    """Load a dataclass; ``find_class`` turns the name of a kind into its class."""
-    store = Path(path).expanduser()
+    ``find_class`` turns the name of a kind into its class.
+    """
     if not store.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     damaged = InputError(

@@ -1,11 +1,12 @@
 """Object stores, and whatever else fsspec reaches.
 
-Only ``info``, ``ls`` and ``cat_file`` are called: ``exists``, ``isdir``, ``glob`` and ``walk``
+Only ``info``, ``ls``, ``find`` and ``cat_file`` ask: ``exists``, ``isdir``, ``glob`` and ``walk``
 answer a failed request as if nothing were there.
 """
 
 import posixpath
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import fsspec
@@ -25,6 +26,7 @@ class ObjectStore:
     """Requests for one URL."""
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+        self._options = options
         options = {"use_listings_cache": False, **options} if "::" not in url else dict(options)
         if s3 := url.startswith(("s3://", "s3a://")):
             # botocore and s3fs each retry too, which would multiply the attempts into minutes.
@@ -53,6 +55,22 @@ class ObjectStore:
         """Return all files below, by their relative paths. An object store lists them at once."""
         found = self._system.find(self._path, detail=True)
         return self._named(found.values(), lambda name: name[len(self._path) :].lstrip("/"))
+
+    @retried
+    def write(self, contents: bytes) -> None:
+        self._system.pipe_file(self._path, contents)
+
+    @retried
+    def upload(self, file: Path) -> None:
+        self._system.put_file(str(file), self._path)
+
+    @retried
+    def copy_to(self, url: str) -> None:
+        self._system.cp_file(self._path, ObjectStore(url, self._options)._path)
+
+    @retried
+    def remove(self) -> None:
+        self._system.rm_file(self._path)  # ``rm`` would read the name as a pattern
 
     def _named(self, infos: Any, shorten: Any) -> dict[str, Status]:
         named = {info["name"].rstrip("/"): _status(info) for info in infos}

@@ -244,23 +244,35 @@ def cluster_options(command: Command) -> Command:
 
 def compute_options(command: Command) -> Command:
     """Add ``cluster_options``, and checkpoints for the command's long steps."""
+    return _with_checkpoints(command, starts_again=False)
 
+
+def writing_options(command: Command) -> Command:
+    """Add ``compute_options`` to a command that, without --resume, repeats a stopped write."""
+    return _with_checkpoints(command, starts_again=True)
+
+
+def _with_checkpoints(command: Command, starts_again: bool) -> Command:
     @functools.wraps(command)
     def with_checkpoint(checkpoint: str | None, resume: bool, **options: Any) -> Any:
-        if checkpoint is None and options.get("out"):
-            checkpoint = f"{Path(options['out'])}.checkpoint"
+        overwrite, out = options.get("overwrite", False), options.get("out")
+        if checkpoint is None and out:
+            checkpoint = f"{out.rstrip('/')}.checkpoint"
+            # A bucket has no locks, so what looks stopped there may be another's run.
+            overwrite = overwrite or (starts_again and "://" not in out)
         if resume and checkpoint is None:
             raise gd.InputError("--resume needs the --out or --checkpoint of the stopped run.")
         with ExitStack() as context:
             if checkpoint is not None:
-                overwrite = options.get("overwrite", False)
                 context.enter_context(gd.checkpoint(checkpoint, resume=resume, overwrite=overwrite))
             return command(**options)
 
     return stack(
         cluster_options,
         click.option(
-            "--checkpoint", metavar="DIR", help="Record progress here.  [default: OUT.checkpoint]"
+            "--checkpoint",
+            metavar="DIR",
+            help="Record progress in this folder or URL.  [default: OUT.checkpoint]",
         ),
         click.option("--resume", is_flag=True, help="Continue a run that was stopped."),
     )(with_checkpoint)
@@ -281,12 +293,15 @@ class Output:
         from gmrfdask.results._atomic import check_target
 
         paths = [path for path in (self.out, self.report, self.plot, *others) if path]
-        targets = {check_target(path, self.overwrite) for path in paths}
+        targets = {check_target(path, self.overwrite).path for path in paths}
         if len(targets) < len(paths):
             raise gd.InputError("Two outputs have the same name. Give each its own.")
         for source in click.get_current_context().params.get("paths", ()):
-            if targets & {Path(source).resolve(), *Path(source).resolve().parents}:
-                raise gd.InputError(f"{source} is an input, and would be lost. Write elsewhere.")
+            place = source if "://" in source else str(Path(source).resolve())
+            if any(f"{place}/".startswith(f"{target}/") for target in targets):
+                raise gd.InputError(
+                    f"{redact(source)} is an input, and would be lost. Write elsewhere."
+                )
         if self.plot and Path(self.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise gd.InputError(f"--plot {self.plot}: end the name in .png, .pdf, .svg or .jpg.")
 

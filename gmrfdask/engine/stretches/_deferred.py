@@ -39,6 +39,8 @@ def by_samples(label: str, build: Build, arrays: dict[str, da.Array]) -> da.Arra
 
 
 class _Renamed(ChunkLayer):
+    portable = False
+
     def __init__(self, name: str, array: da.Array) -> None:
         super().__init__(name, list(map(Cuts.of, array.chunks)))
         self._old_name = array.name
@@ -48,10 +50,7 @@ class _Renamed(ChunkLayer):
 
 
 class Deferred(ChunkLayer):
-    """The chunks of a (layer, sample, y, x) array, and all the tasks behind them.
-
-    The chunks of one of the ``slabs`` of samples share their work.
-    """
+    """The chunks of a (layer, sample, y, x) array, and all the tasks behind them."""
 
     def __init__(
         self, name: str, cuts: tuple[Cuts, ...], build: Build, arrays: dict[str, Any], slabs: Cuts

@@ -47,7 +47,12 @@ class Description:
 
     @property
     def has_files(self) -> bool:
-        return any(isinstance(layer, ChunkLayer) for layer in self.layers)
+        return bool(self.slabs) or any(isinstance(layer, Source) for layer in self.layers)
+
+    @property
+    def slabs(self) -> Cuts | None:
+        """The runs of samples that should be computed together, if there are such."""
+        return next(filter(None, (getattr(layer, "slabs", None) for layer in self.layers)), None)
 
     def chunks_in(self, box: Sequence[Span]) -> dict[Key, tuple[int, ...]]:
         """Return the origins of the chunks that meet a box, by their keys."""
@@ -126,7 +131,8 @@ def describe(array: da.Array, known: dict[str, Any] | None = None) -> Descriptio
 def _portable(layer: Layer, inputs: list[Layer]) -> Layer | Listed | None:
     """Return a layer as it is sent, or None if its chunks cannot be computed one by one."""
     if isinstance(layer, ChunkLayer) or (isinstance(layer, Blockwise) and _chunk_by_chunk(layer)):
-        if isinstance(layer, Blockwise) and not inputs:  # another library reads the cells
+        # A blockwise layer with no inputs is another library's reader.
+        if not (layer.portable if isinstance(layer, ChunkLayer) else inputs):
             return None
         layer = copy.copy(layer)
         layer.collection_annotations = None  # it lists the size of every chunk

@@ -29,6 +29,8 @@ class ChunkLayer(Layer):
     """The chunks of one array. A subclass makes the task of each, which needs at most one chunk."""
 
     has_legacy_tasks = False  # else Dask would list every key to find out
+    portable = True  # a task may compute its chunks one by one
+    slabs: Cuts | None = None  # of samples, whose chunks share so much work that it may not
 
     def __init__(self, name: str, cuts: Sequence[Cuts]) -> None:
         super().__init__()

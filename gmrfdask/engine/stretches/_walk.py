@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from gmrfdask.engine._blocks import Box, Piece, Span, assemble
+from gmrfdask.engine._blocks import Box, Piece, Span, gathered
 from gmrfdask.engine._plan import Index, Plan
 from gmrfdask.engine.stretches._description import Description
 
@@ -90,5 +90,4 @@ def _holds(piece: Piece, box: Box) -> bool:
 
 def _copied(box: Box, pieces: list[Piece]) -> Piece:
     """Return a box on its own, so that the pieces can be let go."""
-    block = assemble(box, pieces, ((0, 0), (0, 0)), (box[1][1], box[2][1]), False)
-    return Piece(block.origin, np.array(block.values))
+    return Piece(tuple(start for start, _ in box), np.array(gathered(box, pieces)))

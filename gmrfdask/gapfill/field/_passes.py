@@ -60,6 +60,7 @@ class FieldFilling:
     product: Product = field(default_factory=Product)
     free: FreeDraw = field(default=free_draw, kw_only=True)
     seam: int = field(default=0, kw_only=True)  # columns to borrow, on a global grid
+    start: int = field(default=0, kw_only=True)  # the number of the arrays' first sample
 
     @property
     def layers(self) -> list[str]:
@@ -77,7 +78,7 @@ class FieldFilling:
             return across_seam(self._widened().lazy, arrays, self.seam)
         # A guess from other dates lies behind the domain too, and is too dear to make in each pass.
         guessed = arrays.keys() - {"raw"} if LOWEST_NEARBY in arrays else ()
-        graph = TileGraph(arrays, self.layout.tile, once=guessed)
+        graph = TileGraph(arrays, self.layout.tile, self.start, once=guessed)
         coarse_cells = math.prod(self.layout.shape) // self.layout.block**2
         depth = max(stop - start for start, stop in graph.groups)
         parts = self.product.batches(max(graph.task_cells, depth * coarse_cells))

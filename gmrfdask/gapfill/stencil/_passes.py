@@ -54,6 +54,7 @@ class Filling:
     minimum: Minimum
     product: Product = field(default_factory=Product)
     seam: int = 0  # columns to borrow, on a global grid
+    start: int = 0  # the number of the arrays' first sample
 
     @property
     def layers(self) -> list[str]:
@@ -64,7 +65,9 @@ class Filling:
         if self.seam and not self.wraps:
             wider = replace(self, frame=(self.frame[0], self.frame[1] + 2 * self.seam), seam=0)
             return across_seam(wider.lazy, arrays, self.seam)
-        graph = TileGraph(arrays, max(self.frame) if self.wraps else tile_side(self.stencil))
+        graph = TileGraph(
+            arrays, max(self.frame) if self.wraps else tile_side(self.stencil), self.start
+        )
         batches = [replace(self, product=part) for part in self.product.batches(graph.task_cells)]
         halo = len(self.stencil) - 1 + self.reach.margin + math.ceil(self.max_distance or 0)
         keys: list[list[list[Key]]] = [[] for _ in batches]

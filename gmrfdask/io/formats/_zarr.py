@@ -25,9 +25,9 @@ from gmrfdask.io.stores._folder import ChunkFiles, Folder, Inventory
 from gmrfdask.io.stores._icechunk import Icechunk
 from gmrfdask.io.stores._references import JsonReferences, ParquetReferences
 from gmrfdask.io.stores._zip import Zip
+from gmrfdask.storage._outputs import WRITE_STATE
 from gmrfdask.storage._retries import RequestError
 
-WRITE_STATE = "gmrfdask_write"  # a root attribute: "incomplete" until the last chunk is stored
 _MOST_CHUNKS_COUNTED = 1_000_000  # a few seconds on a disk
 _CODECS = {"blosc": numcodecs.Blosc, "zstd": numcodecs.Zstd, "gzip": numcodecs.GZip}
 
@@ -37,7 +37,10 @@ def zarr_field(location: Location, var: str | None, group: str | None) -> Field:
     root = _open(store)
     state = root.attrs.get(WRITE_STATE)
     if state == "incomplete":
-        raise InputError(f"{location} is incomplete: its writing never finished. Write it again.")
+        raise InputError(
+            f"{location} is incomplete: its writing has not finished. Wait for that run, or if it "
+            "has stopped, repeat it with --resume."
+        )
     arrays = _arrays(store, root, var, group)
     version = root.metadata.zarr_format
     describe = cache(lambda name: _describe(store, name, arrays[name]))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import dask.array as da
@@ -14,12 +16,19 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask._types import LatticeLike
+from gmrfdask.engine._checkpoint import resuming
 from gmrfdask.engine._cluster import require_on_workers
-from gmrfdask.engine._tasks import in_this_thread
+from gmrfdask.engine._scratch import scratch_path
 from gmrfdask.io.formats._field import plain_dims
-from gmrfdask.io.write._zarr import plan_storage, write_zarr
+from gmrfdask.io.write._chunks import ChunkFolder, brought_near, store_chunks
+from gmrfdask.io.write._netcdf import write_netcdf
+from gmrfdask.io.write._unfinished import Unfinished, write_output
+from gmrfdask.io.write._zarr import lazy_cells, plan_storage, write_zarr
 from gmrfdask.lattice._georeference import grid_mapping_name
-from gmrfdask.results._atomic import check_target, replacing
+from gmrfdask.results._atomic import check_target
+from gmrfdask.storage._destination import Destination
+from gmrfdask.storage._outputs import require_writable
+from gmrfdask.storage._secrets import redact
 
 _FORMATS = {
     ".zarr": "Zarr",
@@ -37,11 +46,12 @@ def write_lattice(
     overwrite: bool = False,
     chunks: Sequence[int] | None = None,
     shards: Sequence[int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Compute a lattice block by block and write it, with its coordinates and CRS.
 
-    Values are written as they are, never packed. Nothing appears at ``path``, and nothing there
-    is harmed, until the output is whole.
+    Values are written as they are, never packed. Nothing at ``path`` is harmed, and nothing there
+    reads as data, until the output is whole. Inside a ``checkpoint``, a stopped write resumes.
 
     Parameters
     ----------
@@ -49,13 +59,16 @@ def write_lattice(
         The cells. A Dataset's variables are computed together, so that they share their work.
     path : str or path
         Its ending picks the format: .zarr (version 3), .nc (NetCDF-4) or .tif (GeoTIFF, a band
-        for each sample). On a cluster, the workers must see its folder.
+        for each sample). It may be a URL in an object store. On a cluster, the workers must see
+        it.
     overwrite : bool
         Replace what is there.
     chunks : sequence of int, optional
         The shape of the stored chunks, for Zarr and NetCDF. By default, about a million cells.
     shards : sequence of int, optional
         For Zarr, the shape of the files that hold the chunks: a multiple of ``chunks``.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL: an endpoint, credentials.
 
     Examples
     --------
@@ -67,7 +80,9 @@ def write_lattice(
     ...     print(gd.open_lattice(f"{folder}/fields.zarr").shape)
     (2, 32, 48)
     """
-    kind = check_output(path, overwrite)
+    kind, target = _format(path), Destination.of(path, storage_options)
+    if not resuming():  # the stopped run may have finished this output
+        require_writable(target, overwrite)
     if (shards is not None and kind != "Zarr") or (chunks is not None and kind == "GeoTIFF"):
         raise InputError(f"{kind} takes no {'shards' if shards else 'chunks'}; write Zarr instead.")
     dataset = _as_dataset(x)
@@ -77,29 +92,52 @@ def write_lattice(
         from gmrfdask.io.write._geotiff import plan_geotiff, write_geotiff
 
         layout = plan_geotiff(dataset)
-    with replacing(path, overwrite) as target:
+
+    def write(output: Unfinished) -> Destination:
+        require_on_workers([output.mark.path])
+        arrays = {
+            str(name): brought_near(lazy_cells(dataset.variables[name]), plan.unit, output, str(i))
+            for i, (name, plan) in enumerate(storage.items())
+        }
         if kind == "Zarr":
-            write_zarr(dataset, target, storage)
-            return
-        # These formats take one writer. Passing through Zarr lets all workers compute at once.
-        if any(isinstance(v.data, da.Array) for v in dataset.variables.values()):
-            dataset = _staged(dataset, target.with_name(f"{target.name}.staged"), storage)
+            write_zarr(_skeleton(dataset, arrays), arrays, storage, output)
+            return output.store
+        # These formats take one writer, but the workers can compute all that goes into them.
+        file = Path(stack.enter_context(_local_folder(output)), target.name)
+        sizes = {name: plan.chunks for name, plan in storage.items()}
         if kind == "NetCDF":
-            _write_netcdf(dataset, target, storage)
+            write_netcdf(_skeleton(dataset, arrays), arrays, sizes, output, file)
         else:
-            write_geotiff(dataset, target, layout)
+            write_geotiff(_staged(dataset, arrays, sizes, output), file, layout)
+        return Destination(str(file))
+
+    def identity() -> dict[str, Any]:
+        return {"data": {name: dataset[name].data for name in storage}, "chunking": storage}
+
+    with ExitStack() as stack:
+        write_output(target, overwrite, kind == "Zarr", identity, write)
     if kind == "GeoTIFF":  # GDAL would lay the old file's mask, place and overviews on the new
         for ending in ".aux.xml", ".msk", ".ovr":
-            Path(f"{os.path.expanduser(path)}{ending}").unlink(missing_ok=True)
+            named = Destination(os.path.abspath(os.path.expanduser(path)))
+            (target if target.remote else named).beside(Path(path).name + ending).remove()
 
 
-def check_output(path: str | os.PathLike[str], overwrite: bool) -> str:
-    """Return the format that a path asks for, refusing a path that cannot be written."""
-    kind = _FORMATS.get(Path(path).suffix.lower())
-    if kind is None:
-        raise InputError(f"{path} names no format; end it in .zarr, .nc or .tif.")
+def check_output(path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Refuse a path that names no format, or cannot be written."""
+    _format(path)
     check_target(path, overwrite)
+
+
+def _format(path: str | os.PathLike[str]) -> str:
+    if (kind := _FORMATS.get(Path(path).suffix.lower())) is None:
+        raise InputError(f"{redact(str(path))} names no format; end it in .zarr, .nc or .tif.")
     return kind
+
+
+def _local_folder(output: Unfinished) -> AbstractContextManager[str]:
+    if output.work.remote:
+        return TemporaryDirectory(dir=scratch_path())
+    return nullcontext(output.work.path)
 
 
 def _as_dataset(x: Any) -> xr.Dataset:
@@ -144,29 +182,28 @@ def _storable(attrs: dict[Any, Any]) -> dict[str, Any]:
     return kept
 
 
-def _staged(dataset: xr.Dataset, store: Path, storage: dict[Any, Any]) -> xr.Dataset:
-    """Compute the lazy variables into a store, and return the dataset as read from there."""
-    write_zarr(dataset, store, storage)
-    staged = dataset.copy()
-    for name in storage:
-        variable = staged.variables[name]
-        native = np.dtype(variable.dtype.type)  # NetCDF complains of zarr's explicit byte order
-        stored = da.from_zarr(str(store), component=name)
-        variable.data = stored.map_blocks(np.asarray, native, meta=np.empty(0, native))
-    return staged
+def _skeleton(dataset: xr.Dataset, arrays: dict[str, da.Array]) -> xr.Dataset:
+    """Return the dataset with placeholders for these arrays, and all else computed."""
+    skeleton = dataset.copy()
+    for name, variable in skeleton.variables.items():
+        if name in arrays:
+            variable.data = da.empty(variable.shape, dtype=variable.dtype.type, chunks=-1)
+        else:
+            variable.load()
+    return skeleton
 
 
-def _write_netcdf(dataset: xr.Dataset, path: Path, storage: dict[Any, Any]) -> None:
-    encoding = {
-        name: {
-            "zlib": True,
-            "complevel": 1,
-            "chunksizes": tuple(map(min, plan.chunks, dataset[name].shape)),
-        }
-        for name, plan in storage.items()
+def _staged(
+    dataset: xr.Dataset, arrays: dict[str, da.Array], chunks: dict[Any, Any], output: Unfinished
+) -> xr.Dataset:
+    """Compute the lazy variables into folders, and return the dataset as read from there."""
+    lazy = {name: a for name, a in arrays.items() if isinstance(dataset[name].data, da.Array)}
+    folders = {
+        name: ChunkFolder(output.folder(f"staged-{i}"), array.shape, chunks[name], array.dtype)
+        for i, (name, array) in enumerate(lazy.items())
     }
-    try:
-        with in_this_thread():
-            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
-    except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
-        raise OSError(str(error)) from error
+    store_chunks(lazy, folders, output)
+    staged = dataset.copy()
+    for name, folder in folders.items():
+        staged.variables[name].data = folder.array()
+    return staged

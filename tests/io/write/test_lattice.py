@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gmrfdask as gd
-from gmrfdask.io.write import _zarr
+from gmrfdask.io.write import _chunks, _zarr
 from tests.io.files import rain, saved
 
 same = np.testing.assert_array_equal
@@ -97,13 +97,14 @@ def test_any_chunking_into_any_other(tmp_path_factory, data):
 
 def test_chunks_long_in_time_become_frames_without_holding_the_archive(tmp_path, monkeypatch):
     values, held = np.arange(32.0**3).reshape(32, 32, 32), []
-    aligned = _zarr._aligned
+    store = _chunks.store_blocks
 
-    def watched(blocks, unit):
-        held.append(np.maximum(blocks.chunksize, unit).prod())
-        return aligned(blocks, unit)
+    def watched(arrays, units, write):
+        held.extend(np.maximum(arrays[name].chunksize, units[name]).prod() for name in arrays)
+        return store(arrays, units, write)
 
-    monkeypatch.setattr(_zarr, "_aligned", watched)
+    monkeypatch.setattr(_chunks, "store_blocks", watched)
+    monkeypatch.setattr(_zarr, "store_blocks", watched)
     with dask.config.set({"gmrfdask.block-cells": 1024}):
         gd.write_lattice(da.from_array(values, (32, 4, 8)), tmp_path / "a.zarr", chunks=(1, 32, 32))
     assert max(held) <= 8 * 1024
@@ -129,23 +130,22 @@ def test_a_failed_write_leaves_the_old_output_and_no_litter(tmp_path, ending):
     same(gd.open_lattice(path), 2 * rain())
 
 
-@pytest.mark.parametrize("dtype", ["f4", "u1", "i2"])
-def test_a_write_killed_halfway_says_so_and_never_reads_as_dry(tmp_path, monkeypatch, dtype):
+def test_a_write_killed_halfway_says_so_and_shows_no_reader_an_array(tmp_path, monkeypatch):
     write, left = _zarr._write_block, tmp_path / "left.zarr"
 
-    def write_and_copy(store, *block):
-        write(store, *block)
+    def write_and_copy(metadata, output, *block):
+        write(metadata, output, *block)
         if not left.exists():  # what a killed process leaves behind
             assert not (tmp_path / "a.zarr").exists()
-            shutil.copytree(store, left)
+            shutil.copytree(output.store.path, left)
 
     monkeypatch.setattr(_zarr, "_write_block", write_and_copy)
     with dask.config.set({"gmrfdask.block-cells": 48, "scheduler": "sync"}):
-        gd.write_lattice(da.ones((4, 6, 8), dtype=dtype, chunks=(1, 6, 8)), tmp_path / "a.zarr")
+        gd.write_lattice(da.ones((4, 6, 8), chunks=(1, 6, 8)), tmp_path / "a.zarr")
     with pytest.raises(gd.InputError, match="is incomplete"):
         gd.open_lattice(left)
-    cells = zarr.open_array(left / "value")[...]
-    assert ((cells == 1).sum(), (cells == 0).sum()) == (48, 0)
+    assert len([file for file in (left / "value").rglob("*") if file.is_file()]) == 1
+    assert "value" not in zarr.open_group(left, mode="r")
 
 
 def test_the_packing_of_the_source_is_not_reused(tmp_path):
