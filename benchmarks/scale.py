@@ -1,9 +1,8 @@
-"""How time and memory grow with an archive, and what a cluster adds. Ends with a sizing table.
+"""How time and memory grow with an archive.
 
-Each case runs in a process of its own, with radius 6: on threads a whole anisotropic selection,
-on workers only the pass, which is the part that grows with the data. A store is four real
-compressed float32 chunks, hard-linked many times: every chunk is opened, decompressed and
-analysed, but its bytes come from the page cache, so no figure here includes a disk or a network.
+Each case runs in a process of its own: a whole anisotropic selection at radius 6, on threads.
+A store is four real compressed float32 chunks, hard-linked many times: every chunk is opened,
+decompressed and analysed, but its bytes come from the page cache, so no figure includes a disk.
 
 Needs Linux. --full adds a store larger than 24 GiB.
 """
@@ -13,7 +12,6 @@ import math
 import multiprocessing
 import os
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -35,7 +33,6 @@ LAYOUTS = {
     "one giant frame": ((1, 16384, 16384), TILE),
     "100,000 tiny frames": ((100_000, 32, 32), (1, 32, 32)),
     "chunks long in time": ((1024, 512, 512), (1024, 64, 64)),
-    "chunks of 4 MiB": ((128, 2048, 2048), TILE),
     "chunks of 64 MiB": ((128, 2048, 2048), (4, 2048, 2048)),
     "larger than memory": ((1664, 2048, 2048), TILE),
 }
@@ -71,10 +68,6 @@ def select(path):
         return gd.select_neighbourhood(gd.open_lattice(path), radius=6, isotropic=False)
 
 
-def gather(path):
-    return gd.lattice_stats(gd.open_lattice(path), radius=6)
-
-
 def peak_bytes():
     """The kernel's high-water mark of this process's resident memory: no spike is missed."""
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -83,32 +76,6 @@ def peak_bytes():
 def on_threads(path, warm_up):
     select(warm_up)
     return SimpleNamespace(wall=seconds(lambda: select(path)), memory=peak_bytes())
-
-
-def on_workers(path, warm_up, workers):
-    def worker_counters(dask_worker):
-        return dask_worker.transfer_outgoing_bytes_total, time.process_time(), peak_bytes()
-
-    def counters():
-        moved, cpu, peaks = zip(*client.run(worker_counters).values(), strict=True)
-        # A local cluster's scheduler lives in the client's process, so one clock times both.
-        totals = sum(moved), client.cluster.scheduler.n_tasks, sum(cpu), time.process_time()
-        return np.array(totals), max(peaks)
-
-    with gd.connect(workers=workers) as client:
-        gather(warm_up)
-        before, _ = counters()
-        wall = seconds(lambda: gather(path))
-        after, memory = counters()
-    moved, tasks, worker_cpu, central_cpu = after - before
-    return SimpleNamespace(
-        wall=wall,
-        memory=memory,
-        moved=moved,
-        tasks=tasks,
-        worker_cpu=worker_cpu,
-        central_cpu=central_cpu,
-    )
 
 
 class Cases:
@@ -125,10 +92,10 @@ class Cases:
             linked_store(path, *LAYOUTS[layout], self.frame)
         return path
 
-    def run(self, function, layout, *arguments):
+    def run(self, function, layout):
         stores = self.store(layout), self.store("warm-up")
         with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
-            run = process.submit(function, *stores, *arguments).result()
+            run = process.submit(function, *stores).result()
         shape, chunks = LAYOUTS[layout]
         run.bytes, run.chunks = 4 * math.prod(shape), math.prod(shape) // math.prod(chunks)
         run.note = f"{run.bytes / GIB:.3g} GiB in {run.chunks:,} chunks, {run.wall:.1f} s"
@@ -138,7 +105,13 @@ class Cases:
 def report_threads(cases, full):
     cases.run(on_threads, "warm-up")  # Compiling would count as memory.
     runs = {}
-    layouts = ["64 chunks", "640 chunks", "one giant frame", "100,000 tiny frames"]
+    layouts = [
+        "64 chunks",
+        "640 chunks",
+        "one giant frame",
+        "100,000 tiny frames",
+        "chunks of 64 MiB",
+    ]
     for layout in [*layouts, "chunks long in time", *(["larger than memory"] if full else [])]:
         run = runs[layout] = cases.run(on_threads, layout)
         row(f"{layout}: peak memory, GiB", run.memory / GIB, at_most=1.5, note=run.note)
@@ -155,55 +128,12 @@ def report_growth(cases):
     row("ten times the data: time, ratio", large / small, at_most=11, note=note)
 
 
-def report_workers(cases):
-    one = cases.run(on_workers, "chunks of 4 MiB", 1)
-    runs = {}
-    for layout in ("chunks of 4 MiB", "chunks of 64 MiB", "one giant frame", "chunks long in time"):
-        run = runs[layout] = cases.run(on_workers, layout, 2)
-        name = f"two workers, {layout}"
-        row(f"{name}: tasks a chunk", run.tasks / run.chunks, note=run.note)
-        row(f"{name}: bytes moved, % of the data", 100 * run.moved / run.bytes)
-        row(f"{name}: peak GiB a worker", run.memory / GIB)
-    two = runs["chunks of 4 MiB"]
-    note = f"{one.wall:.1f} s and {two.wall:.1f} s, scheduler on the same {os.cpu_count()} cores"
-    row("two workers against one: speed, ratio", one.wall / two.wall, note=note)
-    return runs
-
-
-def duration(time_s):
-    return f"{time_s / 3600:.1f} h" if time_s >= 5400 else f"{time_s / 60:.0f} min"
-
-
-def print_sizing(runs):
-    """Project in proportion to the data. Only the workers' share of the time is divided."""
-    counts = (16, 128, 1024)
-    print("\nProjection, not a measurement: time = workers' CPU / workers + central CPU.\n")
-    heads = ["Archive", "Chunk", "Tasks", "Moved", "Core-hours", "Central CPU"]
-    heads += [f"{count} workers" for count in counts]
-    print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
-    for terabytes in (1, 10, 100):
-        for size in ("4 MiB", "64 MiB"):
-            run = runs[f"chunks of {size}"]
-            times = terabytes * 1e12 / run.bytes
-            work, central = times * run.worker_cpu, times * run.central_cpu
-            # Between two workers half of what could move stays put; among many, none does.
-            cells = [f"{terabytes} TB", size, f"{float(f'{times * run.tasks:.2g}'):,.0f}"]
-            cells += [f"{2 * times * run.moved / 1e9:,.0f} GB", f"{work / 3600:.1f}"]
-            cells += [duration(central), *(duration(work / count + central) for count in counts)]
-            print(f"| {' | '.join(cells)} |")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="add the store larger than 24 GiB")
-    parser.add_argument("--only", choices=["threads", "workers"], help="run one half")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        cases = Cases(folder)
-        if options.only != "workers":
-            report_threads(cases, options.full)
-        if options.only != "threads":
-            print_sizing(report_workers(cases))
+        report_threads(Cases(folder), options.full)
 
 
 if __name__ == "__main__":

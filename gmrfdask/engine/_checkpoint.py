@@ -91,7 +91,8 @@ def checkpoint(
             yield
         except InputError:
             if not resume and time.monotonic() - started < _SECONDS_WORTH_KEEPING:
-                for clear in [*run.on_discard, partial(_remove, folder)]:
+                run.on_discard.append(partial(_remove, folder))
+                for clear in run.on_discard:
                     with suppress(OSError):
                         clear()
             raise
@@ -172,8 +173,8 @@ class SavedStep:
 
     def __init__(self, label: str, identity: Callable[[], dict[str, Any]] = dict) -> None:
         run = active_recording.get()
-        self._folder = run and run.folder
-        self._file = run and run.folder / f"pass-{next(run.names)}.zip"
+        self._folder = run.folder if run else None
+        self._file = run.folder / f"pass-{next(run.names)}.zip" if run else None
         self._resume = resuming()
         self._label, self._not_before = label, 0.0
         named = {"release": version("gmrfdask"), "analysis": label, **identity()} if run else {}

@@ -12,8 +12,8 @@ import dask
 import numpy as np
 
 from gmrfdask._errors import InputError
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._tasks import active_client
+from gmrfdask.engine._workers import require_on_workers
 
 REMEDY = "Name another folder with --scratch (Dask's setting temporary-directory)"
 

@@ -226,7 +226,7 @@ def run_waves(
 
     try:
         with progress(label, done.size) as advance:
-            advance(np.count_nonzero(done))
+            advance(int(np.count_nonzero(done)))
             if (client := active_client()) is not None:
                 _run_on_cluster(client, waves(done), finished, overlap)
             else:

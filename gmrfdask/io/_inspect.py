@@ -13,7 +13,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._types import PathLike
-from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._workers import require_on_workers
 from gmrfdask.io._axes import label_text
 from gmrfdask.io._location import Location, reading
 from gmrfdask.io._open import Opened, open_archive

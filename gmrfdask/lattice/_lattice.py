@@ -14,10 +14,10 @@ import xarray as xr
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._plan import block_cells, chunked, merged_chunks
 from gmrfdask.engine._reduce import Combine, Step, probes, reduce_blocks
 from gmrfdask.engine._statistic import Sums, add_sums
+from gmrfdask.engine._workers import require_on_workers
 from gmrfdask.lattice._extremes import (
     Extremes,
     find_extremes_in_frames,

@@ -42,7 +42,7 @@ class ChunkLayer(Layer):
     def box(self, key: Key) -> tuple[Span, ...]:
         return tuple(cuts.span(i) for cuts, i in zip(self.cuts, key[1:], strict=True))
 
-    def array(self, dtype: np.dtype, *inputs: da.Array) -> da.Array:
+    def array(self, dtype: np.dtype, *inputs: Any) -> da.Array:
         graph = HighLevelGraph.from_collections(self.name, self, dependencies=inputs)
         meta = np.empty((0,) * len(self.cuts), dtype)
         return da.Array(graph, self.name, tuple(map(tuple, self.cuts)), meta=meta)

@@ -17,8 +17,8 @@ import xarray as xr
 from gmrfdask._errors import InputError
 from gmrfdask._types import LatticeLike
 from gmrfdask.engine._checkpoint import resuming
-from gmrfdask.engine._cluster import require_on_workers
 from gmrfdask.engine._scratch import scratch_path
+from gmrfdask.engine._workers import require_on_workers
 from gmrfdask.io.formats._field import plain_dims
 from gmrfdask.io.write._chunks import ChunkFolder, brought_near, store_chunks
 from gmrfdask.io.write._netcdf import write_netcdf

@@ -13,7 +13,7 @@ import pytest
 from dask.base import get_scheduler
 
 import gmrfdask as gd
-from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._workers import require_on_workers
 from tests.engine.cluster.processes import HOSTS_RECIPE
 
 
@@ -38,7 +38,7 @@ def address_of(held):
 def test_no_options_means_no_cluster_and_no_heavy_import():
     script = """
 import sys, gmrfdask as gd
-from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._workers import require_on_workers
 with gd.connect() as client:
     require_on_workers(["absent.nc"])
 print(client, sorted({"dask", "distributed", "numpy"} & set(sys.modules)))

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 
 import gmrfdask as gd
-from gmrfdask.engine._cluster import require_on_workers
+from gmrfdask.engine._workers import require_on_workers
 from tests.engine.cluster.processes import PATIENCE, Processes, wait_until
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gmrfdask as gd
-from gmrfdask.engine import _cluster
+from gmrfdask.engine import _workers
 from gmrfdask.engine._scratch import DiskMatrix, Scratch
 from gmrfdask.graphs._nodewise import simulate_null
 from gmrfdask.graphs.table import _reduction, _tall
@@ -129,7 +129,7 @@ def test_a_scratch_folder_that_workers_cannot_see_is_refused(local_client, monke
     async def unseen(sizes):
         return [(name, False) for name in sizes]
 
-    monkeypatch.setattr(_cluster, "_unlike_on_worker", unseen)
+    monkeypatch.setattr(_workers, "_unlike_on_worker", unseen)
     with (
         on_disk(),
         local_client(1),
