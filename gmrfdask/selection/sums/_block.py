@@ -13,15 +13,18 @@ from functools import cache
 import numpy as np
 
 from gmrfdask.fields._discs import Discs
-from gmrfdask.selection._moments import matrix_starts
+from gmrfdask.lattice._plateaus import strips
+from gmrfdask.selection._moments import add_moments, matrix_starts
 from gmrfdask.selection.sums._lags import lag_products
 from gmrfdask.selection.sums._layout import INSIDE, NEAR_OBSERVED, NEAREST_GAP, OBSERVED, Layout
 from gmrfdask.selection.sums._outline import MOVES, Outline
 from gmrfdask.selection.sums._products import Products, Recipe, Sorting, cover
 
 # Measured nanoseconds: of a product, of loading a term, and for each cell of an FFT and its lags.
-_PRODUCT, _TERM, _FFT, _LAG = 0.045, 0.25, 4.0, 0.3
+_PRODUCT, _TERM, _FFT, _LAG = 0.045, 0.25, 2.5, 0.25
 _SETTING_UP = 1e6  # the outline's tables and algebra
+_FEWEST_TERMS = 8  # radius 2; in smaller discs, nearly every entry would be an anchor
+_MOST_CELLS = 2**21  # of several samples laid out together, with their margins
 _PROBED_CELLS, _FEWEST_PROBES = 2**15, 32  # enough rows to tell routes that differ much
 
 
@@ -51,6 +54,14 @@ _plan = cache(_Plan)
 
 def block_moments(values: np.ndarray, discs: Discs, halo: int) -> np.ndarray:
     """Return the moment vector of (sample, y, x) values; all beyond their ``halo`` is missing."""
+    samples, _, columns = values.shape
+    cells = values.size // columns * (columns + 2 * discs.reach)
+    parts = np.array_split(values, min(samples, -(-cells // _MOST_CELLS)))
+    moments = [_moments(part, discs, halo) for part in parts]
+    return moments[0] if len(moments) == 1 else add_moments(moments, discs)
+
+
+def _moments(values: np.ndarray, discs: Discs, halo: int) -> np.ndarray:
     starts, shift = matrix_starts(discs), _typical_value(values)
     moments = np.zeros(starts[-1])
     if np.isnan(shift):
@@ -69,7 +80,7 @@ def block_moments(values: np.ndarray, discs: Discs, halo: int) -> np.ndarray:
     first, last = plan.products.starts[discs.largest + 1 :][:2]
     anchors, (ends, beginnings) = plan.outline.anchors(sums[first:]), sums[last:].reshape(2, -1)
     if route == "lags":
-        centres = np.count_nonzero(layout.maps[INSIDE])
+        centres = int(np.count_nonzero(layout.maps[INSIDE]))
         anchors = plan.outline.anchors_from_lags(*lag_products(layout), anchors, centres)
     moments[starts[-2] :] = plan.outline.gram(anchors, ends - beginnings).ravel()
     return moments
@@ -81,20 +92,20 @@ def _sortings(layout: Layout, discs: Discs, route: str) -> list[Sorting]:
     recipes = np.full((4, 256, 2), -1)
     recipes[0, :, 0] = np.searchsorted(discs.squared_radii, np.arange(256)) - 1
     recipes[0, :, 1] = {"direct": discs.largest, "outline": anchors, "lags": -1}[route]
-    sortings = [Sorting(NEAREST_GAP, inside, recipes[0])]
+    sortings = [Sorting(NEAREST_GAP * layout.size, inside, recipes[0])]
     for i, (dy, dx) in enumerate(MOVES if route != "direct" else [], 1):
         recipes[i, 1, 0], recipes[i, 0, 1] = anchors + i, anchors + len(MOVES) + i
-        sortings.append(Sorting(INSIDE, inside + dy * layout.stride + dx, recipes[i]))
+        sortings.append(Sorting(inside, inside + dy * layout.stride + dx, recipes[i]))
     if route == "lags":
         recipes[3, 1, 0] = anchors
-        sortings.append(Sorting(NEAR_OBSERVED, inside, recipes[3]))
+        sortings.append(Sorting(NEAR_OBSERVED * layout.size, inside, recipes[3]))
     return sortings
 
 
 def _cheapest_route(layout: Layout, terms: int) -> str:
     """Estimate each route's time from some of the rows. The choice changes only the rounding."""
     whole = terms * (terms + 10) / 2 * _PRODUCT + terms * _TERM
-    if layout.size * whole < _SETTING_UP:
+    if terms < _FEWEST_TERMS or layout.size * whole < _SETTING_UP:
         return "direct"
     maps = layout.maps.reshape(len(layout.maps), -1, layout.stride)
     # The golden ratio spreads the rows evenly, whatever the height of a frame.
@@ -119,6 +130,8 @@ def _cheapest_route(layout: Layout, terms: int) -> str:
 
 def _typical_value(values: np.ndarray) -> float:
     """Return the mean of a spread of observed cells; NaN if there are none."""
-    some = values[:: 1 + len(values) // 16, :: 1 + values.shape[1] // 16]
-    seen = some[~np.isnan(some)]
-    return float(seen.mean(dtype=float) if seen.size else np.fmin.reduce(values, axis=None))
+    for some in values[:: 1 + len(values) // 16, :: 1 + values.shape[1] // 16], *strips(values):
+        seen = some[~np.isnan(some)]
+        if seen.size:
+            return float(seen.mean(dtype=float))
+    return np.nan

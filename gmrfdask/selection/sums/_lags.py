@@ -40,9 +40,10 @@ def lag_products(layout: Layout) -> tuple[np.ndarray, float]:
     lags = -(-longest // LANES) * LANES
     pitch = ((_PANEL + lags) // 8 + 1 | 1) * 8  # an odd number of cache lines: rows do not compete
     products, total = np.zeros((2 * longest + 1, lags + 1)), 0.0
+    room = aligned("spectra", 2 * _LENGTHS[0] * pitch)
     for (length, sign), bands in _bands(layout).items():
         turns, back = _tables(length, longest)
-        room, sums = aligned("spectra", 2 * length * pitch), np.zeros((length, 2 * lags + LANES))
+        sums = np.zeros((length, 2 * lags + LANES))
         for top, rows in bands:
             band = top * stride, rows, stride, half
             _add_spectra(layout.x, *band, pitch, lags, turns, room, sums.ravel())

@@ -127,7 +127,8 @@ class Outline:
         count = self._roots.max() + 1
         longer[(alignment == 0) & (same != mirrored)] = count  # two lags of one length settle none
         entries, places = np.zeros(count, int), np.zeros(count, int)
-        wanted, tiles = np.append(np.ones(count, bool), False), []
+        wanted = np.append(np.ones(count, bool), False)
+        tiles: list[list[int]] = []
         while wanted.any():
             # The roots that fewest entries settle come first.
             choices = np.bincount(longer.ravel(), minlength=count + 1)

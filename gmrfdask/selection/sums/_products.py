@@ -33,6 +33,7 @@ TILE_ROWS, TILE_COLUMNS = 3, LANES
 TILE_SIZE = TILE_ROWS * TILE_COLUMNS
 _BATCH = 128  # cells: a tile's seven terms then fit the first cache with room to spare
 _PANEL = 768  # columns; the rows around waiting cells then stay in the second cache
+_CHOICES = 2 * 256  # of a label and a mark
 _PITCH = _BATCH + 8  # not a power of two, so that terms do not compete for the cache
 
 
@@ -44,10 +45,10 @@ class Recipe(NamedTuple):
 
 
 class Sorting(NamedTuple):
-    """Gives each cell a recipe, by its label on one of a layout's maps and a mark of 0 or 1."""
+    """Gives each cell a recipe, by a label and a mark of 0 or 1 from the maps of a layout."""
 
-    first: int  # the number of that map
-    second: int  # where the marks start among all the maps
+    labels: int  # where they start, among the maps laid end to end
+    marks: int
     recipes: np.ndarray  # by label and mark; -1 for cells to skip
 
 
@@ -85,8 +86,8 @@ class Products:
         _sum_products(
             layout.x,
             layout.maps.ravel(),
-            _stretches(layout),
-            np.array([(each.first * layout.size, each.second) for each in sortings]),
+            _segments(layout),
+            np.array([(each.labels, each.marks) for each in sortings]),
             np.array([each.recipes for each in sortings]),
             self._bounds,
             self._terms[:, :4].reshape(-1, 2) @ [layout.stride, 1],
@@ -97,27 +98,26 @@ class Products:
             aligned("terms of a batch", self._most_terms * _PITCH),
             sums,
             layout.blank,
-            (layout.reach + 2) * layout.stride,
+            (layout.reach + 2) * layout.stride,  # the row to fetch, just below the disc
         )
         return sums
 
 
-def _stretches(layout: Layout) -> np.ndarray:
+def _segments(layout: Layout) -> np.ndarray:
     """Return (start, stop) of the cells to read in turn: down one panel of columns, then on."""
     panels = -(-layout.stride // _PANEL)
     step = layout.stride * max(1, _PANEL // layout.stride)
     edges = np.arange(panels + 1) * step // panels
     spans = np.column_stack([edges[:-1], edges[1:]])[:, None]
-    return np.minimum(
-        spans + np.arange(layout.blank, layout.end, step)[:, None], layout.end
-    ).reshape(-1, 2)
+    firsts = np.arange(layout.blank, layout.end, step)[:, None]
+    return np.minimum(spans + firsts, layout.end).reshape(-1, 2)
 
 
 @kernel(_nrt=False)
 def _sum_products(
     x: np.ndarray,
     maps: np.ndarray,
-    stretches: np.ndarray,
+    segments: np.ndarray,
     offsets: np.ndarray,
     recipes: np.ndarray,
     bounds: np.ndarray,
@@ -131,23 +131,27 @@ def _sum_products(
     blank: int,
     ahead: int,
 ) -> None:
-    """Each recipe has two queues: of single cells, and of fours side by side, which load faster."""
-    stretch, sorting, cell, stop, unfinished = 0, -1, 0, 0, len(counts)
+    """Queue cells until a queue is full, or at the end is left over; then sum its batch.
+
+    Each recipe has two queues: of single cells, and of fours side by side, which load faster. It
+    is all one kernel because a callee would be compiled twice.
+    """
+    segment, sorting, cell, stop, unfinished = 0, -1, 0, 0, len(counts)
+    one = other = 0
     while unfinished:
         if cell < stop:
-            one, other = item(offsets, 2 * sorting), item(offsets, 2 * sorting + 1)
             label, mark = item(maps, one + cell), item(maps, other + cell)
-            recipe, run = item(recipes, 512 * sorting + 2 * label + mark), cell
-            while run < stop:
+            recipe, run = item(recipes, _CHOICES * sorting + 2 * label + mark), cell + 1
+            # Beside a gap, the labels change from cell to cell: measuring their runs would not pay.
+            while run < stop and (recipe < 0 or item(maps, one + cell + LANES - 1) == label):
                 length = min(
                     alike(load(maps, one + run), labels_of(label)),
                     alike(load(maps, other + run), labels_of(mark)),
                 )
                 if length < LABELS:
-                    run += length
+                    run = min(run + length, stop)
                     break
-                run += LABELS
-            run = min(run, stop)
+                run = min(run + LABELS, stop)
             if recipe < 0:
                 cell = run
                 continue
@@ -161,10 +165,11 @@ def _sum_products(
             counts[queue] = count
             if count < _BATCH:
                 continue
-        elif stretch < len(stretches):
+        elif segment < len(segments):
             sorting = sorting + 1 if sorting + 1 < len(offsets) else 0
-            cell, stop = item(stretches, 2 * stretch), item(stretches, 2 * stretch + 1)
-            stretch += sorting + 1 == len(offsets)
+            one, other = item(offsets, 2 * sorting), item(offsets, 2 * sorting + 1)
+            cell, stop = item(segments, 2 * segment), item(segments, 2 * segment + 1)
+            segment += sorting + 1 == len(offsets)
             continue
         else:
             queue = unfinished = unfinished - 1
@@ -173,6 +178,7 @@ def _sum_products(
             continue
         counts[queue] = 0
 
+        # Load the terms, with zeros to fill the last quad.
         first, last, queued = bounds[recipe, 0], bounds[recipe + 1, 0], queue * _BATCH
         for i in range(count + LANES - 1):
             terms[i] = i < count
@@ -198,6 +204,7 @@ def _sum_products(
                     both = add_product(gather(x, a, four), sign, gather(x, b, four))
                     store(terms, (term - first) * _PITCH + i, both)
 
+        # Multiply them.
         for tile in range(bounds[recipe, 1], bounds[recipe + 1, 1]):
             u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = w0 = w1 = w2 = w3 = quad_of(0.0)
             for i in range(0, count, LANES):

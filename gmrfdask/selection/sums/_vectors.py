@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import pack_array
+from numba.core.cgutils import intp_t, pack_array
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmrfdask.engine._workspace import workspace
@@ -230,7 +230,7 @@ def add_up_to_255(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _alike(builder: Any, a: Any, b: Any) -> Any:
     changes = builder.bitcast(builder.icmp_unsigned("!=", a, b), ir.IntType(LABELS))
-    return builder.zext(builder.cttz(changes, ir.IntType(1)(0)), ir.IntType(_INT.bitwidth))
+    return builder.zext(builder.cttz(changes, ir.IntType(1)(0)), intp_t)
 
 
 @_compiled(lambda a, b: _INT(_BYTES, _BYTES), _alike)

@@ -70,6 +70,13 @@ def test_lags_reach_across_bands_and_panels(shape):
     assert_moments(by_route("lags", x, discs), x, discs)
 
 
+def test_many_samples_are_laid_out_in_parts_and_sparse_ones_keep_their_precision(monkeypatch):
+    monkeypatch.setattr(_block, "_MOST_CELLS", 2000)
+    discs, x = discs_within(2), 1e9 + np.random.default_rng(0).standard_normal((5, 40, 20))
+    x[:2], x[2, ::3] = np.nan, np.nan  # the rows in which a typical value is sought first
+    assert_moments(_block.block_moments(x, discs, 2), x, discs)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "view",
