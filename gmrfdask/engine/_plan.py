@@ -26,6 +26,7 @@ Index = tuple[int, ...]
 
 _BLOCK_CELLS = 2**22  # 32 MiB of doubles: a step's temporaries then stay within a few hundred MiB
 _SMALL_BLOCK_CELLS = 2**18  # a task of fewer cells takes hardly longer than scheduling it
+_WIDE_AREA = 128**2  # in narrower blocks, most of the work is on the halo and the outline
 # These bound a wave's graph, and the borders that it holds (128 MiB of doubles a thread).
 _CHUNKS_PER_BLOCK, _BLOCKS_PER_THREAD, _CHUNKS_PER_THREAD = 1024, 32, 2048
 _BORDER_CELLS_PER_THREAD = 2**24
@@ -36,8 +37,13 @@ def block_cells() -> int:
     return int(dask.config.get("gmrfdask.block-cells", _BLOCK_CELLS))
 
 
-def merged_cuts(cuts: Sequence[Cuts], cells: int = 0) -> tuple[Cuts, Cuts, Cuts]:
-    """Merge neighbouring (sample, y, x) chunks into blocks: whole frames first, then samples."""
+def merged_cuts(
+    cuts: Sequence[Cuts], cells: int = 0, wide: bool = False
+) -> tuple[Cuts, Cuts, Cuts]:
+    """Merge neighbouring (sample, y, x) chunks into blocks: whole frames first, then samples.
+
+    ``wide`` lets chunks that are long in time make blocks of twice the cells, and as few as four.
+    """
     samples, rows, columns = (each.length for each in cuts)
     depth, height, width = (each.largest for each in cuts)
     cells = cells or block_cells()
@@ -48,7 +54,8 @@ def merged_cuts(cuts: Sequence[Cuts], cells: int = 0) -> tuple[Cuts, Cuts, Cuts]
         most = depth * max(1, _CHUNKS_PER_BLOCK // (len(cuts[1]) * len(cuts[2])))
         slabs = cuts[0].merged(min(most, budget // max(1, frame)))
         return slabs, Cuts([(rows, 1)]), Cuts([(columns, 1)])
-    area = min(budget // depth, height * width * _CHUNKS_PER_BLOCK)
+    least = min(_WIDE_AREA, 2 * cells // depth, frame * len(cuts[0]) // 4) if wide else 0
+    area = min(max(least, budget // depth), height * width * _CHUNKS_PER_BLOCK)
     tall = cuts[1].merged(min(area // width, max(math.isqrt(area), area // columns)))
     return cuts[0].merged(0), tall, cuts[2].merged(area // tall.largest)
 
@@ -84,9 +91,11 @@ def chunked(array: np.ndarray, chunks: Any) -> da.Array:
 class Plan:
     """The blocks of one pass over a lattice."""
 
-    def __init__(self, chunks: Sequence[Cuts], halo: Halo, wrap: bool, cells: int = 0) -> None:
+    def __init__(
+        self, chunks: Sequence[Cuts], halo: Halo, wrap: bool, cells: int = 0, wide: bool = False
+    ) -> None:
         self.halo, self.wrap = halo, wrap
-        self.chunks, self.cuts = chunks, merged_cuts(chunks, cells)
+        self.chunks, self.cuts = chunks, merged_cuts(chunks, cells, wide)
         self.counts = tuple(map(len, self.cuts))
         self.frame = self.cuts[1].length, self.cuts[2].length
         # How far into a block its neighbours' seams can reach, along y and along x.

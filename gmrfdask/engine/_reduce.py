@@ -73,7 +73,7 @@ def reduce_blocks(
 
     in_flight = max(thread_count(), _NUMBERS_IN_FLIGHT // size)
     if (described := describe(array)) and described.has_files and not described.slabs:
-        plan = Plan(described.stored, work.halo, wrap, cells)
+        plan = Plan(described.stored, work.halo, wrap, cells, wide=bool(np.any(work.halo)))
         count = math.prod(plan.counts)
         return run_stretches(
             partial(work.stretch, Walk(described, plan)),

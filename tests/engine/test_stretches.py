@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gmrfdask as gd
-from gmrfdask.engine import _checkpoint
+from gmrfdask.engine import _checkpoint, _reduce
 from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine.stretches import _description, _run, _walk
@@ -56,6 +56,15 @@ def test_cuts_do_what_a_list_of_sizes_would(sizes, most):
     assert list(cuts.split(most)) == [min(most, s - at) for s in sizes for at in range(0, s, most)]
     nearest = {min(ends[-1], most * round(end / most)) for end in ends[:-1]} | {ends[-1]}
     assert list(cuts.rounded(most)) == np.diff(sorted(nearest)).tolist()
+
+
+@pytest.mark.parametrize(("halo", "shape"), [(0, (512, 64, 64)), (6, (512, 128, 128))])
+def test_chunks_long_in_time_are_read_in_wider_blocks_for_a_halo(halo, shape):
+    boxes, x = [], np.broadcast_to(np.uint8(1), (512, 256, 256))
+    with dask.config.set(scheduler="sync"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_reduce._Work, "reduce", lambda *_: {})
+        reduce_blocks(source(x, (512, 32, 32), boxes.append), total, halo=halo, label="")
+    assert tuple(np.diff(boxes).max(axis=0).ravel()) == shape
 
 
 @settings(max_examples=100)
