@@ -113,6 +113,20 @@ def fit_field(
     --------
     fill_gaps, fill_with_uncertainty, draw_gaps, validate_fill, simulate
 
+    Notes
+    -----
+    The likelihood takes about 7,000 cells with 20 neighbours each, with extra weight on long lags.
+    The powers on offer are (2), (2, 2), (3, 2), (3, 3) and (3, 3, 2). Held-out errors within about
+    1% are a tie, which a penalised likelihood settles; a plane loses a tie, and time must win by
+    3%. Only the black squares of a chessboard of 8 x 8 cells are scored, which leaves the white
+    ones to ``validate_fill``. Where over 5% of the cells are at the least value, as dry ones are,
+    only the others calibrate.
+
+    A guess from other dates splits up to five frames on each side into six bands of wavelength,
+    and kriges each band in time. Their motion is the peak of two frames' cross-correlation,
+    refined by Lucas and Kanade's method. Seasons have up to four harmonics; their sums are saved
+    with the model, and limited to 256 MiB.
+
     Examples
     --------
     >>> import gmrfdask as gd
