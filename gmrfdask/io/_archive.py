@@ -183,7 +183,9 @@ def join_samples(members: Sequence[Member], notes: list[str]) -> Samples:
     """Put the files' samples end to end, in order of time if they have times."""
     counts = [member.samples for member in members]
     numbers = np.repeat(np.arange(len(members), dtype=np.min_scalar_type(-len(members))), counts)
-    index = np.concatenate([np.arange(count, dtype=np.int32) for count in counts])
+    index = np.arange(len(numbers), dtype=np.int32)
+    for start, count in zip(np.cumsum(counts[:-1]), counts[1:], strict=True):
+        index[start : start + count] -= start
     labels = _joined_labels(members)
     dim = members[0].axes.sample
     dated = [name for name in (dim, "time", *labels) if name in labels and is_time(labels[name][0])]
@@ -242,7 +244,7 @@ def _joined_labels(members: Sequence[Member]) -> dict[str, tuple[np.ndarray, dic
         values = [
             np.broadcast_to(c.values, m.samples) for c, m in zip(owners, members, strict=True)
         ]
-        labels[name] = np.concatenate(values), owners[0].attrs
+        labels[name] = np.concatenate(values) if values[1:] else values[0], owners[0].attrs
     return labels
 
 

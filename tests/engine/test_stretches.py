@@ -10,6 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from dask.callbacks import Callback
 from hypothesis import given, settings
@@ -254,12 +255,26 @@ def _stop(block):
     raise Started
 
 
+def test_a_long_axis_has_deeper_chunks_and_the_same_cells_and_dates(tmp_path, monkeypatch):
+    monkeypatch.setattr("gmrfdask.engine.stretches._layers._MOST_CHUNKS_ALONG", 4)
+    monkeypatch.setattr("gmrfdask.io.formats._times._AT_ONCE", 4)
+    dates = np.datetime64("2020-01-01", "ns") + np.arange(11) * np.timedelta64(5, "m")
+    given = xr.DataArray(np.arange(176.0).reshape(11, 4, 4), {"time": dates}, ("time", "y", "x"))
+    gd.write_lattice(given, tmp_path / "x.zarr", chunks=(1, 4, 4))
+    with dask.config.set({"gmrfdask.block-cells": 16}):
+        x = gd.open_lattice(tmp_path / "x.zarr")
+        assert x.chunks[0] == (3, 3, 3, 2)
+        assert [tasks_and_sum(each)[1] for each in (x, 2 * x)] == [15400, 30800]
+    xr.testing.assert_equal(x, given)
+
+
 def test_a_store_of_ten_terabytes_starts_in_little_memory(tmp_path):
     shape = 600_000, 2048, 2048
     zarr.create_array(tmp_path / "x.zarr", shape=shape, chunks=(1, 1024, 1024), dtype="f4")
     tracemalloc.start()
     try:
         x = gd.open_lattice(tmp_path / "x.zarr")
+        assert x.data.numblocks[0] <= 2**18
         assert len(pickle.dumps(describe(np.sqrt(x).data))) < 5000
         with pytest.raises(Started), dask.config.set(scheduler="sync"):
             reduce_lattice(x, _stop)

@@ -54,6 +54,11 @@ class Description:
         """The runs of samples that should be computed together, if there are such."""
         return next(filter(None, (getattr(layer, "slabs", None) for layer in self.layers)), None)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds the files' cells as they are, so that any box can be read directly."""
+        return isinstance(self.layers[0], Source | Slices)
+
     def chunks_in(self, box: Sequence[Span]) -> dict[Key, tuple[int, ...]]:
         """Return the origins of the chunks that meet a box, by their keys."""
         indices = product(*map(Cuts.meeting, self.cuts, box))
@@ -64,8 +69,7 @@ class Description:
 
     def read(self, box: Sequence[Span]) -> list[Piece]:
         """Compute pieces that cover a box, in this thread."""
-        plain = isinstance(self.layers[0], Source | Slices)
-        if plain and isinstance(source := self.layers[-1], Source):
+        if self.is_plain and isinstance(source := self.layers[-1], Source):
             return [Piece(tuple(start for start, _ in box), source.reader(box)())]
         origins = self.chunks_in(box)
         chunks = get(tasks_for([self], origins), list(origins))
@@ -121,6 +125,8 @@ def describe(array: da.Array, known: dict[str, Any] | None = None) -> Descriptio
             return None
     layers, stored = [known[name] for name in names], tuple(map(Cuts.of, array.chunks))
     cuts = stored
+    if isinstance(layers[0], Source):
+        stored = layers[0].blocks
     for sliced in (layer for layer in layers if isinstance(layer, Slices)):
         stored = sliced.whole
         if sliced.cuts != cuts or np.prod(list(map(len, stored))) < _FEWEST_GIANT_CHUNKS:

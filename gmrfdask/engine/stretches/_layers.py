@@ -19,6 +19,10 @@ from gmrfdask.engine._plan import block_cells
 
 Key = Any
 
+# Dask keeps 50 bytes for each chunk along an axis. Beyond so many, its chunks are several blocks,
+# up to the 128 MiB that it would choose itself.
+_MOST_CHUNKS_ALONG, _LARGEST_CHUNK = 2**18, 8
+
 
 class Reader(Protocol):
     def __call__(self, box: Sequence[Span]) -> Callable[[], np.ndarray]:
@@ -78,10 +82,15 @@ class ChunkLayer(Layer):
 
 
 class Source(ChunkLayer):
-    """Cells in files."""
+    """Cells in files, which are best read in ``blocks``."""
 
-    def __init__(self, name: str, cuts: Sequence[Cuts], reader: Reader) -> None:
-        super().__init__(name, cuts)
+    def __init__(self, name: str, blocks: Sequence[Cuts], reader: Reader) -> None:
+        first, *rest = self.blocks = tuple(blocks)
+        room = _LARGEST_CHUNK * block_cells() // math.prod(cuts.largest for cuts in blocks)
+        together = min(room, math.ceil(len(first) / _MOST_CHUNKS_ALONG))
+        super().__init__(
+            name, [first.merged(together * first.largest) if together > 1 else first, *rest]
+        )
         self.reader = reader
 
     def task(self, key: Key) -> Task:
@@ -133,5 +142,5 @@ def source_array(name: str, cuts: Sequence[Cuts], reader: Reader, dtype: np.dtyp
     while math.prod(limits) > block_cells():
         axis = 0 if limits[0] > 1 else 1 if limits[1] >= limits[2] else 2
         limits[axis] = -(-limits[axis] // 2)
-    finer = [each.split(limit) for each, limit in zip(cuts, limits, strict=True)]
+    finer = [each.split(limit) for each, limit in zip(source.cuts, limits, strict=True)]
     return Slices(finer, source).array(dtype, source.array(dtype))

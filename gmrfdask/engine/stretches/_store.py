@@ -97,8 +97,9 @@ class _Job:
         yield [(part, Delayed(*self._graph(part))) for part in np.flatnonzero(~done).tolist()]
 
     def _stretch(self, parts: Iterator[int]) -> None:
+        plain = all(array.is_plain for array in self.arrays.values())
         for part in parts:
-            if len(self.arrays) > 1 or self._by_slab:
+            if not plain:
                 key, graph = self._graph(part)
                 dask.get(graph, key, callbacks=[])  # the process's own are for the outer run
                 continue

@@ -8,6 +8,7 @@ import xarray as xr
 
 _COUNTED = re.compile(r"(month|year)s? since (\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?", re.IGNORECASE)
 _DIGITS = "day as %Y%m%d.%f"  # CDO's absolute time axis
+_AT_ONCE = 2**18  # dates, whose decoding then takes 10 MiB
 
 
 def has_time_units(units: object) -> bool:
@@ -22,12 +23,27 @@ def decode_times(counts: xr.Variable) -> xr.Variable:
         return xr.Variable(counts.dims, _from_digits(counts.values), attrs)
     try:
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-            times = xr.coders.CFDatetimeCoder().decode(counts).load()
+            times = _decoded(counts)
     except (ValueError, OverflowError) as error:
         if not (counted := _COUNTED.match(units)) or not np.isfinite(counts.values).all():
             raise ValueError(units) from error
         return xr.Variable(counts.dims, _from_months(counts.values, counted), attrs)
     return xr.Variable(times.dims, times.values, times.attrs)
+
+
+def _decoded(counts: xr.Variable) -> xr.Variable:
+    """Decode a long axis in parts, since xarray's temporaries take five times its size."""
+    coder = xr.coders.CFDatetimeCoder()
+    if counts.ndim != 1 or counts.size <= _AT_ONCE:
+        return coder.decode(counts).load()
+    first = coder.decode(counts[:_AT_ONCE]).load()
+    times = np.empty(counts.size, first.dtype)
+    for start in range(0, counts.size, _AT_ONCE):
+        part = coder.decode(counts[start : start + _AT_ONCE]).values
+        if part.dtype != times.dtype:  # some dates lie beyond NumPy's
+            return coder.decode(counts).load()
+        times[start : start + _AT_ONCE] = part
+    return xr.Variable(counts.dims, times, first.attrs)
 
 
 def times_from_text(characters: np.ndarray) -> np.ndarray:
