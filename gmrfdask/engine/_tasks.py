@@ -165,7 +165,8 @@ def _run_on_cluster(
     """Compute waves. The next is sent when no more than ``overlap`` tasks are unfinished."""
     from distributed import as_completed
 
-    running, waiting = as_completed(with_results=True), {}  # type: ignore[var-annotated]
+    running = as_completed(loop=client.loop, with_results=True)
+    waiting: dict[Any, Any] = {}
 
     def collect(until: int) -> None:
         while len(waiting) > until:
