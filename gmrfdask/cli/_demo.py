@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -146,7 +146,7 @@ def _draw(
     figure, (frame, left, right, *below) = panels(None, 3, 2)
     data, detail = x[0].compute(), filled.isel({x.dims[0]: 0, **_DETAIL})
     scale = {"vmin": truth.mean - 5, "vmax": truth.mean + 5}
-    maps = [
+    maps: list[tuple[str, xr.DataArray, dict[str, Any]]] = [
         ("One frame of the archive", data, scale),
         ("The square, enlarged", data.isel(_DETAIL), scale),
         ("Filled", detail["filled"], scale),

@@ -54,7 +54,7 @@ def clouds(seed: int) -> Files:
     values = np.where(land, np.nan, 22 - x / 25 + day / 12 + eddies + ripples).astype("float32")
     truth = xr.DataArray(values, coords, name="sst", attrs={"units": "degC"})
     cloudy = _weather(gd.Matern(5, 1), shape, memory=0.2, drift=0, seed=seed + 1) > 0.3
-    flags = {"flag_values": np.int8([0, 1, 2]), "flag_meanings": "clear cloud land"}
+    flags = {"flag_values": np.arange(3, dtype="int8"), "flag_meanings": "clear cloud land"}
     quality = xr.DataArray(np.where(land, 2, cloudy).astype("int8"), coords, attrs=flags)
     # The sensor sees the cold top of a cloud, and only the flag says so.
     scenes = xr.Dataset({"sst": truth.where(~cloudy, truth - 12), "quality": quality})
