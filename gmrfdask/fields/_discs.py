@@ -35,6 +35,10 @@ class Discs:
         shapes = table[:, 0] * (self.reach + 1) + table[:, 1]
         _, self._orbits = np.unique(shapes, return_inverse=True)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # A worker then has one object for each radius, under which tables are cached.
+        return discs_within, (self.radius(self.largest),)
+
     def radius(self, order: int) -> float:
         return math.sqrt(self.squared_radii[order])
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -15,6 +17,11 @@ def test_orders_count_discs():
     assert (dimensions[10], dimensions[20], dimensions[13] - dimensions[12]) == (10, 21, 2)
     for order in range(discs.largest + 1):
         assert set(map(tuple, discs.terms(order, False).offsets.tolist())) == set(disc_pairs(order))
+
+
+def test_discs_sent_to_a_worker_find_the_tables_cached_there():
+    for radius in 0, 5**0.5, 6, 12:
+        assert pickle.loads(pickle.dumps(discs_within(radius))) is discs_within(radius)
 
 
 def test_moments_move_to_any_shift_as_they_add():
