@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.fields._convolution import Convolution
 from gmrfdask.fields._embedding import Misfit
 from gmrfdask.fields._families import Covariance
@@ -125,7 +125,7 @@ def _persist(
 ) -> None:
     """Run an autoregression of unit variance over independent fields, and bin its values."""
     for sample in range(len(fresh)):
-        renewal = math.sqrt(1 - persistence**2)
+        renewal = math.sqrt(1 - persistence * persistence)
         for cell in range(len(state)):
             if first and sample == 0:
                 state[cell] = fresh[0, cell]
@@ -177,7 +177,7 @@ def _shares(
                 )
 
 
-@kernel()
+@subkernel()
 def _below(histogram: np.ndarray, edges: np.ndarray, cut: float) -> float:
     """Return the weight of the cells whose normal probability is below ``cut``."""
     total = 0.0
@@ -188,7 +188,7 @@ def _below(histogram: np.ndarray, edges: np.ndarray, cut: float) -> float:
     return total
 
 
-@kernel()
+@subkernel()
 def _share_at_rank(
     histogram: np.ndarray, edges: np.ndarray, size: float, total: float, rank: float
 ) -> float:

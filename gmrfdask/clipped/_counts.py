@@ -46,9 +46,13 @@ def _count(cores: np.ndarray, planes: np.ndarray, offsets: np.ndarray) -> np.nda
     moved, present = np.empty(_STRETCH, np.uint64), np.empty(classes, np.bool_)
     for start in range(0, words, _STRETCH):
         length = min(_STRETCH, words - start)
+        empty = True
         for a in range(classes):
-            present[a] = cores[a, start : start + length].any()
-        if not present.any():
+            joined = np.uint64(0)
+            for word in range(length):
+                joined |= cores[a, start + word]
+            present[a], empty = joined != 0, empty and joined == 0
+        if empty:
             continue
         for lag in range(len(offsets)):
             first, bits = start + (offsets[lag] >> 6), np.uint64(offsets[lag] & 63)

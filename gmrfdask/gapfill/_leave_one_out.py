@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.gapfill.stencil._reach import torus_covariance
 
 # A cell with a missing neighbour is predicted from the square of this radius.
@@ -70,7 +70,7 @@ def _errors(
     return result
 
 
-@kernel()
+@subkernel()
 def _kriging_error(
     near: np.ndarray, square: np.ndarray, hidden: np.ndarray, work: np.ndarray
 ) -> tuple[float, float]:

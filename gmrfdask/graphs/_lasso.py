@@ -4,12 +4,13 @@ Every path of a batch goes from one knot to the next at the same time, so that t
 of a step, the change in all correlations, is a single matrix product for the batch.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.graphs._matrices import Matrix, dot_rows, view
 
 # A variable whose squared distance from the span of the active ones is below this cannot join.
@@ -176,7 +177,7 @@ def _advance(
         _combine(matrix, active, state[_RATE], size, directions[b])
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def _combine(matrix: _Array, rows: _Array, weights: _Array, size: int, out: _Array) -> None:
     """Add up weighted rows, four to a sweep."""
     for j in range(len(out)):
@@ -192,7 +193,7 @@ def _combine(matrix: _Array, rows: _Array, weights: _Array, size: int, out: _Arr
             out[j] += u * a[j]
 
 
-@kernel()
+@subkernel()
 def _next_to_join(
     correlation: _Array, slope: _Array, penalty: float, fall: float
 ) -> tuple[float, int]:
@@ -215,7 +216,7 @@ def _next_to_join(
     return fall, joining
 
 
-@kernel(fastmath={"reassoc"})
+@subkernel(fastmath={"reassoc"})
 def _extend(
     matrix: _Array, is_gram: bool, active: _Array, state: _Array, cholesky: _Array, row: int
 ) -> tuple[float, bool]:
@@ -236,11 +237,11 @@ def _extend(
             entry -= cholesky[row, m] * cholesky[i, m]
         cholesky[row, i] = entry / cholesky[i, i]
         remainder -= cholesky[row, i] * cholesky[row, i]
-    cholesky[row, row] = np.sqrt(max(remainder, _COLLINEAR))
+    cholesky[row, row] = math.sqrt(max(remainder, _COLLINEAR))
     return fitted, remainder > _COLLINEAR
 
 
-@kernel()
+@subkernel()
 def _solve(cholesky: _Array, right: _Array, out: _Array, size: int) -> None:
     for i in range(size):
         value = right[i]
@@ -254,7 +255,7 @@ def _solve(cholesky: _Array, right: _Array, out: _Array, size: int) -> None:
         out[i] = value / cholesky[i, i]
 
 
-@kernel()
+@subkernel()
 def _refit(
     active: _Array, state: _Array, cholesky: _Array, size: int,
     rss: _Array, members: _Array, drop_costs: _Array,

@@ -7,7 +7,7 @@ until the end. Whole rows are combined at once, which suits vector instructions.
 
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 
 _TILE = 8
 
@@ -35,7 +35,7 @@ def bit_reversal(length: int) -> np.ndarray:
     return np.arange(length).reshape([2] * (length.bit_length() - 1)).T.ravel()
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def add_paired_power(
     pair: np.ndarray, turned: np.ndarray, down: np.ndarray, across: np.ndarray, power: np.ndarray
 ) -> None:
@@ -49,10 +49,11 @@ def add_paired_power(
     for i in range(columns):
         real, imaginary, total = turned[0, i], turned[1, i], power[i]
         for j in range(rows):
-            total[j] += np.float64(real[j]) ** 2 + np.float64(imaginary[j]) ** 2
+            a, b = np.float64(real[j]), np.float64(imaginary[j])
+            total[j] += a * a + b * b
 
 
-@kernel()
+@subkernel()
 def half_width(length: int) -> int:
     """Return room for the values from 0 to half this length, in whole vectors."""
     return length // 2 + _TILE
@@ -95,7 +96,7 @@ def paired_products(
     return products
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def _part_powers(
     turned: np.ndarray,
     row: int,
@@ -111,10 +112,11 @@ def _part_powers(
     for ky in range(len(order) // 2 + 1):
         j, back = np.uint64(order[ky]), np.uint64(order[np.uint64(-ky & last)])
         a, b, c, d = re[j], other_re[back], im[j], other_im[back]
-        first[ky], second[ky] = (a + b) ** 2 + (c - d) ** 2, (a - b) ** 2 + (c + d) ** 2
+        first[ky] = (a + b) * (a + b) + (c - d) * (c - d)
+        second[ky] = (a - b) * (a - b) + (c + d) * (c + d)
 
 
-@kernel()
+@subkernel()
 def _unfold(half: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     """Transpose an even array, of which ``half`` has half the columns and ``out`` half the rows."""
     rows, width = out.shape
@@ -126,7 +128,7 @@ def _unfold(half: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
             out[np.uint64(rows - ky), x] = opposite[ky]
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def _add_row(total: np.ndarray, weight: float, row: np.ndarray) -> None:
     for j in range(len(total)):
         total[j] += weight * row[j]
@@ -140,7 +142,7 @@ def _transform(pair: np.ndarray, turned: np.ndarray, down: np.ndarray, across: n
     _transform_columns(turned[0], turned[1], across)
 
 
-@kernel()
+@subkernel()
 def _transpose(source: np.ndarray, out: np.ndarray) -> None:
     rows, columns = source.shape
     for top in range(0, rows, _TILE):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 
 
 # Reordering sums lets the loops use vector instructions; NaN keeps its meaning.
@@ -26,7 +26,7 @@ def taper_segment(
     real = values.dtype.type
     whole_row = 0.0
     for j in range(columns):
-        whole_row += np.float64(across[j]) ** 2
+        whole_row += np.float64(across[j]) * np.float64(across[j])
 
     # Measuring from an observed cell keeps precision, and makes a constant segment exactly zero.
     pivot = real(np.nan)
@@ -43,7 +43,7 @@ def taper_segment(
         for j in range(columns):
             value = _less(row[j], pivot)
             v, vx = v + value, vx + value * xs[j]
-        m, mx, mxx, squares = float(columns), 0.0, columns * (columns**2 - 1) / 12, whole_row
+        m, mx, mxx, squares = float(columns), 0.0, columns * (columns * columns - 1) / 12, whole_row
         if np.isnan(v):
             v = vx = cells = weights = real(0)
             for j in range(columns):
@@ -78,12 +78,12 @@ def taper_segment(
 
 
 # No reordering in these two: the pivot must come off first, or a large mean swamps the rest.
-@kernel(fastmath=False)
+@subkernel(fastmath=False)
 def _less(value: float, pivot: float) -> float:
     return value - pivot
 
 
-@kernel(fastmath=False)
+@subkernel(fastmath=False)
 def _taper_row(
     row: np.ndarray,
     pivot: float,

@@ -9,7 +9,7 @@ flatter spectrum and spill far less, so there the spectrum is rebuilt from them 
 import numpy as np
 from scipy import fft
 
-from gmrfdask._kernels import kernel
+from gmrfdask._kernels import kernel, subkernel
 from gmrfdask.linalg._lag_products import normalise, products_for
 from gmrfdask.spectra._windows import NO_ENERGY
 
@@ -135,7 +135,7 @@ def _roughness(
             for j in range(columns):
                 observed[j] = row[j] == row[j]
             edges = _squared_distance(own, next_own) + _squared_distance(own[1:], own)
-            with_edges[k] += edges + (own[0] - own[-1]) ** 2
+            with_edges[k] += edges + (own[0] - own[-1]) * (own[0] - own[-1])
             if i < rows - 1:
                 below = frame[top + i + 1, start : start + columns]
                 energy, rough = _row_steps(row, row[1:], below, taper[i], scale)
@@ -143,7 +143,7 @@ def _roughness(
     return seen, left, within, with_edges
 
 
-@kernel(fastmath={"reassoc", "nsz", "contract"})
+@subkernel(fastmath={"reassoc", "nsz", "contract"})
 def _row_steps(
     row: np.ndarray, right: np.ndarray, below: np.ndarray, taper: np.ndarray, scale: float
 ) -> tuple[float, float]:
@@ -156,7 +156,7 @@ def _row_steps(
     return energy, rough
 
 
-@kernel(fastmath=True)
+@subkernel(fastmath=True)
 def _squared_distance(first: np.ndarray, second: np.ndarray) -> float:
     total = first.dtype.type(0)
     for j in range(len(first)):

@@ -117,7 +117,8 @@ class GibbsSampler:
             pull = fft.irfft2(_noise(rng, amplitude, len(field)), force.shape[1:]) - force
             rows = ((grid.rows + top) % height).astype(np.uint32)
             columns = ((grid.columns + left) % width).astype(np.uint32)
-            move_bumps(rng, field, lower, upper, pull, alpha**-0.5, grid.bump, rows, columns)
+            bumps = grid.bump, 1 / grid.bump, rows, columns
+            move_bumps(rng, field, lower, upper, pull, alpha**-0.5, *bumps)
         self.sweep_cells(rng, field, lower, upper)
 
     def sweep_cells(

@@ -38,7 +38,8 @@ def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float
     lead = 2.0 / (low + math.hypot(low, 2.0))
     while True:
         excess = rng.standard_exponential() / (low + lead)
-        if excess <= width and 2.0 * rng.standard_exponential() >= (excess - lead) ** 2:
+        miss = excess - lead
+        if excess <= width and 2.0 * rng.standard_exponential() >= miss * miss:
             return sign * min(low + excess, high)
 
 
@@ -75,6 +76,7 @@ def move_bumps(
     pull: np.ndarray,
     spread: float,
     bump: np.ndarray,
+    inverse: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> None:
@@ -82,8 +84,8 @@ def move_bumps(
 
     The height is restricted so that every cell under the bump stays within its bounds.
     ``rows[i]`` and ``columns[j]`` list the cells under the bump of site (i, j).
+    ``inverse`` is ``1 / bump``.
     """
-    inverse = 1.0 / bump
     for tile in range(field.shape[0]):
         for i in range(len(rows)):
             for j in range(len(columns)):

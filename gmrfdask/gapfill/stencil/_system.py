@@ -131,7 +131,7 @@ def condense(system: TileSystem, stencil: np.ndarray) -> Condensed:
     touching = np.isin(gaps, gaps[system.kept])
     system = TileSystem(system.cells[:, touching], system.load[touching], system.kept[touching])
     with system.eliminate(stencil, store=False) as inside:
-        felt = _felt_pairs(inside.coupling, cells, len(stencil) - 1)
+        felt = _felt_pairs(inside.coupling, np.ascontiguousarray(cells), len(stencil) - 1)
         pairs = np.array(np.nonzero(felt), np.int32)
         return Condensed(cells, load + inside.passed_load, pairs, inside.coupling[felt])
 
