@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from gmrfdask._kernels._watcher import watcher
 
+pytest_plugins = ["tests.kernels.listing"]
 watcher.spoken = True  # what a command prints must not depend on the state of the cache
 matplotlib.use("Agg")
 settings.register_profile(

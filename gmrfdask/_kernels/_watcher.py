@@ -3,9 +3,13 @@
 import gc
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from numba.core import event
+
+from gmrfdask._errors import InputError
 
 _QUIET_SECONDS = 1.0  # a shorter wait goes unnoticed
 
@@ -16,7 +20,16 @@ class _Watcher(event.Listener):
     def __init__(self) -> None:
         self.spoken = self.told_of_cache = False
         self._depth, self._since, self._seconds = 0, 0.0, 0.0
-        self._was_collecting = False
+        self._was_collecting = self._requested = False
+
+    @contextmanager
+    def on_request(self) -> Iterator[None]:
+        """While compiling is what was asked for, it needs no notice, and its loss is an error."""
+        self._requested = True
+        try:
+            yield
+        finally:
+            self._requested = False
 
     def on_start(self, happening: event.Event) -> None:
         if self._depth:
@@ -36,6 +49,11 @@ class _Watcher(event.Listener):
         self._depth = max(0, self._depth - 1)
 
     def cache_failed(self, folder: Path, error: OSError) -> None:
+        if self._requested:
+            raise InputError(
+                f"The compiled kernels cannot be kept in {folder} ({error.strerror}). Set "
+                "NUMBA_CACHE_DIR to a writable folder, now and in later runs."
+            )
         if not self.told_of_cache:
             self.told_of_cache = True
             print(
@@ -48,7 +66,7 @@ class _Watcher(event.Listener):
         if self._depth:
             now = time.monotonic()
             self._seconds, self._since = self._seconds + now - self._since, now
-            if self._seconds > _QUIET_SECONDS and not self.spoken:
+            if self._seconds > _QUIET_SECONDS and not (self.spoken or self._requested):
                 self.spoken = True
                 print(
                     "gmrfdask is compiling its kernels (later runs skip this) ...", file=sys.stderr

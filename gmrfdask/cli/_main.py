@@ -12,7 +12,7 @@ from gmrfdask.cli.options._common import say
 
 _COMMANDS = (
     "demo inspect convert select stats fit fill regions residuals spectrum variogram simulate "
-    "clipped approximate graph changepoints report"
+    "clipped approximate graph changepoints report compile"
 )
 
 
