@@ -6,10 +6,12 @@ a result that can be saved, loaded and reported.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
@@ -18,8 +20,11 @@ from gmrfdask._checks import is_torus, whole_number
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._types import Boundary, Dims, LatticeLike, TransformName
 from gmrfdask.engine._blocks import Block, Piece, assemble
+from gmrfdask.engine._checkpoint import recording
 from gmrfdask.engine._statistic import Sums, add_alike, as_numbers, checked
 from gmrfdask.engine._tiles import TileGraph, Window
+from gmrfdask.engine.stretches._deferred import by_samples
+from gmrfdask.engine.stretches._layers import entry
 from gmrfdask.lattice._georeference import projection_attributes
 from gmrfdask.lattice._lattice import as_lattice
 from gmrfdask.results._base import Result, Summary
@@ -138,12 +143,21 @@ def map_tiles(
     frame = lattice.shape[1:]
     halo = whole_number("halo", halo, 0, max(frame))
     lattice.begin(WarningLog())
-    graph = TileGraph({"values": lattice.raw}, max(frame) if wrap else _TILE_SIDE)
     work = partial(_tile, _function(step), halo, frame, wrap, dtype)
-    keys = [graph.each_tile("map", work, group, halo) for group in graph.groups]
-    result = lattice.like(graph.array([keys], [1], dtype)[0])
+    build = partial(_tiles, work, max(frame) if wrap else _TILE_SIDE, halo, dtype)
+    # A step may depend on more than shows in it, so two maps share a name only to be resumed.
+    label = "map" if recording() else f"map-{uuid.uuid4().hex}"
+    result = lattice.like(entry(by_samples(label, build, {"values": lattice.raw}), 0))
     result.attrs = projection_attributes(result.attrs)
     return result
+
+
+def _tiles(
+    work: Any, side: int, halo: int, dtype: Any, arrays: Mapping[str, Any], start: int, stop: int
+) -> da.Array:
+    graph = TileGraph({"values": arrays["values"][start:stop]}, side, start)
+    keys = [graph.each_tile("map", work, group, halo) for group in graph.groups]
+    return graph.array([keys], [1], dtype)
 
 
 def _function(step: Any) -> Callable[[Block], Any]:

@@ -52,8 +52,12 @@ def checkpoint(
 
     If the run is stopped, the same code with ``resume=True`` does only the blocks, paths, chains
     and replicates that are missing, with the same seeds, and ``write_lattice`` only the chunks.
-    The checkpoint is removed when the
-    ``with`` block ends without an error.
+    The checkpoint is removed when the ``with`` block ends without an error.
+
+    A step is saved after a task, or less often if that would take over 5% of the time; if saving
+    fails, the run warns and goes on. Loading builds only numbers, arrays and records, so replicates
+    that return anything else are not kept. A resumed run keeps a seed that the stopped one drew.
+    Make a lazy result of arrays in memory inside the block, so that it is recognised.
 
     Parameters
     ----------

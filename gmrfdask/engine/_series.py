@@ -3,25 +3,31 @@
 The archive is taken in columns: the footprint of a chunk, through all time. A column is cut into
 tiles of whole series, one a task. A column too large to hold, as when chunks are frames, is first
 turned round: in a scratch file on one machine, by Dask's own shuffle on a cluster. So the source
-is read once.
+is read once. Of opened files with many columns that fit, a task reads a stretch of them itself.
 """
 
+import math
 import operator
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 
-from gmrfdask.engine._plan import block_cells, chunked, edges, merged_chunks, panels
+from gmrfdask.engine._blocks import gathered
+from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._plan import block_cells, chunked, merged_chunks, merged_cuts, panels
 from gmrfdask.engine._scratch import DiskMatrix, Scratch
 from gmrfdask.engine._tasks import Wave, active_client, run_waves, task, thread_count, visit_chunks
+from gmrfdask.engine.stretches._description import Description, describe
+from gmrfdask.engine.stretches._run import FEWEST_PARTS, Parts, run_stretches
 
 _BLOCKS_IN_MEMORY = 4  # for each thread
+_COST_OF_A_CELL = 16  # in a series, against that of reading and summing it, at the least
 
 
 def series_on_disk(
@@ -74,6 +80,13 @@ def map_series(
     if isinstance(array, np.ndarray):
         pixels, width = max(1, block_cells() // len(array)), array.shape[2]
         array = chunked(array, (-1, max(1, pixels // width), min(pixels, width)))
+    footprints, described = _footprints(array), describe(array)
+    count, cells = math.prod(map(len, footprints)), math.prod(c.largest for c in footprints)
+    fits = len(array) * cells <= _BLOCKS_IN_MEMORY * block_cells() and count >= FEWEST_PARTS
+    if fits and described and described.has_files and not described.slabs:
+        job = partial(_visit_columns, described, footprints, _tile_pixels(array), step)
+        parts = Parts(count, len(array) * cells * _COST_OF_A_CELL)
+        return run_stretches(job, parts, _joined, label, lambda: identity() | {"tiles": footprints})
     columns, shared = _plan(array), dask.delayed(step, traverse=False, pure=False)
     count = columns[-1].first_tile + len(columns[-1].runs)
     with ExitStack() as stack:
@@ -92,14 +105,40 @@ def _visit(rows: range, columns: range, run: slice, cells: Any, step: Callable[.
     return [step(cells[:], rows.start + down, columns.start + across)]
 
 
-def _plan(array: da.Array) -> list[_Column]:
-    _, heights, widths = merged_chunks(((len(array),), *array.chunks[1:]))
+def _visit_columns(
+    array: Description, footprints: Sequence[Cuts], size: int, step: Any, numbers: Iterator[int]
+) -> list[Any]:
+    found, times = [], array.cuts[0].length
+    for number in numbers:
+        down, across = map(Cuts.span, footprints, divmod(number, len(footprints[1])))
+        table = gathered(box := ((0, times), down, across), array.read(box)).reshape(times, -1)
+        for run in _runs(table.shape[1], size):
+            found += _visit(range(*down), range(*across), run, table[:, run], step)
+    return found
+
+
+def _joined(parts: Sequence[list[Any]]) -> list[Any]:
+    return [each for part in parts for each in part]
+
+
+def _footprints(array: da.Array) -> tuple[Cuts, Cuts]:
+    return merged_cuts([Cuts([(len(array), 1)]), *map(Cuts.of, array.chunks[1:])])[1:]
+
+
+def _tile_pixels(array: da.Array) -> int:
     # A small archive still gets enough tiles to occupy several threads.
-    size = max(1, min(block_cells() // 2, max(2**17, array.size // 16)) // len(array))
-    columns, tiles = [], 0
-    for down, across in product(*(pairwise(edges(each).tolist()) for each in (heights, widths))):
-        pixels = len(range(*down)) * len(range(*across))
-        runs = [slice(first, min(first + size, pixels)) for first in range(0, pixels, size)]
+    return max(1, min(block_cells() // 2, max(2**17, array.size // 16)) // len(array))
+
+
+def _runs(pixels: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, pixels)) for first in range(0, pixels, size)]
+
+
+def _plan(array: da.Array) -> list[_Column]:
+    columns, tiles, size = [], 0, _tile_pixels(array)
+    spans = ([*map(cuts.span, range(len(cuts)))] for cuts in _footprints(array))
+    for down, across in product(*spans):
+        runs = _runs(len(range(*down)) * len(range(*across)), size)
         columns.append(_Column(range(*down), range(*across), runs, tiles))
         tiles += len(runs)
     return columns

@@ -18,7 +18,7 @@ from gmrfdask._errors import InputError, WarningLog
 from gmrfdask._types import Dims, LatticeLike
 from gmrfdask.engine._blocks import Span
 from gmrfdask.engine._tiles import Key, TileGraph, Window
-from gmrfdask.engine.stretches._deferred import by_samples
+from gmrfdask.engine.stretches._deferred import by_samples, sum_by_samples
 from gmrfdask.engine.stretches._layers import entry
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.gapfill._frames import Centring, Frame, as_gmrf, prepare, wraps_around
@@ -189,11 +189,11 @@ def find_outliers(
     max_listed = whole_number("max_listed", max_listed, 1, 1_000_000)
     warnings = WarningLog()
     lattice, arrays, job = _plan(x, model, dims, warnings)
-    graph = job.graph(arrays)
     findings = partial(job.findings, threshold, max_listed)
     named = {"threshold": threshold, "model": as_gmrf(model), "max_listed": max_listed}
-    add_pass = partial(job.add, graph, findings)
-    found = graph.total(add_pass, "Residuals", lambda: named | lattice.identity())
+    found = sum_by_samples(
+        partial(job.total, findings), arrays, "Residuals", lambda: named | lattice.identity()
+    )
     scores = found["scores"]
     if not scores.count:
         raise InputError("No cell has a residual: all are missing or alone. Check --nodata.")
@@ -263,6 +263,10 @@ class _Job:
         graph = self.graph({name: each[start:stop] for name, each in arrays.items()}, start)
         keys = [self.add(graph, self.standardised, group) for group in graph.groups]
         return graph.array([keys], [1], arrays["raw"].dtype)
+
+    def total(self, step: Any, arrays: dict[str, da.Array], start: int, identity: Any) -> Any:
+        graph = self.graph(arrays, start)
+        return graph.total(partial(self.add, graph, step), "Residuals", identity)
 
     def add(
         self, graph: TileGraph, step: Callable[..., Any], group: Span, only: set[int] | None = None

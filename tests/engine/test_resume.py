@@ -50,13 +50,14 @@ def replicates():
 
 def count_tasks(patch, label, stop_after=None, stop=None):
     """Return a list that gets an entry for each finished task of the step with this label."""
-    counted, current, run, progress = [], [], _tasks._run, _tasks.progress
+    counted, current, run, progress = [], [], _tasks._run_locally, _tasks.progress
+    on_cluster = _tasks._run_on_cluster
 
     def noting(name, total):
         current.append(name)
         return progress(name, total)
 
-    def counting(wave, finished):
+    def counting(finished):
         def count(index, result):
             finished(index, result)
             if wanted:
@@ -65,11 +66,12 @@ def count_tasks(patch, label, stop_after=None, stop=None):
                     stop()
 
         wanted = current[-1] == label
-        run(wave, count)
+        return count
 
     patch.setattr(_checkpoint, "_MOST_TIME_SAVING", np.inf)
     patch.setattr(_tasks, "progress", noting)
-    patch.setattr(_tasks, "_run", counting)
+    patch.setattr(_tasks, "_run_locally", lambda wave, finished: run(wave, counting(finished)))
+    patch.setattr(_tasks, "_run_on_cluster", lambda *a: on_cluster(*a[:2], counting(a[2]), a[3]))
     return counted
 
 

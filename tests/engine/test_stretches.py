@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gmrfdask as gd
-from gmrfdask.engine import _checkpoint, _reduce
+from gmrfdask.engine import _checkpoint, _reduce, _series
 from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._reduce import reduce_blocks
 from gmrfdask.engine.stretches import _description, _run, _walk
@@ -114,7 +114,7 @@ def test_stretches_hold_each_missing_part_once(done, repeat, threads, together, 
     assert [part for each in stretches for part in each] == np.flatnonzero(~done).tolist()
 
 
-@pytest.mark.parametrize(("gib", "threads", "most"), [(1 / 8, 2, 16), (2, 2, 16), (64, 2, 1.5)])
+@pytest.mark.parametrize(("gib", "threads", "most"), [(1 / 8, 2, 16), (2, 2, 16), (64, 2, 0.5)])
 def test_a_cluster_gets_few_tasks_and_all_its_threads_end_together(gib, threads, most):
     blocks = int(64 * gib)
     lengths = list(map(len, cut(np.zeros(blocks, bool), Parts(blocks, 2**22), threads, True)))
@@ -253,6 +253,17 @@ class Started(Exception):
 
 def _stop(block):
     raise Started
+
+
+def test_each_series_is_visited_once_at_its_place(monkeypatch):
+    monkeypatch.setattr(_series, "FEWEST_PARTS", 4)
+    monkeypatch.setattr(_series, "_waves", None)
+    x, seen = np.arange(6 * 9 * 10.0).reshape(6, 9, 10), np.zeros((6, 9, 10))
+    with dask.config.set({"gmrfdask.block-cells": 80}):
+        found = _series.map_series(source(x, (3, 4, 3)), lambda *tile: tile, "", dict)
+    for cells, rows, columns in found:
+        seen[:, rows, columns] += cells
+    np.testing.assert_array_equal(seen, x)
 
 
 def test_a_long_axis_has_deeper_chunks_and_the_same_cells_and_dates(tmp_path, monkeypatch):

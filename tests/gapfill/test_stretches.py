@@ -12,7 +12,9 @@ from dask.callbacks import Callback
 
 import gmrfdask as gd
 from gmrfdask.engine import _tiles
+from gmrfdask.engine.stretches import _deferred
 from gmrfdask.engine.stretches._description import describe
+from gmrfdask.extend import map_tiles
 from gmrfdask.gapfill.stencil import _passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
@@ -72,6 +74,19 @@ def test_draws_and_residuals_of_tiled_frames(values, opened, tmp_path, monkeypat
         found, tasks = written(products(opened), tmp_path / "out.zarr")
     assert (tasks <= 4) == (threads == 1)
     xr.testing.assert_allclose(found, products(values), atol=1e-5)
+
+
+def test_outliers_and_maps_of_a_long_archive(values, opened, monkeypatch):
+    monkeypatch.setattr(_deferred, "FEWEST_PARTS", 8)
+    keys = []
+    with Callback(pretask=lambda key, *_: keys.append(key)):
+        found = gd.find_outliers(opened, STENCIL, threshold=0.05)
+    expected = gd.find_outliers(values, STENCIL, threshold=0.05)
+    assert len(keys) == 8
+    assert found.cells["sample"].max() == 23
+    np.testing.assert_allclose(found.cells, expected.cells, atol=1e-6)
+    numbers = map_tiles(opened, lambda block: np.full(block.shape, block.origin[0]))
+    np.testing.assert_array_equal(numbers[17:, 0, 0], range(17, 24))
 
 
 def test_the_fill_of_a_long_archive_holds_no_graph(tmp_path):

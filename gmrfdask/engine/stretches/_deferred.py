@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -13,8 +13,10 @@ from dask.task_spec import Alias, Task
 
 from gmrfdask.engine._cuts import Cuts
 from gmrfdask.engine._fingerprint import fingerprint
+from gmrfdask.engine._statistic import add_sums
 from gmrfdask.engine.stretches._description import describe
 from gmrfdask.engine.stretches._layers import ChunkLayer, Key
+from gmrfdask.engine.stretches._run import FEWEST_PARTS, Parts, run_stretches
 
 # Gets arrays that can be sliced along their samples, and the first and the last sample plus one.
 Build = Callable[[Mapping[str, Any], int, int], da.Array]
@@ -25,17 +27,45 @@ def by_samples(label: str, build: Build, arrays: dict[str, da.Array]) -> da.Arra
 
     Its name follows from ``build`` and the arrays, so that a resumed run recognises it.
     """
-    name, known = f"{label}-{fingerprint((build, arrays))[1:]}", {}  # type: ignore[var-annotated]
-    described = {key: describe(array, known) for key, array in arrays.items()}
-    first, samples = next(iter(described.values())), len(next(iter(arrays.values())))
-    if None in described.values() or not first or not first.has_files or len(first.stored[0]) < 2:
-        whole = build(arrays, 0, samples)
+    name, (described, slabs) = f"{label}-{fingerprint((build, arrays))[1:]}", _in_slabs(arrays)
+    if slabs is None or len(slabs) < 2:
+        whole = build(arrays, 0, len(next(iter(arrays.values()))))
         return _Renamed(name, whole).array(whole.dtype, whole)
-    slabs = first.stored[0]
     probe = build(described, *slabs.span(0))
     layers, depths, rows, columns = map(Cuts.of, probe.chunks)
     cuts = layers, slabs.split(depths.largest), rows, columns
     return Deferred(name, cuts, build, described, slabs).array(probe.dtype)
+
+
+def sum_by_samples(
+    total: Callable[[dict[str, da.Array], int, Any], Any],
+    arrays: dict[str, da.Array],
+    label: str,
+    identity: Callable[[], dict[str, Any]],
+) -> Any:
+    """Return the statistic ``total(arrays, first sample, identity)``; if long, in stretches."""
+    described, slabs = _in_slabs(arrays)
+    if slabs is None or len(slabs) < FEWEST_PARTS:
+        return total(arrays, 0, identity)
+    parts = Parts(len(slabs), next(iter(arrays.values())).size / len(slabs))
+    job = partial(_sum_of_slabs, total, described, slabs)
+    return run_stretches(job, parts, add_sums, label, lambda: identity() | {"slabs": slabs})
+
+
+def _sum_of_slabs(total: Any, arrays: dict[str, Any], slabs: Cuts, numbers: Iterator[int]) -> Any:
+    return add_sums(
+        total({name: array[start:stop] for name, array in arrays.items()}, start, dict)
+        for start, stop in map(slabs.span, numbers)
+    )
+
+
+def _in_slabs(arrays: dict[str, da.Array]) -> tuple[dict[str, Any], Cuts | None]:
+    """Return the descriptions, and the runs of samples that the first is read in, if it has any."""
+    known: dict[str, Any] = {}
+    described = {name: describe(array, known) for name, array in arrays.items()}
+    first = next(iter(described.values()))
+    usable = first is not None and first.has_files and None not in described.values()
+    return described, first.stored[0] if first and usable else None
 
 
 class _Renamed(ChunkLayer):

@@ -21,13 +21,14 @@ from gmrfdask.engine._tasks import OnOneThread, Wave, active_client, run_waves, 
 
 Job = Callable[[Iterator[int]], Any]
 
-# A task costs the client and the scheduler a few milliseconds. These are in full blocks, of about
-# a tenth of a second each: the shortest stretch on a cluster, and the longest on a few threads and
-# on many, whose scheduler is busier. A death loses one stretch.
-_SHORTEST, _LONGEST, _LONGEST_OF_MANY = 4, 64, 256
-_ROUNDS = 16  # a long run's progress is shown and saved at least so often
+# In full blocks, of under a tenth of a second each. A task costs a client and its scheduler some
+# milliseconds, and more threads end more tasks; but a death loses a whole stretch.
+_SHORTEST, _LONGEST, _LONGEST_ON_THREADS = 4, (256, 512), 64
+_ROUNDS = 8  # a run's progress is shown and saved at least so often
 _TASKS_PER_THREAD = 32  # handed to Dask at once
 _MOST_BYTES_INLINE = 2**18  # a larger job is sent once, and workers fetch it from each other
+
+FEWEST_PARTS = 1024  # that each take many tasks: fewer keep more threads at work as a graph
 
 _abandoned: set[str] = set()
 
@@ -44,7 +45,7 @@ class Parts:
 def cut(done: np.ndarray, parts: Parts, threads: int, on_cluster: bool) -> Iterator[range]:
     """Yield stretches of the parts not done. They get shorter, so that all threads end together."""
     block, left = block_cells() / parts.cells, done.size - np.count_nonzero(done)
-    longest = block * min(max(_LONGEST, threads), _LONGEST_OF_MANY)
+    longest = block * (np.clip(threads, *_LONGEST) if on_cluster else _LONGEST_ON_THREADS)
     step = parts.together if parts.together <= min(longest, left / threads) else 1
     # On threads a task is cheap, unless it must read again what another has.
     shortest = max(step, block * _SHORTEST if on_cluster or step < parts.together else 0)

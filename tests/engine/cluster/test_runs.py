@@ -26,9 +26,9 @@ from tests.engine.cluster.processes import HOSTS_RECIPE, PATIENCE, Processes
 
 SAMPLES, SIDE, CHUNK = 12, 160, 80
 CHUNKS = {f"{s}/{y}/{x}" for s in range(SAMPLES) for y in (0, 1) for x in (0, 1)}
-# A block is one chunk, so seams cross between workers, and a wave is two frames.
-PLAN = {"gmrfdask.block-cells": CHUNK**2, "gmrfdask.wave-blocks": 8}
-FATAL = "9/1/0"  # In the fifth of six waves.
+# A block is one chunk, so halos cross between blocks, and a stretch is a frame or two.
+PLAN = {"gmrfdask.block-cells": CHUNK**2}
+FATAL = "9/1/0"  # Late in the run.
 
 pytestmark = pytest.mark.filterwarnings("ignore:The radius 3 may be too small")
 
@@ -187,7 +187,8 @@ cli.main()
     assert client.wait(PATIENCE) == -signal.SIGKILL
     assert not out.exists()
     with np.load(saved / "pass-0.zip") as stored:
-        done = {"/".join(map(str, i)) for i in np.argwhere(pickle.loads(stored["state"])[0])}
+        blocks = pickle.loads(stored["state"])[0].reshape(SAMPLES, 2, 2)
+    done = {"/".join(map(str, index)) for index in np.argwhere(blocks)}
     first_reads = Counter(spy.take_reads(tmp_path))
     assert len(done) >= 8
     assert done <= set(first_reads) - {FATAL}
