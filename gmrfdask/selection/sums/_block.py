@@ -43,7 +43,7 @@ class _Plan:
             places.append(own)
         if by_outline:
             self.outline = Outline(offsets)
-            recipes += [Recipe(terms, self.outline.anchor_tiles), *self.outline.recipes * 2]
+            recipes += [Recipe(terms, self.outline.anchors.tiles), *self.outline.recipes * 2]
         self.products = Products(recipes)
         starts = self.products.starts
         self.places = np.hstack([starts[order] + own for order, own in enumerate(places)])
@@ -78,10 +78,11 @@ def _moments(values: np.ndarray, discs: Discs, halo: int) -> np.ndarray:
         return moments
 
     first, last = plan.products.starts[discs.largest + 1 :][:2]
-    anchors, (ends, beginnings) = plan.outline.anchors(sums[first:]), sums[last:].reshape(2, -1)
+    anchors = plan.outline.anchors.from_tiles(sums[first:last])
+    ends, beginnings = sums[last:].reshape(2, -1)
     if route == "lags":
         centres = int(np.count_nonzero(layout.maps[INSIDE]))
-        anchors = plan.outline.anchors_from_lags(*lag_products(layout), anchors, centres)
+        anchors = plan.outline.anchors.from_lags(*lag_products(layout), anchors, centres)
     moments[starts[-2] :] = plan.outline.gram(anchors, ends - beginnings).ravel()
     return moments
 

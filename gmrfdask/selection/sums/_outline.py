@@ -18,12 +18,8 @@ part as a cell that is its own opposite, and that no move changes.
 
 import numpy as np
 
-from gmrfdask.selection.sums._products import (
-    TILE_COLUMNS,
-    TILE_SIZE,
-    Recipe,
-    cover,
-)
+from gmrfdask.selection.sums._anchors import Anchors
+from gmrfdask.selection.sums._products import TILE_COLUMNS, TILE_SIZE, Recipe, cover
 
 MOVES = np.array([(0, 1), (1, 0)])
 
@@ -32,7 +28,7 @@ class Outline:
     """For the disc with these ``offsets``, one of each opposite pair.
 
     Cells are numbered: the constant, the centre, the offsets, and their opposites. So the first of
-    them are the terms of the Gram matrix, and ``anchor_tiles`` are the tiles to sum of those.
+    them are the terms of the Gram matrix.
     """
 
     def __init__(self, offsets: np.ndarray) -> None:
@@ -40,10 +36,9 @@ class Outline:
         self._cells = np.vstack([np.zeros((2, 2), int), offsets, -offsets])
         count = len(self._cells)
         self._opposite = opposite = np.r_[0, 1, size:count, 2:size]
-        self._scale = np.outer(*[np.r_[2, 2, np.ones(size - 2)]] * 2)  # z is 2 and 2 x(s) for those
 
-        parents = self._plan_steps()
-        self._jumps = [parents]
+        # Each jump is twice as many steps as the one before, so a few reach the roots.
+        self._jumps = [self._plan_steps()]
         while not np.array_equal(further := self._jumps[-1][self._jumps[-1]], self._jumps[-1]):
             self._jumps.append(further)
         a, b = np.divmod(self._jumps.pop(), count)
@@ -54,14 +49,13 @@ class Outline:
         twins = [(a, b), (b, a), (opposite[a], opposite[b]), (opposite[b], opposite[a])]
         roots = np.min([one * count + other for one, other in twins], axis=0)
         self._roots = np.unique(roots, return_inverse=True)[1].reshape(count, count)
-        self._plan_anchors()
+        self.anchors = Anchors(self._cells[:size], *self._both(self._roots))
 
     def _moved(self, move: np.ndarray) -> np.ndarray:
         """Return the number of the cell that each one moves to; -1 outside the disc."""
         numbers = {tuple(cell): i for i, cell in enumerate(self._cells.tolist())}
-        return np.array(
-            [0, *(numbers.get(tuple(c), -1) for c in (self._cells[1:] + move).tolist())]
-        )
+        moved = (self._cells[1:] + move).tolist()
+        return np.array([0, *(numbers.get(tuple(cell), -1) for cell in moved)])
 
     def _unevenness(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Measure how far pairs lie from the centre. The last term only settles a tie."""
@@ -77,24 +71,21 @@ class Outline:
         self.recipes: list[Recipe] = []  # along the outline, for each move
         start, waiting = 0, np.ones(len(a), bool)
         for move in MOVES:
-            walkers, rear_a, rear_b, signs = [], [], [], []
+            steps = []  # who steps, which way, and the rearmost of the two pairs
             for way in 1, -1:
                 moved = self._moved(way * move)
                 to_a, to_b = moved[a], moved[b]
                 better = self._unevenness(to_a, to_b) < self._unevenness(a, b)
                 pairs = np.flatnonzero(waiting & better & (to_a >= 0) & (to_b >= 0))
                 parents[pairs], waiting[pairs] = (to_a * count + to_b)[pairs], False
-                walkers.append(pairs)
-                rear_a.append((a if way > 0 else to_a)[pairs])
-                rear_b.append((b if way > 0 else to_b)[pairs])
-                signs.append(np.full(len(pairs), -way / 2))
-            pairs, rear = np.hstack(walkers), np.array([np.hstack(rear_a), np.hstack(rear_b)])
+                rearmost = (a, b) if way > 0 else (to_a, to_b)
+                steps.append([pairs, np.full(len(pairs), way), *(end[pairs] for end in rearmost)])
+            found = np.hstack(steps)
+            pairs, ways, rear = found[0], found[1], found[2:]
             terms, plus, minus, plus_factor, minus_factor = self._terms(move)
             tiles, places = cover(plus[rear], minus[rear[::-1]], len(terms))
             self._places[:, pairs] = start + places
-            self._factors[:, pairs] = (
-                np.hstack(signs) * plus_factor[rear] * minus_factor[rear[::-1]]
-            )
+            self._factors[:, pairs] = -ways / 2 * plus_factor[rear] * minus_factor[rear[::-1]]
             self.recipes.append(Recipe(terms, tiles))
             start += len(tiles) * TILE_SIZE
         return parents
@@ -118,59 +109,10 @@ class Outline:
         plus_factor[0], minus_factor[own], minus_factor[mirror[own]] = 2, 1, -1
         return terms, plus, minus, plus_factor, minus_factor
 
-    def _plan_anchors(self) -> None:
-        """Choose tiles greedily, until each root is the longer of some entry's two lags."""
-        size, cells = self._size, self._cells[: self._size]
-        same, mirrored = self._both(self._roots)
-        alignment = cells @ cells.T
-        longer = np.where(alignment > 0, mirrored, same)
-        count = self._roots.max() + 1
-        longer[(alignment == 0) & (same != mirrored)] = count  # two lags of one length settle none
-        entries, places = np.zeros(count, int), np.zeros(count, int)
-        wanted = np.append(np.ones(count, bool), False)
-        tiles: list[list[int]] = []
-        while wanted.any():
-            # The roots that fewest entries settle come first.
-            choices = np.bincount(longer.ravel(), minlength=count + 1)
-            root = np.argmin(np.where(wanted, choices, size * size))
-            row, column = np.argwhere(longer == root)[0]
-            rows, columns = [row], [column]
-            for growing, other in [(columns, rows), (rows, columns)] * 2 + [(columns, rows)]:
-                wanted[longer[np.ix_(rows, columns)]] = False
-                growing.append(np.argmax((wanted / choices.clip(1))[longer[other]].sum(axis=0)))
-            tile = np.ix_(rows, columns)
-            settled = longer[tile] < count
-            found = longer[tile][settled]
-            wanted[found], entries[found] = False, (tile[0] * size + tile[1])[settled]
-            places[found] = len(tiles) * TILE_SIZE + np.flatnonzero(settled)
-            tiles.append(rows + columns)
-        self.anchor_tiles, self._anchor_places = np.array(tiles), places
-        self._anchors = np.divmod(entries, size)
-        self._shorter = (same + mirrored)[self._anchors] - np.arange(count)
-        self._rounds, reached = 1, np.arange(count)
-        while not np.array_equal(self._shorter[reached], reached):
-            self._rounds, reached = self._rounds + 1, self._shorter[reached]
-
     def _both(self, by_pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at (k, l) and at (k, -l), for the terms k and l."""
         rows = by_pair[: self._size]
         return rows[:, : self._size], rows[:, self._opposite[: self._size]]
-
-    def anchors(self, sums: np.ndarray) -> np.ndarray:
-        """Pick the anchors from the sums of ``anchor_tiles``."""
-        return sums[self._anchor_places]
-
-    def anchors_from_lags(
-        self, products: np.ndarray, total: float, rest: np.ndarray, centres: int
-    ) -> np.ndarray:
-        """Return the anchors, given ``lag_products`` and the anchors of all other centres."""
-        row, column = self._anchors
-        one, other = self._cells[row], self._cells[column]
-        lags = np.array([one + other, one - other])
-        dy, dx = np.moveaxis(np.where(lags[..., 1:] < 0, -lags, lags), -1, 0)
-        everywhere = np.where(row * column, 2 * products[dy, dx].sum(axis=0), 4 * total)
-        anchors = everywhere / self._scale[self._anchors] - rest
-        return np.where(row + column, anchors, centres)
 
     def gram(self, anchors: np.ndarray, along: np.ndarray) -> np.ndarray:
         """Return the Gram matrix of (1, x(s), z(k) for each offset k).
@@ -181,10 +123,8 @@ class Outline:
         for jump in self._jumps:
             beyond_root += beyond_root[jump]
         known = np.add(*self._both(beyond_root.reshape(self._roots.shape)))
-        two_roots = anchors * self._scale[self._anchors] - known[self._anchors]
-        alone = self._shorter == np.arange(len(anchors))
-        roots = two_roots / 2
-        for _ in range(self._rounds):
-            roots = np.where(alone, roots, two_roots - roots[self._shorter])
-        gram = (known + np.add(*self._both(roots[self._roots]))) / self._scale
+        roots = self.anchors.roots(anchors - known[self.anchors.entries])
+        gram = known + np.add(*self._both(roots[self._roots]))
+        gram[:2] /= 2  # z is 2 for the constant, and 2 x(s) for the centre
+        gram[:, :2] /= 2
         return (gram + gram.T) / 2

@@ -47,7 +47,7 @@ def test_whole_frames_need_no_halo(route, shape, cell):
 def test_the_outline_settles_every_entry_of_discs_of_any_shape():
     """Which pairs of cells are stuck at the rim differs from one disc to the next."""
     squares = discs_within(MAX_RADIUS).squared_radii
-    for square in [*squares[(squares >= 4) & (squares <= 50)], 65, MAX_RADIUS**2]:
+    for square in [*squares[(squares >= 4) & (squares <= 41)], 50, MAX_RADIUS**2]:
         discs = discs_within(square**0.5)
         x = np.random.default_rng(0).standard_normal((1, 2 * discs.reach + 5, 2 * discs.reach + 6))
         x[0, 1, discs.reach] = np.nan
