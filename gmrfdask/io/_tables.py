@@ -144,14 +144,14 @@ def _read_matrix(location: Location, options: Mapping[str, Any]) -> xr.DataArray
         if location.suffix in SPARSE_SUFFIXES:
             _refuse_options(options, "does not apply to a sparse matrix")
             return read_sparse(location)
-        if location.suffix != ".h5ad":
+        if location.suffix != ".h5ad" and not (location.suffix == ".zarr" and location.is_zarr()):
             return None
-        from gmrfdask.io.tables._anndata import read_anndata  # HDF5 is slow to load
+        from gmrfdask.io.tables._anndata import read_anndata
 
         if options.get("group") is not None:
             return None
         if (table := read_anndata(location, options.get("var"))) is not None:
-            _refuse_options({**options, "var": None}, "does not apply to an h5ad file")
+            _refuse_options({**options, "var": None}, "does not apply to AnnData")
         return table
 
 

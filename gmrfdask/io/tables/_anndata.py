@@ -1,28 +1,29 @@
-"""AnnData's h5ad files: a matrix of cells by genes, dense or sparse, and notes on the cells."""
+"""AnnData, in h5ad or Zarr: a matrix of cells by genes, dense or sparse, and notes on the cells."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.sparse
 import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.io._location import Location, reading
-from gmrfdask.io.formats._hdf5 import open_hdf5
 from gmrfdask.io.tables._sparse import DIMS, lazy_blocks
 
 
 def read_anndata(location: Location, var: str | None) -> xr.DataArray | None:
     """Return ``X`` or a layer, lazily; None if the file is no AnnData, or ``var`` is neither."""
-    with open_hdf5(location) as file:
-        if "obs" not in file or "var" not in file:
+    with _opened(location) as file:
+        if _is_array(file) or "obs" not in file or "var" not in file:
+            return None
+        if location.suffix == ".zarr" and file.attrs.get("encoding-type") != "anndata":
             return None
         layers = [f"layers/{name}" for name in file.get("layers", ())]
         choices = [name for name in ("X", "raw/X", *layers) if name in file]
         name = next((each for each in choices if each in (var or "X", f"layers/{var}")), None)
-        if name is None and var is not None and isinstance(file.get(var), h5py.Dataset):
+        if name is None and var is not None and _is_array(file.get(var)):
             return None
         if name is None:
             raise InputError(
@@ -30,7 +31,7 @@ def read_anndata(location: Location, var: str | None) -> xr.DataArray | None:
                 f"{', '.join(map(repr, choices)) or 'none'} with --var (var=)."
             )
         matrix = file[name]
-        if isinstance(matrix, h5py.Dataset):
+        if _is_array(matrix):
             shape, layout = matrix.shape, "dense"
         else:  # the second names are those from before anndata 0.7
             shape = tuple(map(int, matrix.attrs.get("shape", matrix.attrs.get("h5sparse_shape"))))
@@ -46,6 +47,21 @@ def read_anndata(location: Location, var: str | None) -> xr.DataArray | None:
     return table
 
 
+def _opened(location: Location) -> AbstractContextManager[Any]:
+    # Both libraries are slow to load.
+    if location.suffix == ".zarr":
+        from gmrfdask.io.formats._zarr import _open, _store
+
+        return nullcontext(_open(_store(location)))
+    from gmrfdask.io.formats._hdf5 import open_hdf5
+
+    return open_hdf5(location)
+
+
+def _is_array(node: Any) -> bool:
+    return hasattr(node, "dtype")
+
+
 @dataclass(frozen=True)
 class _Matrix:
     location: Location
@@ -55,9 +71,9 @@ class _Matrix:
     shape: tuple[int, int]
 
     def __call__(self, run: slice) -> np.ndarray:
-        with reading(self.location), open_hdf5(self.location) as file:
+        with reading(self.location), _opened(self.location) as file:
             matrix = file[self.name]
-            if isinstance(matrix, h5py.Dataset):
+            if _is_array(matrix):
                 return matrix[run]
             starts = matrix["indptr"][run.start : run.stop + 1]
             entries = slice(starts[0], starts[-1])
@@ -70,7 +86,7 @@ class _Matrix:
 
 def _frame(stored: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the index and the columns of a stored data frame."""
-    if isinstance(stored, h5py.Dataset):
+    if _is_array(stored):
         records = stored[()]
         index, *names = records.dtype.names
         return _decoded(records[index]), {name: _decoded(records[name]) for name in names}
@@ -80,7 +96,7 @@ def _frame(stored: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def _column(stored: Any) -> np.ndarray:
-    if isinstance(stored, h5py.Dataset):
+    if _is_array(stored):
         if "categories" not in stored.attrs:
             return _decoded(stored[()])
         categories, codes = stored.file[stored.attrs["categories"]], stored
@@ -93,7 +109,7 @@ def _column(stored: Any) -> np.ndarray:
 
 
 def _decoded(values: np.ndarray) -> np.ndarray:
-    return np.array([_text(v) for v in values], str) if values.dtype.kind in "OS" else values
+    return np.array([_text(v) for v in values], str) if values.dtype.kind in "OST" else values
 
 
 def _text(value: Any) -> str:

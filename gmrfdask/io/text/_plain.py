@@ -42,7 +42,9 @@ def parse_plain(
         return None
     if not set(words) <= set(as_text):
         return parse_plain(text, delimiter, decimal, width, [*as_text, *words])
-    cells = {i: np.array([cell.strip() for cell in frame[i].tolist()], object) for i in words}
+    cells = {
+        i: np.array([cell.decode().strip() for cell in frame[i].tolist()], object) for i in words
+    }
     for i in words:
         frame[i] = np.nan
     values = frame.to_numpy(np.float64)
@@ -60,13 +62,13 @@ def parse_plain(
 def _read(
     content: bytes, delimiter: str, decimal: str, as_text: Sequence[int]
 ) -> pd.DataFrame | None:
-    # The space before each cell of text keeps pandas from taking it for missing.
+    # As bytes, a cell of text is neither taken for missing nor copied into an array of strings.
     try:
         with warnings.catch_warnings(action="ignore"):
             return pd.read_csv(
                 io.BytesIO(content), sep=r"\s+" if delimiter == " " else delimiter, header=None,
                 decimal=decimal, skipinitialspace=True, na_values=_MISSING, keep_default_na=False,
-                converters=dict.fromkeys(as_text, " ".__add__), low_memory=False, engine="c",
+                converters=dict.fromkeys(as_text, str.encode), low_memory=False, engine="c",
                 **_EXACT,
             )  # fmt: skip
     except (ValueError, IndexError, OverflowError):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+import zarr
 
 import gmrfdask as gd
 
@@ -107,6 +108,25 @@ def test_h5ad_gives_x_with_its_genes_and_not_the_pca(tmp_path, layout):
     assert gd.open_table(path, var="obsm/X_pca").shape == (9, 2)
     with pytest.raises(gd.InputError, match="choose among 'X', 'layers/twice'"):
         gd.open_table(path, var="counts")
+
+
+@pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+def test_anndata_in_zarr_gives_x_too(tmp_path):
+    root = zarr.create_group(tmp_path / "t.zarr", attributes={"encoding-type": "anndata"})
+
+    def copy(name, node):
+        if isinstance(node, h5py.Group):
+            attributes = {key: np.asarray(value).tolist() for key, value in node.attrs.items()}
+            root.create_group(name, attributes=attributes)
+        else:
+            values = node.asstr()[()].astype("T") if node.dtype == object else node[()]
+            root.create_array(name, data=values)
+
+    with h5py.File(write_h5ad(tmp_path / "t.h5ad", "csr_matrix")) as file:
+        file.visititems(copy)
+    np.testing.assert_array_equal(gd.open_table(tmp_path / "t.zarr"), COUNTS)
+    graph = gd.select_graph(tmp_path / "t.zarr", batches="batch", replicates=10, seed=0)
+    assert graph.variables["name"].tolist() == GENES
 
 
 @pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
