@@ -49,7 +49,10 @@ class Selections(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Null:
-    """What the paths of pure noise did: degrees of freedom and ``rss`` by size, and all scores."""
+    """What the paths of pure noise did: degrees of freedom and ``rss`` by size, and all scores.
+
+    Noise like the data's has ``inflation`` times the evidence of this Gaussian noise.
+    """
 
     degrees: np.ndarray
     degrees_error: np.ndarray
@@ -57,6 +60,11 @@ class Null:
     scores: np.ndarray
     candidates: float
     freedom: int
+    inflation: float = 1.0
+
+    def deflated(self, rss: np.ndarray) -> np.ndarray:
+        """Bring the data's paths to the scale of the simulated ones."""
+        return rss if self.inflation == 1 else rss ** (1 / self.inflation)
 
     @property
     def replicates(self) -> int:
@@ -109,7 +117,7 @@ class Criterion:
         reached = np.isfinite(rss).sum(axis=1) - 1
         if reached.max() < _PATIENCE:
             return np.zeros(len(rss), bool)
-        rss = rss[:, : reached.max() + 1]
+        rss = self.null.deflated(rss[:, : reached.max() + 1])
         pilot = _pilot_size(rss, candidates, self.null.freedom)
         best = np.maximum(self.scores(rss, candidates, pilot).argmin(axis=1), pilot)
         return reached >= best + np.maximum(_PATIENCE, best)

@@ -74,6 +74,7 @@ def _node_batches(
         candidates = design.candidates[nodes]
         far_enough = partial(criterion.far_enough, candidates)
         paths = trace(design.regressions(nodes), max_size, far_enough)
+        paths.rss[:] = criterion.null.deflated(paths.rss)
         if criterion.name != "fdr":
             sizes = criterion.scores(paths.rss, candidates).argmin(axis=1)
             found = selections_at(paths, sizes, design.freedom)

@@ -10,6 +10,7 @@ from gmrfdask.graphs._criteria import Criterion, Null, Selections
 from gmrfdask.graphs._designs import Design
 from gmrfdask.graphs._false_edges import control_false_share, expected_false_edges
 from gmrfdask.graphs._nodewise import choose_neighbours, simulate_null
+from gmrfdask.graphs.corrections._plan import Plan
 
 # With few samples of many variables, Cp takes a dozen edges from any noise, and the corrections
 # leave the tails a little heavier than Gaussian. So on a corrected table, where over this share
@@ -36,13 +37,13 @@ class Search:
     options: dict[str, Any]
     null: Null
     max_size: int
-    is_corrected: bool
+    plan: Plan
 
     @classmethod
-    def simulate(cls, design: Design, options: dict[str, Any], is_corrected: bool) -> "Search":
+    def simulate(cls, design: Design, options: dict[str, Any], plan: Plan) -> "Search":
         max_size = int(min(options["max_degree"], design.candidates.max(), design.freedom // 2))
         null = simulate_null(design, max_size, options["replicates"], options["seed"])
-        return cls(options, null, max_size, is_corrected)
+        return cls(options, replace(null, inflation=plan.inflation), max_size, plan)
 
     def run(self, design: Design, rng: np.random.Generator) -> Choice:
         """Choose by any criterion but "stars"."""
@@ -58,7 +59,7 @@ class Search:
             if not is_strict:
                 return choice
             edges = self._count(design, chosen)
-            if self.is_corrected and choice.false_edges > max(_MOST_FALSE_SHARE * edges, 1):
+            if self.plan.remedies and choice.false_edges > max(_MOST_FALSE_SHARE * edges, 1):
                 fewer = self._at_level(design, chosen, criterion, _MOST_FALSE_SHARE, rng)
                 if lost := edges - self._count(design, fewer.selections):
                     remedy = (

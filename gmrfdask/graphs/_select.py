@@ -179,7 +179,7 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: Wa
     design, nodes = reduced.design, len(reduced.used)
     if isinstance(design, DenseDesign):
         _warn_of_factors(design, options["factors"], warnings)
-    search = Search.simulate(design, options, is_corrected=bool(reduced.plan.remedies))
+    search = Search.simulate(design, options, reduced.plan)
     rng, tally, max_size = generator(options["seed"], 1), None, search.max_size
     if reduced.subsamples:
         tally = _stability.resample(reduced.subsamples, search, options, warnings)
@@ -305,7 +305,7 @@ def _curves(
     order = np.argsort(chosen, kind="stable")
     nodes = np.unique(order[[len(order) // 2, -1]])
     null = criterion.null
-    rss = trace(design.regressions(nodes), len(null.degrees) - 1).rss
+    rss = null.deflated(trace(design.regressions(nodes), len(null.degrees) - 1).rss)
     if not np.isfinite(criterion.threshold):
         criterion = replace(criterion, threshold=null.threshold(passing=0))
     score, naive = (
@@ -326,7 +326,7 @@ def _curves(
 
 def _noise_edges(null: Null, nodes: int) -> pd.DataFrame:
     """How large the first, second, ... edge would be among as many independent variables."""
-    scores = null.scores[::-1]
+    scores = null.scores[::-1] * null.inflation
     places = np.unique(np.geomspace(1, max(len(scores), 1), _NOISE_POINTS).astype(int))
     places = places[places <= len(scores)]
     columns = {

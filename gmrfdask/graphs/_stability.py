@@ -57,7 +57,7 @@ def resample(
     with one_blas_thread():
         first = table.draw(generator(options["seed"], _STREAM, 0), size)
     # All subsamples are of one size, and of the same variables, so they share one null.
-    search = Search.simulate(first, options, whole.is_corrected)
+    search = Search.simulate(first, options, whole.plan)
     # Both ends must pass, in subsamples that overlap; so it takes a penalty that noise passes
     # several times as often as pairs may be unstable.
     least = float(special.chdtri(1, min(6 * options["instability"], 0.9)))

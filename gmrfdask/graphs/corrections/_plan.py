@@ -21,6 +21,7 @@ class Plan:
     or only for the "tied" ones), after them (for wild innovations), or both. ``order`` is that of
     each variable's autoregression. Gaps are imputed from "all" variables or from those "nearby".
     ``checked`` says that assumptions are tested. ``tied`` is the share of values tied at an end.
+    ``inflation`` is how many times the evidence of Gaussian noise unrelated series still have.
     """
 
     scores_before: str | None = None
@@ -32,6 +33,7 @@ class Plan:
     factors: int = 0
     checked: bool = False
     tied: float = 0.0
+    inflation: float = 1.0
 
     @property
     def remedies(self) -> dict[str, str]:
@@ -43,6 +45,7 @@ class Plan:
             "season": " and ".join(cycles),
             "serial dependence": f"autoregressions of order {self.order}" if self.order else "",
             "unequal spread": "samples rescaled" if self.unequal_spread else "",
+            "seasonal noise": f"evidence divided by {self.inflation:g}" * (self.inflation > 1),
         }
         return {name: remedy for name, remedy in found.items() if remedy}
 
@@ -63,6 +66,12 @@ class Samples:
         """Return the constant, the covariates and the cycles' harmonics as columns."""
         given = [] if self.covariates is None else [self.covariates]
         return np.column_stack([np.ones(len(self.rows)), *given, self.waves(cycles)])
+
+    def period(self, cycle: Cycle) -> int:
+        """Return a cycle's length in samples."""
+        if not isinstance(cycle, str) or self.days is None:
+            return round(float(cycle))
+        return max(1, round(CALENDAR[cycle] / np.median(np.diff(np.unique(self.days)))))
 
     def waves(self, cycles: tuple[Cycle, ...], most: int = _serial.HARMONICS) -> np.ndarray:
         waves = [np.empty((len(self.rows), 0))]

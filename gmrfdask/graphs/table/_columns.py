@@ -81,10 +81,16 @@ def copy_by_columns(
     if samples * count <= _MOST_CELLS_IN_MEMORY:
         (values,) = compute(table.values)
         parts = [values[:, run] for run in runs]
-        outcomes: Iterator[_Outcome] = (_prepare(part, transform) for part in parts)
     else:
         parts = [*series_on_disk(table.values, runs, scratch, "a copy of the table", np.float64)]
-        outcomes = stream(partial(_prepare, transform=transform), parts, "Checking values", AT_ONCE)
+    prepare = partial(_prepare, transform=transform)
+    # Only ranks cost more than it does to send a part that is in memory to a worker.
+    if transform == "rank" or not isinstance(parts[0], np.ndarray):
+        outcomes = stream(
+            prepare, parts, "Ranking" if transform == "rank" else "Checking values", AT_ONCE
+        )
+    else:
+        outcomes = map(prepare, parts)
     all_extremes = []
     for index, (infinite, extremes, changed) in enumerate(outcomes):
         if infinite is not None:

@@ -13,7 +13,7 @@ from gmrfdask.engine._scratch import Scratch
 from gmrfdask.engine._tasks import map_tasks, one_blas_thread, stream
 from gmrfdask.graphs._designs import disc
 from gmrfdask.graphs._matrices import Matrix, overwrite
-from gmrfdask.graphs.corrections import _imputation, _regression, _serial, _spread
+from gmrfdask.graphs.corrections import _imputation, _regression, _serial, _spread, _surrogates
 from gmrfdask.graphs.corrections._plan import Corrector, Plan, Samples
 from gmrfdask.graphs.table._columns import AT_ONCE, Columns
 from gmrfdask.graphs.table._input import Table
@@ -74,6 +74,13 @@ def correct(
         if len(used) > 1 and plan.order:
             gain = _serial.common_gain(_some_series(copy, used, spreads))
         basis = _regression.orthonormal(_serial.filtered(terms.T / spreads, gain).T)
+        if len(used) > 1 and plan.cycles:
+            most = max(2, _surrogates.MOST_CELLS // len(spreads))
+            series = _serial.filtered(np.vstack([*_some_series(copy, used, spreads, most)]), gain)
+            series, freedom = series - series @ basis @ basis.T, len(basis) - basis.shape[1]
+            periods = map(samples.period, plan.cycles)
+            inflation = max(_surrogates.null_inflation(series, each, freedom) for each in periods)
+            plan = replace(plan, inflation=inflation)
         step = partial(_correct_samples, spreads, gain, basis)
         copy, _ = _rewrite(copy, step, "Correcting samples", scratch)
         if plan.factors:
@@ -180,9 +187,11 @@ def _spreads(copy: Columns, used: np.ndarray) -> _spread.Spreads:
     return _spread.sample_spreads(slabs)
 
 
-def _some_series(copy: Columns, used: np.ndarray, spreads: np.ndarray) -> Iterator[np.ndarray]:
+def _some_series(
+    copy: Columns, used: np.ndarray, spreads: np.ndarray, most: int = 1024
+) -> Iterator[np.ndarray]:
     """Yield up to 1,024 of the variables, which give a mean spectrum to 3%."""
-    some = used[np.linspace(0, len(used) - 1, min(len(used), 1024)).astype(int)]
+    some = used[np.linspace(0, len(used) - 1, min(len(used), most, 1024)).astype(int)]
     for run in panels(len(some), len(spreads)):
         yield copy.take(np.arange(len(spreads)), some[run]).T / spreads
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import signal
 
 import gmrfdask as gd
+from gmrfdask.engine import _tasks
 from gmrfdask.graphs.table import _columns
 from gmrfdask.io.write._matrix import write_matrix
 from tests.graphs.tables import assert_same, chain, index_pairs, on_disk, select
@@ -192,3 +193,27 @@ def test_the_summary_says_when_fdr_would_find_many_more():
     assert graph.fdr_edges == pytest.approx(found, rel=0.25)
     assert f'"fdr" would find about {graph.fdr_edges} edges' in repr(graph)
     assert "fdr" not in repr(select(chain(400, 30)))
+
+
+def test_series_made_of_a_few_common_years_are_judged_against_their_own_shifts():
+    rng = np.random.default_rng(0)
+    shapes = rng.normal(size=(3, 12)).cumsum(1)
+    years = (rng.normal(size=(300, 10, 3)) @ shapes).reshape(300, 120).T
+    x = years + rng.normal(size=years.shape) + 3 * season(years.shape, rng)
+    x[:, 1] = x[:, 0] + 0.1 * rng.normal(size=120)
+    months = pd.date_range("2000", periods=120, freq="MS")
+    graph = select(pd.DataFrame(x, months), max_degree=8)
+    assert "seasonal noise" in graph.corrections
+    assert (0, 1) in index_pairs(graph)
+    assert len(graph.edges) <= 6
+    usual = in_time(chain(120, 300)) + season(years.shape, rng)
+    assert "seasonal noise" not in select(pd.DataFrame(usual, months), max_degree=8).corrections
+
+
+def test_ranks_are_taken_in_tasks(monkeypatch):
+    in_task, ranks = [], _columns.normal_scores
+    monkeypatch.setattr(
+        _columns, "normal_scores", lambda x: in_task.append(_tasks._in_task.get()) or ranks(x)
+    )
+    select(chain(40, 6), transform="rank")
+    assert set(in_task) == {True}
