@@ -202,6 +202,11 @@ def _select(data: Table, reduced: Reduced, options: dict[str, Any], warnings: Wa
     _warn_of_fits(
         data, reduced.used[at_limit], reduced.used[fits.left < COLLINEAR], max_size, warnings
     )
+    if options["criterion"] == "stars" and pairs.empty:
+        warnings.add(
+            "StARS kept no edge. Among few variables, even true edges can exceed its limit on "
+            'instability: raise --instability (instability=), or use the criterion "fdr".'
+        )
     if false > max(len(pairs) / 2, 1):
         warnings.add(
             f"About {false:,.0f} of the {len(pairs):,} edges are expected to be false. "

@@ -23,7 +23,7 @@ def null_inflation(series: np.ndarray, period: int, freedom: int) -> float:
     cycles, pairs = min(series.shape[1], _MOST_SAMPLES) // period, len(series) * (len(series) - 1)
     # Real links can last from one cycle to the next, as El Nino's do.
     shifts = period * np.arange(2, cycles // 2 + 1)[-_MOST_SHIFTS:]
-    if not shifts.size or _BEYOND > _LARGEST_SHARE * pairs:
+    if not shifts.size or _LARGEST_SHARE * pairs < _BEYOND:
         return 1.0
     freedom = round(freedom * cycles * period / series.shape[1])
     unit = series[:, : cycles * period].astype(np.float32)
