@@ -69,7 +69,7 @@ class DiskMatrix:
     def mapped(self, mode: Any = "r") -> np.ndarray:
         """Return the whole matrix; a part is read when it is touched."""
         offset = self.start * np.dtype(self.dtype).itemsize
-        return np.asarray(np.memmap(self.path, self.dtype, mode, offset, self.shape))
+        return np.asarray(np.memmap(str(self.path), self.dtype, mode, offset, self.shape))
 
     def write(self, top: int, left: int, values: np.ndarray) -> None:
         if values.shape[1] < self.shape[1]:

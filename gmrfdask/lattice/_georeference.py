@@ -1,6 +1,7 @@
 """Coordinate reference systems, kept as CF grid mappings so that rioxarray and GDAL see them."""
 
 import math
+import pickle
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -33,10 +34,16 @@ def crs_of(coords: Mapping[Any, Any]) -> Any:
     """Return the pyproj CRS among some coordinates, or None."""
     if (name := grid_mapping_name(coords)) is None:
         return None
+    return _crs_from_cf(pickle.dumps(dict(coords[name].attrs)))
+
+
+@lru_cache(maxsize=32)
+def _crs_from_cf(pickled: bytes) -> Any:
+    """PROJ takes a third of a second to search for a datum. Attributes may be unhashable arrays."""
     import pyproj
 
     try:
-        return pyproj.CRS.from_cf(dict(coords[name].attrs))
+        return pyproj.CRS.from_cf(pickle.loads(pickled))
     except (pyproj.exceptions.CRSError, KeyError):
         return None
 
