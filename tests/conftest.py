@@ -1,4 +1,3 @@
-import gc
 import socket
 import sys
 from pathlib import Path
@@ -9,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from gmrfdask._kernels._watcher import watcher
 
-pytest_plugins = ["tests.kernels.listing"]
+pytest_plugins = ["tests.kernels.listing", "tests.pace"]
 watcher.spoken = True  # what a command prints must not depend on the state of the cache
 matplotlib.use("Agg")
 settings.register_profile(
@@ -21,12 +20,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    # Compiling makes millions of objects, and each full collection would visit every module too.
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 20)
 
 
 def _only_loopback(event, arguments):

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import gmrfdask
@@ -11,7 +12,12 @@ PACKAGE = Path(gmrfdask.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
-def imported(source):
+@cache
+def imported(file):
+    return set(imported_by(file.read_text("utf-8")))
+
+
+def imported_by(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             # A plain "import dask.array" would bring all of dask into reach.
@@ -28,7 +34,7 @@ def test_outside_the_engine_dask_is_only_an_array_type():
     found = {
         (file.relative_to(PACKAGE).parts[0] == "engine", name)
         for file in FILES
-        for name in imported(file.read_text("utf-8"))
+        for name in imported(file)
         if name.split(".")[0] in ("dask", "distributed")
     }
     assert {name for in_engine, name in found if not in_engine} == {"dask.array"}
@@ -37,7 +43,7 @@ def test_outside_the_engine_dask_is_only_an_array_type():
 
 def test_no_modules_import_each_other_in_a_circle_even_for_types():
     names = {".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f for f in FILES}
-    needs = {name: names.keys() & set(imported(f.read_text("utf-8"))) for name, f in names.items()}
+    needs = {name: names.keys() & imported(f) for name, f in names.items()}
     assert "gmrfdask.engine._tiles" in needs["gmrfdask.extend"]
     graphlib.TopologicalSorter(needs).prepare()  # raises, and names the circle
 
