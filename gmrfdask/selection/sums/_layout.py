@@ -71,7 +71,8 @@ class Layout:
         Elsewhere it is mostly 0.
         """
         if self._complete:
-            self.maps[NEAR_OBSERVED] = 1
+            near = self.maps[NEAR_OBSERVED].reshape(-1, self.stride)
+            near[:], near[:, self.shape[2] + self.reach : self.stride - self.reach] = 1, 0
             return
         np.invert(self.observed, out=self.maps[NEAR_OBSERVED])
         nearest = self._distances(NEAR_OBSERVED, NEAR_OBSERVED, far)
