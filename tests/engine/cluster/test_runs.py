@@ -26,7 +26,7 @@ from tests.engine.cluster.processes import HOSTS_RECIPE, PATIENCE, Processes
 
 SAMPLES, SIDE, CHUNK = 12, 160, 80
 CHUNKS = {f"{s}/{y}/{x}" for s in range(SAMPLES) for y in (0, 1) for x in (0, 1)}
-# A block is one chunk, so halos cross between blocks, and a stretch is a frame or two.
+# A frame is several blocks, so halos cross between blocks, and a stretch is a frame or two.
 PLAN = {"gmrfdask.block-cells": CHUNK**2}
 FATAL = "9/1/0"  # Late in the run.
 
@@ -187,8 +187,8 @@ cli.main()
     assert client.wait(PATIENCE) == -signal.SIGKILL
     assert not out.exists()
     with np.load(saved / "pass-0.zip") as stored:
-        blocks = pickle.loads(stored["state"])[0].reshape(SAMPLES, 2, 2)
-    done = {"/".join(map(str, index)) for index in np.argwhere(blocks)}
+        frames = pickle.loads(stored["state"])[0].reshape(SAMPLES, -1).all(axis=1)
+    done = {chunk for chunk in CHUNKS if frames[int(chunk.partition("/")[0])]}
     first_reads = Counter(spy.take_reads(tmp_path))
     assert len(done) >= 8
     assert done <= set(first_reads) - {FATAL}
