@@ -3,17 +3,18 @@
 import gc
 import os
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
-import dask.system  # noqa: F401  (counts the cores now, so that Dask keeps all its threads)
 import pytest
 from matplotlib.figure import Figure
-from threadpoolctl import threadpool_limits
+
+from gmrfdask.engine._tasks import one_blas_thread
 
 # Long files with few tests, which would otherwise start last and keep one process waiting. The
 # first also compiles most kernels, while the others need almost none.
 FIRST = "tests/test_scripts.py", "tests/engine/cluster/", "tests/io/remote/"
 LAST = "tests/kernels/test_compile.py"  # finds the kernels compiled
+CONCURRENT = "tests/engine/", "tests/kernels/"  # need threads and processes to run side by side
 WORKER = os.environ.get("PYTEST_XDIST_WORKER")
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
@@ -50,36 +51,33 @@ def _collect_garbage_once():
     gc.freeze()
 
 
-class OwnCore:
-    """Keeps this process's threads on one core, when the other cores have test processes too.
+@contextmanager
+def own_core():
+    """Keep this process's threads on one core, if the other cores have test processes too.
 
     Most tests are small, so their threads do little but pass the GIL, which is dearer across cores.
     """
 
-    def __init__(self):
-        self._blas = None
-
-    def hold(self, wanted):
-        if wanted == (self._blas is not None):
-            return
-        cores = [CORES[int(WORKER.removeprefix("gw")) % len(CORES)]] if wanted else CORES
-        policy = os.SCHED_BATCH if wanted else os.SCHED_OTHER  # a woken thread waits its turn
+    def schedule(cores, policy):
         for thread in map(int, os.listdir("/proc/self/task")):
             with suppress(OSError):  # it has ended, or a sandbox forbids this
                 os.sched_setaffinity(thread, cores)
                 os.sched_setscheduler(thread, policy, os.sched_param(0))
-        self._blas = threadpool_limits(1) if wanted else self._blas.restore_original_limits()
+
+    if not 0 < len(CORES) <= int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+        yield
+        return
+    schedule([CORES[int(WORKER.removeprefix("gw")) % len(CORES)]], os.SCHED_BATCH)
+    yield
+    schedule(CORES, os.SCHED_OTHER)
 
 
-own_core = OwnCore()
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    if 0 < len(CORES) <= int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
-        # Tests of threads and processes need them to run at the same time.
-        parallel = item.nodeid.startswith(("tests/engine/", "tests/kernels/"))
-        own_core.hold(not (parallel or "thread" in item.name))
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    if item.nodeid.startswith(CONCURRENT) or "thread" in item.name:
+        return (yield)
+    with own_core(), one_blas_thread():  # or else each small task sets and lifts that limit
+        return (yield)
 
 
 arrangements, save_figure = set(), Figure.savefig
