@@ -1,5 +1,6 @@
 """Change points of one series."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -41,7 +42,9 @@ MOST_VALUES = 20_000_000
 MOST_CHANGES = 20_000
 # A little under what Cp charges for a split while changes are sparse, so it errs towards room.
 _ROUGH_PRICE = 10.0
-_SHORT = 10_000  # values
+_SHORT = 5000  # values
+# In correlated noise the plain search only proposes candidates, and so many that its null is dear.
+_REPLICATES_FOR_CANDIDATES = 2
 
 
 def series_change_points(given: Any, settings: Settings, warnings: WarningLog) -> ChangePoints:
@@ -124,10 +127,20 @@ def _search_with_room(values: np.ndarray, settings: Settings) -> tuple[Findings,
         largest = min(limit, 2 * largest)
 
 
+def _long_and_correlated(values: np.ndarray) -> bool:
+    """Say whether values two apart differ clearly more than neighbours; steps hardly do that."""
+    if values.size < _SHORT or (values := values[~np.isnan(values)]).size < _SHORT:
+        return False
+    near, far = (np.sqrt(np.abs(values[lag:] - values[:-lag])).mean() for lag in (1, 2))
+    return bool(far > 1.05 * near)  # as under AR(1) noise from about 0.2
+
+
 def _best_subtree(
     series: xr.DataArray, axis: TimeAxis, settings: Settings, warnings: WarningLog
 ) -> ChangePoints:
     values = series.to_numpy()
+    if settings.checked and settings.replicates is None and _long_and_correlated(values):
+        settings = replace(settings, replicates=_REPLICATES_FOR_CANDIDATES)
     found, freedom = _search_with_room(values, settings)
     analysis = analyse(values[None], found, Corrector(settings, freedom, axis))
     changes, model, segments = analysis.fit.changes, analysis.fit.model, analysis.segments

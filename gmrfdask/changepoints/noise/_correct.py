@@ -40,6 +40,8 @@ from gmrfdask.changepoints.noise._turns import (
 # A cubic can speed up or flatten out; degree 9 follows steep growth, or two swings. Beyond that
 # polynomials start to imitate sharp bends.
 _CURVE_DEGREES = (3, 5, 7, 9)
+# What a season leaves hardly shows on a plot, if it has under this share of the range.
+_FAINT_RANGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,12 @@ class Corrector:
         if not (among := np.flatnonzero(fit.pending)).size:
             return
         failures = Failures(*(each[among] for each in fit.failures))
+        faint = np.fmax.reduce(rows, axis=1) - np.fmin.reduce(rows, axis=1) < _FAINT_RANGE
         rows, ranked, places = self._robust(rows[among], failures, fit.changes.of_rows(among))
         batch = Batch.of(rows, self.axis.times)
         candidates = batch.cuts_at(*np.divmod(places, rows.shape[1]))
         chosen, model = self._choose(batch, candidates, ranked, failures.trend)
-        cuts, evidence, variance = self._add_turns(batch, candidates, chosen, model)
+        cuts, evidence, variance = self._add_turns(batch, candidates, chosen, model, faint[among])
         linear, autocorrelation = model.linear, model.autocorrelation
 
         changes = self._dated(batch, cuts, evidence, variance, model, False)
@@ -120,7 +123,9 @@ class Corrector:
         model = Model(linear, degree, ranked, wandering, doubtful, autocorrelation)
         return of_series(batch, chosen, changed), model
 
-    def _add_turns(self, batch: Batch, candidates: np.ndarray, chosen: Cuts, model: Model) -> Cuts:
+    def _add_turns(
+        self, batch: Batch, candidates: np.ndarray, chosen: Cuts, model: Model, faint: np.ndarray
+    ) -> Cuts:
         """Look again at the series whose noise may not be stationary, and update their model."""
         segments, level, phi = self.settings.segments, self.settings.level, model.autocorrelation
         slow = (phi > 0) & ~model.ranked
@@ -128,21 +133,25 @@ class Corrector:
         walks = slow & wanders(batch.lengths, phi, lines)
         if segments == "auto" and (bends := of_series(batch, chosen, walks & model.linear)[0]).size:
             chosen = of_series(batch, chosen, ~has_slight_bends(batch, bends, level))
-        slow &= batch.count(chosen[0]) == 0
+        changes = batch.count(chosen[0])
         # Errors about a walk make it seem quicker than it is.
-        tried = slow & wanders(batch.lengths, phi, np.maximum(lines, 2 * (model.degree == 0)))
-        turns = find_turns(
-            batch, candidates[tried[batch.row_of(candidates)]], segments != "constant", level
+        tried = (
+            slow & ~faint & wanders(batch.lengths, phi, np.maximum(lines, 2 * (model.degree == 0)))
         )
+        candidates = candidates[tried[batch.row_of(candidates)]]
+        turns = find_turns(batch, candidates, segments != "constant", level)
         if segments == "auto":
             turns = without_smooth_trends(batch, turns, self.axis.times)
-        turned = batch.count(turns[0]) > 0
-        shifts = dominant_shifts(batch, slow & ~walks & ~turned & (segments != "linear"), level)
+        turned = batch.count(turns[0]) > changes
+        still = slow & (changes == 0) & ~(walks | turned | faint)
+        shifts = dominant_shifts(batch, still & (segments != "linear"), level)
         shifted = batch.count(shifts[0]) > 0
         model.linear[turned], model.linear[shifted] = segments != "constant", False
         model.wandering[:], model.degree[turned | shifted] = turned | shifted, 0
-        model.doubtful[slow] = False
-        return in_order([chosen, turns, shifts])
+        model.doubtful[turned | (changes == 0)] = False
+        return in_order(
+            [of_series(batch, chosen, ~turned), of_series(batch, turns, turned), shifts]
+        )
 
     def fit(self, rows: np.ndarray) -> Fit:
         """Search, check and correct series whose season has been removed."""

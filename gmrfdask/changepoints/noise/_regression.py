@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ARCH = 0.1  # a parabola returns by this share if it turns a quarter of the way from an end
+
 
 def gram_matrices(observed: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Return each row's X'X over its observed times, or one for all if none is missing."""
@@ -22,3 +24,10 @@ def fit_curves(rows: np.ndarray, times: np.ndarray, degree: int) -> np.ndarray:
     observed = ~np.isnan(rows)
     products = (np.where(observed, rows, 0) @ design)[..., None]
     return np.linalg.solve(gram_matrices(observed, design), products)[..., 0] @ design.T
+
+
+def arched(curves: np.ndarray) -> np.ndarray:
+    """Find the curves that go both well up and well down."""
+    moves = np.diff(curves)
+    up, down = np.maximum(moves, 0).sum(1), np.maximum(-moves, 0).sum(1)
+    return np.minimum(up, down) > _ARCH * np.maximum(up, down)

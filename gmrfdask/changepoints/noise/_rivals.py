@@ -14,7 +14,7 @@ from gmrfdask.changepoints._segments import Batch
 from gmrfdask.changepoints.noise._arma import likeliest_noise
 from gmrfdask.changepoints.noise._elimination import stages
 from gmrfdask.changepoints.noise._moments import AUTOCORRELATION_SCORE, TINY, residual_moments
-from gmrfdask.changepoints.noise._regression import fit_curves
+from gmrfdask.changepoints.noise._regression import arched, fit_curves
 
 # A little over Akaike's 2, since the steps that a parameter competes with were searched for.
 PARAMETER_PRICE = 2.5
@@ -23,7 +23,6 @@ NOISE_PRICE = 2 * PARAMETER_PRICE
 STRONG_EVIDENCE = 6.0
 # Which explanation is likelier does not hang on the caller's level, so changes are priced at this.
 _PRICING_LEVEL = 0.01
-_ARCH = 0.1  # a parabola returns by this share if it turns a quarter of the way from an end
 
 
 def overfit(changes: np.ndarray) -> np.ndarray:
@@ -42,12 +41,9 @@ def price_of_changes(changes: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
 def parabola_price(parabolas: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Charge curvature Schwarz's price: it takes up most of a step that is off centre.
 
-    A parabola that goes well up and well down is seldom a trend, and looks like a pair of steps.
+    An arch is seldom a trend, and looks like a pair of steps.
     """
-    moves = np.diff(parabolas)
-    up, down = np.maximum(moves, 0).sum(1), np.maximum(-moves, 0).sum(1)
-    arched = np.minimum(up, down) > _ARCH * np.maximum(up, down)
-    return PARAMETER_PRICE + np.log(lengths) + STRONG_EVIDENCE * arched
+    return PARAMETER_PRICE + np.log(lengths) + STRONG_EVIDENCE * arched(parabolas)
 
 
 def usual_cutoffs(lengths: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from gmrfdask.changepoints._refine import evidence_cutoffs
 from gmrfdask.changepoints._segments import Batch
 from gmrfdask.changepoints.noise._elimination import best_stage, drop, weaker_than_neighbours
 from gmrfdask.changepoints.noise._moments import TINY, Moments, residual_moments
-from gmrfdask.changepoints.noise._regression import fit_curves
+from gmrfdask.changepoints.noise._regression import arched, fit_curves
 from gmrfdask.changepoints.noise._select import FEWEST_EFFECTIVE, Cuts, in_order, of_series
 
 # The share of the series' variance that a change must explain. A bend in the middle of a trend
@@ -71,10 +71,9 @@ def without_smooth_trends(batch: Batch, turns: Cuts, times: np.ndarray) -> Cuts:
     turned = batch.count(turns[0]) > 0
     if turned.any():
         rows = batch.as_rows(batch.values)[turned]
-        slopes = np.diff(cubic := fit_curves(rows, times, 3))
+        cubic = fit_curves(rows, times, 3)
         lines = residual_moments(batch, turns[0], True, turned).squares[turned]
-        reverses = (slopes > 0).any(1) & (slopes < 0).any(1)
-        turned[turned] = reverses | (lines < np.nansum((rows - cubic) ** 2, axis=1))
+        turned[turned] = arched(cubic) | (lines < np.nansum((rows - cubic) ** 2, axis=1))
     return of_series(batch, turns, turned)
 
 

@@ -1,5 +1,7 @@
 """What the corrections find and report in single series, and that pixels get the same."""
 
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -121,6 +123,24 @@ def test_a_burst_in_a_walk_is_a_turn():
     walk = np.cumsum(WHITE + 5.0 * (np.abs(T - 150) <= 2))
     cuts, _, _ = find_turns(Batch.of(walk[None], T * 1.0), np.arange(20, 240, 20), True, 0.01)
     assert cuts == pytest.approx([150], abs=2)
+
+
+def test_every_split_of_a_price_is_found():
+    walk = 100 + np.random.default_rng(0).normal(0.15, 1, 900).cumsum()
+    price = walk / np.repeat([1, 1.5, 6], 300)
+    with warnings.catch_warnings(action="ignore", category=gd.GmrfWarning):
+        assert find(price).positions.tolist() == [300, 600]
+
+
+def test_what_is_left_of_an_almost_exact_season_has_no_turns():
+    assert find(np.sin(T / 7.2) + WHITE / 100).positions.size == 0
+
+
+def test_a_long_correlated_series_spares_its_null():
+    values = lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=6000))
+    found = find(values + 2 * (np.arange(6000) >= 2000))
+    assert found.positions == pytest.approx([2000], abs=10)
+    assert found.options["replicates"] == 2
 
 
 def test_a_walk_does_not_burst_across_a_gap():
