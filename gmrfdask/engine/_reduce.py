@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 
 from gmrfdask.engine._blocks import Block, Box, Halo, Piece, assemble
 from gmrfdask.engine._cuts import Cuts
-from gmrfdask.engine._plan import Index, Plan, block_cells
+from gmrfdask.engine._plan import Index, Plan, block_cells, merged_cuts
 from gmrfdask.engine._statistic import Sums, add_sums
 from gmrfdask.engine._tasks import (
     Wave,
@@ -27,7 +27,7 @@ from gmrfdask.engine._tasks import (
     task,
     thread_count,
 )
-from gmrfdask.engine.stretches._description import describe
+from gmrfdask.engine.stretches._description import Description, describe
 from gmrfdask.engine.stretches._run import Parts, run_stretches
 from gmrfdask.engine.stretches._walk import Walk
 
@@ -72,7 +72,7 @@ def reduce_blocks(
             return work.reduce([((0, samples), (0, rows), (0, columns))], [Piece((0, 0, 0), array)])
 
     in_flight = max(thread_count(), _NUMBERS_IN_FLIGHT // size)
-    if (described := describe(array)) and described.has_files and not described.slabs:
+    if described := _in_stretches(array):
         plan = Plan(described.stored, work.halo, wrap, cells, wide=bool(np.any(work.halo)))
         count = math.prod(plan.counts)
         return run_stretches(
@@ -93,6 +93,19 @@ def reduce_blocks(
     return run_waves(
         plan.counts, waves, work.merge, {}, label, lambda: identity() | {"blocks": plan.cuts}
     )
+
+
+def _in_stretches(array: da.Array) -> Description | None:
+    described = describe(array)
+    return described if described and described.has_files and not described.slabs else None
+
+
+def frames_stay_whole(array: da.Array) -> bool:
+    """Say whether ``reduce_blocks`` is sure to give its step whole frames."""
+    described = _in_stretches(array)
+    chunks = described.stored if described else list(map(Cuts.of, array.chunks))
+    _, rows, columns = merged_cuts(chunks)
+    return len(rows) == len(columns) == 1 and rows.length * columns.length <= block_cells()
 
 
 def probes(array: da.Array) -> Iterator[np.ndarray]:

@@ -10,10 +10,8 @@ import numpy as np
 
 from gmrfdask._errors import InputError, WarningLog
 from gmrfdask.engine._blocks import Block
-from gmrfdask.engine._cuts import Cuts
-from gmrfdask.engine._plan import block_cells, merged_cuts
+from gmrfdask.engine._reduce import frames_stay_whole
 from gmrfdask.engine._statistic import Sums, add_sums
-from gmrfdask.engine.stretches._description import describe
 from gmrfdask.fields._discs import Discs
 from gmrfdask.lattice._folds import Folds
 from gmrfdask.lattice._groups import Grouping
@@ -106,14 +104,14 @@ def sum_lattice(
     """
     kind = centring if isinstance(centring, str) else "map"
     means = None if isinstance(centring, str) else centring[None]
-    own_means = kind == "sample" and _frames_stay_whole(lattice)
+    own_means = kind == "sample" and frames_stay_whole(lattice.raw)
     if kind in ("sample", "pixel") and not own_means:
         means = _means(lattice, kind, warnings)
     folds = Folds(groups, FOLDS, FOLDS)
     work = _Summation(discs, groups, groups.cells, folds, means, own_means, finish)
     # A halo around whole frames would hold only gaps, and cost a copy of every block.
     uncut = groups.numbers[0].size == 1 and (folds.of_samples(groups.edges[0][:-1]) >= 0).all()
-    halo = 0 if uncut and not wrap and _frames_stay_whole(lattice) else discs.reach
+    halo = 0 if uncut and not wrap and frames_stay_whole(lattice.raw) else discs.reach
     given = None if isinstance(centring, str) else [np.nansum(centring), np.nansum(centring**2)]
     sums = lattice.reduce(
         work.step,
@@ -135,16 +133,6 @@ def sum_lattice(
             f"{empty:,} of {len(means):,} samples are wholly missing, so they have no mean."
         )
     return sums["groups"], means
-
-
-def _frames_stay_whole(lattice: Lattice) -> bool:
-    described = describe(lattice.raw)
-    from_files = described is not None and described.has_files
-    chunks = (
-        described.stored if described and from_files else list(map(Cuts.of, lattice.raw.chunks))
-    )
-    _, rows, columns = merged_cuts(chunks)
-    return len(rows) == len(columns) == 1 and rows.length * columns.length <= block_cells()
 
 
 def _under(block: Block, means: np.ndarray) -> np.ndarray:

@@ -1,10 +1,14 @@
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import gmrfdask as gd
-from tests.selection.reference import markov_field
+from gmrfdask.fields._discs import discs_within
+from gmrfdask.selection._moments import add_moments
+from tests.selection.reference import assert_moments, markov_field
 
 X = xr.DataArray(
     markov_field((10, 30, 30)) + np.arange(10)[:, None, None],
@@ -23,6 +27,24 @@ def test_saved_statistics_add_up_to_those_of_all_the_data(tmp_path, mean):
     assert (total.samples, found.nodes, total.warnings) == (10, 10 * 28 * 28, ())
     np.testing.assert_allclose(found.stencil, whole.stencil, atol=1e-11)
     np.testing.assert_allclose(found.mean, whole.mean)
+
+
+@pytest.mark.parametrize("mean", ["global", "sample"])
+@pytest.mark.parametrize(
+    "chunks",
+    [(3, 30, 34), (1, 15, 17), (32, 8, 8), (16, 8, 32)],
+    ids=["frames", "quarters", "series", "giant"],
+)
+def test_opened_files_give_the_sums_of_brute_force_however_they_are_stored(tmp_path, chunks, mean):
+    x = markov_field((32, 30, 34))
+    x[::3, 11, 16] = np.nan
+    zarr.create_array(tmp_path / "x.zarr", data=x, chunks=chunks, fill_value=np.nan)
+    with dask.config.set({"gmrfdask.block-cells": 1500}, scheduler="sync"):
+        stats = gd.lattice_stats(gd.open_lattice(tmp_path / "x.zarr"), 2, mean=mean)
+    if mean == "sample":
+        x = x - np.nanmean(x, axis=(1, 2), keepdims=True)
+    padded = np.pad(x, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan)
+    assert_moments(add_moments(stats._tallies, discs_within(2)), padded, discs_within(2))
 
 
 def test_one_mean_can_be_chosen_after_the_pass():
