@@ -178,7 +178,8 @@ class SavedStep:
     def __init__(self, label: str, identity: Callable[[], dict[str, Any]] = dict) -> None:
         run = active_recording.get()
         self._folder = run.folder if run else None
-        self._file = run.folder / f"pass-{next(run.names)}.zip" if run else None
+        self.number = next(run.names) if run else ""
+        self._file = run.folder / f"pass-{self.number}.zip" if run else None
         self._resume = resuming()
         self._label, self._not_before = label, 0.0
         named = {"release": version("gmrfdask"), "analysis": label, **identity()} if run else {}

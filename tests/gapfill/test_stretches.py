@@ -89,6 +89,37 @@ def test_outliers_and_maps_of_a_long_archive(values, opened, monkeypatch):
     np.testing.assert_array_equal(numbers[17:, 0, 0], range(17, 24))
 
 
+def test_a_resumed_run_has_the_model_of_the_stopped_one(opened, tmp_path, monkeypatch):
+    def fit(**options):
+        return gd.fit_field(
+            opened,
+            {"c": opened[::-1].fillna(0)},
+            cells=1000,
+            powers=[2],
+            isotropic=True,
+            time=False,
+            **options,
+        )
+
+    names = []
+
+    def stopped():
+        with gd.checkpoint(tmp_path / "c"):
+            names.append(gd.fill_gaps(opened, fit(seed=None)).data.name)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        stopped()
+    monkeypatch.setattr("gmrfdask.gapfill.field._fit.fit_patches", None)
+    with (
+        pytest.raises(gd.InputError, match=r"seed was \d+ and is now 1"),
+        gd.checkpoint(tmp_path / "c", resume=True),
+    ):
+        fit(seed=1)
+    with gd.checkpoint(tmp_path / "c", resume=True):
+        assert [gd.fill_gaps(opened, fit(seed=None)).data.name] == names
+
+
 def test_the_fill_of_a_long_archive_holds_no_graph(tmp_path):
     store = zarr.create_array(tmp_path, shape=(10**5, 64, 64), chunks=(64, 64, 64), dtype="f4")
     store[-1, 3, 4] = np.nan

@@ -43,6 +43,7 @@ from gmrfdask.lattice._extremes import (
     sentinel_messages,
 )
 from gmrfdask.lattice._lattice import Lattice, as_lattice
+from gmrfdask.results._kept import kept_by_checkpoints
 
 _LEAST_OBSERVED = 30
 _MOST_CELLS = 4_000_000  # about 2 GiB while the neighbours are found
@@ -141,6 +142,22 @@ def fit_field(
     time = None if time is None else flag("time", time)
     form = checked_form(marginal, transform, parts.calibrate)
     lattice, named = as_lattice(x, dims, transform), named_covariates(covariates)
+    model = _fit(lattice, named, parts, form, transform, time, cells, seed)
+    _attach_covariates(model, named, lattice)
+    return model
+
+
+@kept_by_checkpoints
+def _fit(
+    lattice: Lattice,
+    named: dict[str, Any],
+    parts: Parts,
+    form: Any,
+    transform: str | None,
+    time: bool | None,
+    cells: int,
+    seed: int,
+) -> FieldModel:
     arrays = {"raw": lattice.raw} | covariate_arrays(named, lattice)
     rng, warnings = generator(seed, _FIT_STREAM), WarningLog()
     lattice.begin(warnings)
@@ -163,7 +180,7 @@ def fit_field(
             return fit_patches(guessed, list(model.covariates), forward, rest, rng)
 
         model = with_time(model, lattice, patches, fit_rest, bool(time), seed, warnings)
-    if calibrate and model.spread is None:
+    if parts.calibrate and model.spread is None:
         warnings.add(
             f"Under {LEAST_CELLS} cells could be hidden, too few to calibrate the intervals, so "
             "they may be too narrow. Fit on more data, and fill with that model."
@@ -171,9 +188,7 @@ def fit_field(
     options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
     options |= {"time": time if lattice.shape[0] > 1 else False}
     options |= {"marginal": form if isinstance(form, str) else form._asdict()}
-    model = replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
-    _attach_covariates(model, named, lattice)
-    return model
+    return replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
 
 
 class Parts(NamedTuple):
