@@ -105,19 +105,19 @@ def test_a_resumed_run_has_the_model_of_the_stopped_one(opened, tmp_path, monkey
 
     def stopped():
         with gd.checkpoint(tmp_path / "c"):
-            names.append(gd.fill_gaps(opened, fit(seed=None)).data.name)
+            names.append(gd.fill_gaps(opened, fit(time=False)).data.name)
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         stopped()
     monkeypatch.setattr("gmrfdask.gapfill.field._fit.fit_patches", None)
     with (
-        pytest.raises(gd.InputError, match=r"seed was \d+ and is now 1"),
+        pytest.raises(gd.InputError, match="time was False"),
         gd.checkpoint(tmp_path / "c", resume=True),
     ):
-        fit(seed=1)
+        fit(time=None)
     with gd.checkpoint(tmp_path / "c", resume=True):
-        assert [gd.fill_gaps(opened, fit(seed=None)).data.name] == names
+        assert [gd.fill_gaps(opened, fit(time=False)).data.name] == names
 
 
 def test_the_fill_of_a_long_archive_holds_no_graph(tmp_path):
