@@ -97,7 +97,7 @@ def test_a_resumed_run_has_the_model_of_the_stopped_one(opened, tmp_path, monkey
             cells=1000,
             powers=[2],
             isotropic=True,
-            time=False,
+            seed=None,
             **options,
         )
 
