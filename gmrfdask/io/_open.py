@@ -297,6 +297,14 @@ def _share_grid(member: Member, first: Member) -> None:
             own[dim] = shared[dim]
 
 
+def _moves(member: Member) -> bool:
+    """Say whether a (time, y, x) coordinate changes, as those of a moving nest do."""
+    stored, corner = member.field.stored, slice(0, 1)
+    ends = Samples("", np.zeros(2, int), np.array([0, stored.shape[0] - 1]), {})
+    cells = lazy_array([replace(member, axes=Axes(*stored.dims))], ends, corner, corner)
+    return bool(np.ptp(cells.compute(scheduler="sync")))
+
+
 def _labelled(members: list[Member], samples: Samples, rows: slice, columns: slice) -> xr.DataArray:
     check_cells(len(samples.index), rows.stop - rows.start, columns.stop - columns.start)
     first = members[0]
@@ -308,10 +316,12 @@ def _labelled(members: list[Member], samples: Samples, rows: slice, columns: sli
     }
     only = Samples("", np.zeros(1, int), np.zeros(1, int), {})
     for other in first.field.maps:
-        if set(other.dims) == {y, x}:
+        if set(other.dims[-2:]) == {y, x}:
             found = Field(
                 "", other, (from_attributes(other.attrs, other.dtype, []),), stamp=first.field.stamp
             )
+            if len(other.dims) == 3 and _moves(replace(first, field=found)):
+                continue
             values = lazy_array(
                 [replace(first, field=found, axes=Axes(None, y, x))], only, rows, columns
             )[0]

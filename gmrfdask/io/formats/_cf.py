@@ -65,7 +65,7 @@ def cf_field(file: Container, var: str | None, group: str | None) -> Field:
             continue
         elif len(other.dims) < 2:
             found.coords[label] = _coordinate(file, other, notes)
-        elif len(other.dims) == 2 and other.dtype.kind in "iuf":
+        elif other.dtype.kind in "iuf" and (len(other.dims) == 2 or _is_repeated_map(other)):
             found.maps += (other,)
     if not any(map(is_time, found.coords.values())):
         found.coords |= _unlisted_time(file, stored, notes)
@@ -141,6 +141,12 @@ def _choose(file: Container, var: str | None, group: str) -> str:
 
 def _is_grid(array: Stored) -> bool:
     return len(array.shape) >= 2 and array.dtype.kind in "biuf"
+
+
+def _is_repeated_map(array: Stored) -> bool:
+    """WRF writes its latitudes and longitudes at every time."""
+    name = posixpath.basename(array.name).lower().partition("_")[0]
+    return name in ("xlat", "xlong") and len(array.shape) == 3 and all(array.shape)
 
 
 def _is_flags(array: Stored) -> bool:

@@ -24,7 +24,10 @@ from gmrfdask.lattice._georeference import (
 EARTH_RADIUS = 6371.0088  # km; the mean, for degrees that come without a CRS
 # Coordinates this near to even steps, as a share of one, were rounded or stored as float32.
 _ROUNDING = 0.02
-_MAP_NAMES = {"latitude": ("lat", "nav_lat", "xlat"), "longitude": ("lon", "nav_lon", "xlong")}
+_MAP_NAMES = {
+    "latitude": ("lat", "nav_lat", "xlat", "xlat_u", "xlat_v"),
+    "longitude": ("lon", "nav_lon", "xlong", "xlong_u", "xlong_v"),
+}
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -259,10 +262,14 @@ def _centres(array: xr.DataArray) -> Pair | None:
     """Return the maps of latitude and longitude among the coordinates."""
     dims, found = array.dims[-2:], {}
     for name, coord in array.coords.items():
-        if set(coord.dims) == set(dims) and coord.dtype.kind in "fiu" and min(coord.shape) > 1:
+        if set(coord.dims) >= set(dims) and coord.dtype.kind in "fiu":
             for kind, names in _MAP_NAMES.items():
                 if kind == coord.attrs.get("standard_name") or str(name).lower() in (kind, *names):
-                    found[kind] = coord.variable.transpose(*dims)
+                    # WRF repeats its maps at every time.
+                    maps = coord.variable.transpose(..., *dims)
+                    first, last = (maps[(end,) * (maps.ndim - 2)] for end in (0, -1))
+                    if min(first.shape) > 1 and (maps.ndim == 2 or first.equals(last)):
+                        found[kind] = first
     if len(found) < 2:
         return None
     lat, lon = (found[kind].to_numpy().astype(float) for kind in _MAP_NAMES)

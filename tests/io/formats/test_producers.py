@@ -243,6 +243,19 @@ def test_wrfs_dates(tmp_path):
     same(gd.open_lattice(path, sel={"time": "2008-10-26T15"}), [frame(1)])
 
 
+@pytest.mark.parametrize("moved", [0, 1])
+def test_wrfs_maps_place_the_cells_unless_the_nest_moves(tmp_path, moved):
+    dims, (rows, columns) = ("Time", "south_north", "west_east"), np.indices((4, 5))
+    maps = {
+        "XLAT": (dims, [59.0 + rows, 59.0 + rows + moved]),
+        "XLONG": (dims, [1.0 * columns] * 2),
+    }
+    given = xr.Dataset({"T2": (dims, [1.0 * rows] * 2)}, maps)
+    mean = 1.5 if moved else np.average(range(4), weights=np.cos(np.radians(range(59, 63))))
+    for x in gd.open_lattice(saved(given, tmp_path / "wrfout")), given["T2"]:
+        np.testing.assert_allclose(gd.region_means(x).means["estimate"], mean, atol=1e-3)
+
+
 @pytest.mark.parametrize(("dtype", "bits"), [("f8", 0x7FF00000000007A2), (">f4", 0x7F8007A2)])
 def test_a_signalling_nan_is_quietly_missing(tmp_path, dtype, bits):
     values = frame().astype(dtype)
