@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -21,7 +21,6 @@ from gmrfdask.engine._replicates import generator
 from gmrfdask.engine._tasks import compute, thread_count
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.gapfill._fill import draw_gaps, fill_gaps
-from gmrfdask.io._regions import listed
 from gmrfdask.lattice._lattice import Lattice
 from gmrfdask.lattice.geography._weights import Regions
 
@@ -116,18 +115,18 @@ class _Progress:
 
 
 def add_gaps(
-    layers: list[np.ndarray],
+    layers: np.ndarray,
     drawing: Drawing,
     samples: np.ndarray,
     periods: np.ndarray,
-    areas: Callable[[int], np.ndarray],
+    areas: np.ndarray,
     confidence: float,
     identity: dict[str, Any],
     log: WarningLog,
 ) -> None:
     """Add the gaps of some samples to the (centre, lower, upper) totals by period and region.
 
-    ``areas`` gives each region's area times the samples in a period.
+    ``areas`` has each region's area times the samples of each period.
     """
     numbers, own = np.unique(periods[samples], return_inverse=True)
     last = np.zeros(len(numbers), int)
@@ -158,19 +157,13 @@ def add_gaps(
                 low, high = np.quantile(totals[1:], tails, axis=0, method="weibull")
                 if dry is not None:
                     observed = layers[0][numbers[period]]
-                    driest = dry * areas(numbers[period]) - observed
+                    driest = dry * areas[numbers[period]] - observed
                     high = np.maximum(high, _if_wet(totals, driest, 1 - confidence))
                 state.layers[:, period] = centre, np.minimum(low, centre), np.maximum(high, centre)
             state.done += len(some)
             saved.save(state, last=state.done == len(samples))
             advance(len(some))
-    for layer, added in zip(layers, state.layers, strict=True):
-        layer[numbers] += added
-    if (unfilled := np.isnan(state.layers[0]).any(axis=0)).any():
-        log.add(
-            f"{listed(drawing.regions.names[unfilled])} some gaps cannot be filled, as a covariate "
-            "or the model's mean is missing there. Leave them out with --domain (domain=)."
-        )
+    layers[:, numbers] += state.layers
 
 
 def _if_wet(totals: np.ndarray, driest: np.ndarray, rate: float) -> np.ndarray:

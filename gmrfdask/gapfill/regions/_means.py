@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Literal
 
 import dask.array as da
@@ -21,9 +20,10 @@ from gmrfdask.gapfill._frames import as_gmrf
 from gmrfdask.gapfill.field._fit import fit_field
 from gmrfdask.gapfill.field._terms import named_covariates
 from gmrfdask.gapfill.regions._draws import Drawing, add_gaps
-from gmrfdask.gapfill.regions._observed import Observed, areas_of, observe
+from gmrfdask.gapfill.regions._observed import Observed, areas_of, observe, part_of
 from gmrfdask.gapfill.regions._periods import Periods, periods_of
 from gmrfdask.gapfill.regions._result import RegionMeans, region_map
+from gmrfdask.gapfill.regions._tables import Tables
 from gmrfdask.io._regions import as_map, as_regions, listed
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 from gmrfdask.lattice.geography._weights import Regions
@@ -116,19 +116,19 @@ def region_means(
     named = getattr(model, "_lattices", {}) | named_covariates(covariates)
     maps = {n: cut(as_map(each, lattice, f"The covariate {n}")) for n, each in named.items()}
     inside = cut(as_map(domain, lattice, "The domain")) if word == "map" else None
-    lattice = _part_of(lattice, cut(lattice.array))
+    lattice = part_of(lattice, cut(lattice.array))
 
     wanted = _cells_of(parts, lattice, inside)
-    seen = observe(
-        lattice if inside is None else _only(lattice, wanted), parts, periods.numbers, log
-    )
+    tables = Tables(len(sizes := periods.sizes), len(parts.names))
+    counted = lattice if inside is None else _only(lattice, wanted)
+    seen = observe(counted, parts, periods.numbers, tables, log)
     if not seen.ever.any():
         raise InputError("No cell of the regions is ever observed. Check them, and --nodata.")
     wanted = seen.ever if word == "observed" else wanted
     areas = areas_of(parts, wanted)
     _warn_of_unseen(parts, seen, areas, log)
 
-    totals, described = [seen.totals, seen.totals.copy(), seen.totals.copy()], None
+    described = None
     if (gappy := np.flatnonzero(seen.counts < np.count_nonzero(wanted))).size:
         covariates = {name: _like(lattice, each) for name, each in maps.items()}
         # A fit repeats to rounding only, but it is fixed by the data and the seed.
@@ -137,18 +137,24 @@ def region_means(
             model = fit_field(lattice.array, covariates or None, seed=seed, dims=(1, 2))
             log.keep(*model.warnings)
         drawing = Drawing(lattice, model, covariates, parts, wanted, draws, seed)
-
-        sizes = periods.sizes
-
-        def whole(period: int) -> np.ndarray:
-            return sizes[period] * areas
-
-        add_gaps(totals, drawing, gappy, periods.numbers, whole, confidence, identity, log)
         described = model._described() if isinstance(model, FieldModel) else "a GMRF"
+    unfilled = np.zeros(len(areas), bool)
+    for batch in tables.batches:
+        totals = np.array([tables.layers["estimate"][batch]] * 3)
+        whole, numbers = np.outer(sizes[batch], areas), periods.numbers - batch.start
+        if len(some := gappy[(numbers[gappy] >= 0) & (numbers[gappy] < len(whole))]):
+            add_gaps(totals, drawing, some, numbers, whole, confidence, identity, log)
+            unfilled |= np.isnan(totals[0]).any(axis=0)
+        _store_means(tables, batch, totals, whole)
+    if unfilled.any():
+        log.add(
+            f"{listed(parts.names[unfilled])} some gaps cannot be filled, as a covariate or the "
+            "model's mean is missing there. Leave them out with --domain (domain=)."
+        )
 
     array = lattice.array
     return RegionMeans(
-        _as_means([*totals, seen.areas], areas, parts, periods, array.attrs.get("units")),
+        _as_means(tables, areas, parts, periods, array.attrs.get("units")),
         confidence,
         "value" if array.name is None else str(array.name),
         described,
@@ -158,18 +164,22 @@ def region_means(
     )
 
 
+def _store_means(tables: Tables, batch: slice, totals: np.ndarray, whole: np.ndarray) -> None:
+    """Divide the three totals, and the observed areas, by the ``whole`` areas."""
+    whole = np.where(whole > 0, whole, np.nan)
+    for name, layer in zip(("estimate", "lower", "upper"), totals, strict=True):
+        tables.layers[name][batch] = layer / whole
+    share = tables.layers["observed"][batch] / whole
+    tables.layers["observed"][batch] = np.where(share > 1 - _ROUNDING, 1, share)
+
+
 def _as_means(
-    sums: list[np.ndarray], areas: np.ndarray, regions: Regions, periods: Periods, units: object
+    tables: Tables, areas: np.ndarray, regions: Regions, periods: Periods, units: object
 ) -> xr.Dataset:
-    """Turn the three totals and the observed areas into means, in place: they may be large."""
-    for layer in sums:
-        layer /= np.where(areas > 0, areas, np.nan)
-        layer /= periods.sizes[:, None]
-    sums[-1][sums[-1] > 1 - _ROUNDING] = 1
     along, grid = (periods.dim, "region"), regions.areas.grid
-    attrs = {"units": str(units)} if units else {}
     layers = {
-        n: (along, s, attrs) for n, s in zip(("estimate", "lower", "upper"), sums, strict=False)
+        name: (along, layer, {"units": str(units)} if units and name != "observed" else {})
+        for name, layer in tables.finished().items()
     }
     whole = areas_of(regions, np.broadcast_to(True, grid.shape))
     coords = {
@@ -177,14 +187,7 @@ def _as_means(
         "area": ("region", areas, {"units": "km2"} if grid.on_earth or grid.km else {}),
         "inside": ("region", regions.inside * areas / np.where(whole > 0, whole, 1)),
     }
-    return xr.Dataset(layers | {"observed": (along, sums[-1])}, periods.coords | coords)
-
-
-def _part_of(lattice: Lattice, array: xr.DataArray) -> Lattice:
-    """Return cells that come from a lattice's, and so from its files."""
-    array = array.copy(deep=False)
-    array.encoding = lattice.given.encoding
-    return replace(lattice, given=array, array=array)
+    return xr.Dataset(layers, periods.coords | coords)
 
 
 def _cells_of(regions: Regions, lattice: Lattice, domain: xr.DataArray | None) -> np.ndarray:
@@ -204,7 +207,7 @@ def _only(lattice: Lattice, cells: np.ndarray) -> Lattice:
     kept = da.from_array(cells, lattice.raw.chunks[1:], name=f"domain-{fingerprint(cells)[1:]}")
     values = lattice.array.data
     kept = kept if isinstance(values, da.Array) else cells
-    return _part_of(lattice, lattice.array.copy(deep=False, data=np.where(kept, values, np.nan)))
+    return part_of(lattice, lattice.array.copy(deep=False, data=np.where(kept, values, np.nan)))
 
 
 def _like(lattice: Lattice, values: xr.DataArray) -> xr.DataArray:

@@ -37,7 +37,8 @@ class RegionMeans(Result):
         Along the data's sample axis and "region": the "estimate", and the "lower" and "upper" ends
         of its interval, in the data's units; and the share of the area that was "observed". Each
         region has the "area" that was averaged, and that part's share of it, "inside". Periods are
-        labelled by their start, and have their number of "samples".
+        labelled by their start, and have their number of "samples". Beyond a million means the
+        variables are lazy, and lie in the scratch folder for as long as they are in use.
     confidence : float
         The probability that an interval holds the mean of the complete field.
     variable : str

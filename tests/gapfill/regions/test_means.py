@@ -1,5 +1,6 @@
 """Means of regions: exact where observed, and against dense kriging where not."""
 
+import gc
 import warnings
 
 import dask
@@ -11,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrfdask as gd
-from gmrfdask.gapfill.regions import _draws
+from gmrfdask.gapfill.regions import _draws, _tables
 from tests.lattice.geography import grids
 
 RNG = np.random.default_rng(0)
@@ -114,6 +115,38 @@ def test_stretches_of_a_long_archive_have_draws_of_their_own(monkeypatch):
         means = gd.region_means(x, LABELS, ROOK, draws=39).means
     assert_allclose(means["estimate"], by_label(gd.fill_gaps(x, ROOK).values))
     assert len(np.unique(means["upper"][:, 0])) == 6
+
+
+@pytest.mark.filterwarnings("ignore:A GMRF draws")
+@pytest.mark.parametrize("period", [None, "day"])
+def test_many_means_are_made_in_batches_and_kept_on_disk(tmp_path, monkeypatch, period):
+    x = archive()[[0, 3, 2, 1, 4, 5]]
+    x[[1, 5], 2:5, 2:5] = np.nan
+    expected = gd.region_means(x, LABELS, ROOK, period=period, draws=39)
+    monkeypatch.setattr(_tables, "_MEANS_AT_ONCE", 3 if period else 12)
+    monkeypatch.setattr(_tables, "_MEANS_IN_MEMORY", 5)
+    (scratch := tmp_path / "scratch").mkdir()
+    with dask.config.set({"temporary-directory": str(scratch)}):
+        found = gd.region_means(x, LABELS, ROOK, period=period, draws=39)
+    assert repr(found) == repr(expected)
+    found.save(tmp_path / "means.zarr")
+    xr.testing.assert_allclose(gd.load(tmp_path / "means.zarr").means, expected.means)
+    upper = found.means["upper"]
+    del found
+    gc.collect()
+    assert any(scratch.iterdir())
+    assert_allclose(upper, expected.means["upper"])
+    del upper
+    gc.collect()
+    assert not any(scratch.iterdir())
+
+
+def test_a_region_that_probably_stayed_dry_has_an_upper_end_for_if_it_did_not():
+    totals = np.zeros((41, 3))
+    totals[0], totals[1:5, 1], totals[1:, 2] = [0.1, 2, 5], 20, 5
+    # Wet totals have means of 0.1 / 0.025 and 2 / 0.1, and a twentieth lie beyond 3 times that.
+    found = _draws._if_wet(totals - 32, np.full(3, -32.0), 0.05)
+    assert_allclose(found + 32, [4 * np.log(20), 20 * np.log(20), -np.inf])
 
 
 def test_under_a_transform_the_estimate_is_a_mean_not_a_median():
