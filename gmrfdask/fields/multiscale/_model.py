@@ -18,6 +18,7 @@ from gmrfdask.fields.multiscale._scales import ScaleGMRF, ScaleSum
 from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.lattice._transforms import find_transform
+from gmrfdask.lattice.geography._sizes import remembered_size
 from gmrfdask.results._base import Result, Summary
 from gmrfdask.results._figures import Canvas
 
@@ -125,6 +126,14 @@ class FieldModel(Result):
         return tuple(name for name in self.coefficients if name not in PLANE)
 
     @property
+    def scales_km(self) -> tuple[tuple[float, float], ...] | None:
+        """Each GMRF's longest and shortest scale on the ground, for the median cell; None if the
+        data's coordinates did not give the size of a cell."""
+        if (size := remembered_size(self.options)) is None:
+            return None
+        return tuple(size.semi_axes(s.scale, s.scale / s.anisotropy, s.angle) for s in self.scales)
+
+    @property
     def _field(self) -> ScaleSum:
         return ScaleSum(self.scales, self.noise)
 
@@ -204,6 +213,9 @@ class FieldModel(Result):
         if self.spread is not None:
             facts["intervals"] = f"calibrated on {self.spread.cells:,} hidden cells"
         tables = {"GMRFs": pd.DataFrame([_columns(each) for each in self.scales])}
+        if (in_km := self.scales_km) is not None:
+            facts["median cell"] = str(remembered_size(self.options))
+            tables["GMRFs"][["longest (km)", "shortest (km)"]] = in_km
         if self.coefficients:
             terms = pd.DataFrame({"coefficient": self.coefficients, "centre": self.centres})
             tables["Terms of the mean"] = terms.rename_axis("term")
@@ -221,7 +233,13 @@ class FieldModel(Result):
 
 
 def _columns(scale: ScaleGMRF) -> dict[str, float]:
-    return {name: value for name, value in scale.to_dict().items() if name != "kind"}
+    return {
+        "variance": scale.variance,
+        "scale (cells)": scale.scale,
+        "power": scale.power,
+        "anisotropy": scale.anisotropy,
+        "angle": scale.angle,
+    }
 
 
 def _checked_scale(given: object) -> ScaleGMRF:
