@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,10 @@ from scipy import special
 from gmrfdask.fields.marginal._amounts import FillAmounts
 from gmrfdask.fields.multiscale._scales import ScaleGMRF, ScaleSum
 from gmrfdask.results._base import Storable
+
+# Grids for the distribution of the product of two fields.
+_SCORES, _LOG_PRODUCTS = np.linspace(-7, 7, 57), np.linspace(-12, 12, 241)
+_WEIGHTS = np.exp(-(_SCORES**2) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,9 @@ class FieldMarginal(Storable):
         Draws keep to the values that were seen, up to the largest.
     scales, noise
         The Gaussian field of simulations, whose variance is 1.
+    shower_strength, shower_scales, shower_noise
+        If the strength is not 0, the first field's excess over its threshold is multiplied by
+        ``exp(strength * second)`` before it is mapped, where the second field has these parts.
     gaps, empty_frames : optional
         The distribution of a filled cell; and that in a frame which is known only from other dates.
     """
@@ -48,10 +56,18 @@ class FieldMarginal(Storable):
     noise: float = 1.0
     gaps: FillAmounts | None = None
     empty_frames: FillAmounts | None = None
+    shower_strength: float = 0.0
+    shower_scales: tuple[ScaleGMRF, ...] = ()
+    shower_noise: float = 1.0
 
     @property
     def latent(self) -> ScaleSum:
         return ScaleSum(self.scales, self.noise)
+
+    @property
+    def edge(self) -> float:
+        """The normal score below which a cell is dry."""
+        return float(special.ndtri(self.dry_share))
 
     @property
     def lowest(self) -> float:
@@ -82,6 +98,32 @@ class FieldMarginal(Storable):
         values, wet = np.full(scores.shape, self.lowest), beyond < 1
         values[wet] = self.wet_quantile(beyond[wet])
         return values
+
+    def from_two_scores(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Map two independent normal scores to the data's distribution. The first says where it
+        rains."""
+        values, wet = np.full(first.shape, self.lowest), first > self.edge
+        values[wet] = self.from_products(self.products(first[wet], second[wet]))
+        return values
+
+    def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the log of the product of the two fields, at wet cells."""
+        return np.log(first - self.edge) + self.shower_strength * second
+
+    def product_tail(self, mean: float = 0.0, sd: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Return some logs of the product, and of the share of all cells that lie beyond each, if
+        the first field has this mean and sd."""
+        excesses = np.exp(_LOG_PRODUCTS[:, None] - self.shower_strength * _SCORES)
+        beyond = special.ndtr((mean - self.edge - excesses) / sd) @ _WEIGHTS / _WEIGHTS.sum()
+        return _LOG_PRODUCTS, np.log(beyond + 1e-300)
+
+    def from_products(self, logs: np.ndarray) -> np.ndarray:
+        beyond = np.exp(np.interp(logs, *self._product_tail))
+        return self.wet_quantile(beyond / (1 - self.dry_share))
+
+    @cached_property
+    def _product_tail(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.product_tail()
 
     def on_levels(self, values: np.ndarray) -> np.ndarray:
         """Move quantised values that no bin of the histogram holds to the nearest that one does."""

@@ -20,7 +20,8 @@ from gmrfdask.fields.multiscale._synthesis import draw_field, drawn_mean
 from gmrfdask.fields.multiscale._time import TimeModel
 
 _TILE = 1024
-_SIMULATION_STREAM = 0
+_MOST_STRATIFIED = 2**23  # cells of a frame, which is sorted whole
+_SIMULATION_STREAM, _SHOWER_STREAM = 0, 8
 
 
 def simulated_values(
@@ -39,18 +40,33 @@ def simulated_values(
     )
     marginal = model.marginal
     bare = model._for_tasks() if marginal is None else FieldModel(marginal.scales, marginal.noise)
-    if sequence:
-        values = _sequence(bare, model.time, chunks, seed)
-    else:
+
+    def fields(bare: FieldModel, seed: int) -> da.Array:
+        if sequence:
+            return _sequence(bare, model.time, chunks, seed)
         identity = repr((bare._field, bare.offset_variance, bare.centring, bare.shape))
-        values = generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
+        return generate(_draw_block, bare._for_tasks, identity, chunks, seed=seed)
+
+    values = fields(bare, seed)
     if marginal is None:
         return values + model._mean_of(_terms(model, shape, chunks[1:], warnings))
     if model.covariates:
         warnings.add(f"The fields are alike everywhere: they do not follow {model.covariates[0]}.")
-    if max(shape) <= _TILE and not sequence:
-        values = values.map_blocks(stratified, marginal.latent, seed, meta=values._meta)
-    return values.map_blocks(marginal.from_scores, meta=values._meta)
+    showers = None
+    if marginal.shower_strength:
+        other = int(generator(seed, _SHOWER_STREAM).integers(2**32))
+        showers = fields(FieldModel(marginal.shower_scales, marginal.shower_noise), other)
+    if math.prod(shape) <= _MOST_STRATIFIED and not sequence:
+        whole = [
+            each if each is None else each.rechunk({1: -1, 2: -1}) for each in (values, showers)
+        ]
+        between = marginal.latent.variance_of_mean(shape)
+        mapping = partial(stratified, marginal=marginal, between=between, seed=seed)
+        mapped = da.map_blocks(mapping, *whole, meta=values._meta)
+        return mapped.rechunk(chunks)
+    if showers is None:
+        return values.map_blocks(marginal.from_scores, meta=values._meta)
+    return da.map_blocks(marginal.from_two_scores, values, showers, meta=values._meta)
 
 
 def _sequence(bare: FieldModel, time: TimeModel | None, chunks: tuple, seed: int) -> da.Array:

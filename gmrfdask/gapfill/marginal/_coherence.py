@@ -17,7 +17,7 @@ from gmrfdask.gapfill.field._prediction import free_draw, predict
 from gmrfdask.gapfill.field._trials import Trial
 from gmrfdask.gapfill.marginal._layers import as_kriged, calibrated_layers, smooth_scores, tied
 
-_OFFERS = np.array([0, 0.1, 0.25, 0.5])
+_OFFERS = np.array([0, 0.1, 0.2, 0.3])  # more makes the total of a whole frame too uncertain
 _SQUARE = 16  # cells: the side of the catchments that are tried
 _DRAWS = 2
 _MOST_SCORED, _MOST_CELLS, _MOST_TRIALS = 30_000, 330_000, 64

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
@@ -32,18 +33,23 @@ def semivariance_shares(
 ) -> np.ndarray:
     """Return the semivariance over the variance of a map of two normal scores, at each of these
     ``distances``, which are 1 less their correlation."""
-    root = np.exp(-(_SCORES**2) / 4)
-    root /= np.linalg.norm(root)
-    values = values_at(_SCORES)
-    values = (values - values @ root**2) * root
-    values /= np.linalg.norm(values)
-    squares, before, wave = np.empty(_TERMS + 1), root, _SCORES * root
-    for n in range(1, _TERMS + 1):
-        squares[n - 1] = (values @ wave) ** 2
-        before, wave = wave, (_SCORES * wave - n**0.5 * before) / (n + 1) ** 0.5
+    waves, values = hermite_functions(_SCORES, _TERMS), values_at(_SCORES)
+    values = (values - values @ waves[0] ** 2) * waves[0]
+    squares = np.append((waves[1:] @ values) ** 2 / (values @ values), 0)
     squares[-1] = max(0.0, 1 - squares[:-1].sum())
     orders = np.append(np.arange(1, _TERMS + 1), 3 * _TERMS)
     return (1 - (1 - distances[:, None]) ** orders) @ squares
+
+
+def hermite_functions(scores: np.ndarray, terms: int) -> np.ndarray:
+    """Return the orthonormal Hermite polynomials from degree 0, times the root of each score's
+    probability."""
+    waves = np.empty((terms + 1, len(scores)))
+    waves[0] = np.exp(-(scores**2) / 4) / np.exp(-(scores**2) / 2).sum() ** 0.5
+    waves[1] = scores * waves[0]
+    for n in range(1, terms):
+        waves[n + 1] = (scores * waves[n] - n**0.5 * waves[n - 1]) / (n + 1) ** 0.5
+    return waves
 
 
 def between_frames(counts: np.ndarray, above: np.ndarray) -> float:
@@ -68,19 +74,32 @@ def fit_latent(
     such a ``frame`` have no more than the variance ``between``."""
     known = np.isfinite(shares)
     target = np.interp(shares[known], semivariance_shares(values_at, _GRID), _GRID)
-    offers = _offers(longest := min(_LONGEST_IN_FRAMES * max(frame), _LONGEST))
-    design = np.column_stack([np.ones(len(target)), *(_rises(s, lags)[known] for s in offers)])
     # Long lags rest on few independent pairs.
-    weights = np.broadcast_to(lags**-0.25, shares.shape)[known]
+    weights = np.broadcast_to(lags**-0.25, shares.shape)[known] / target
+    return fit_decorrelations(target, weights, lags, known, frame, between)
+
+
+def fit_decorrelations(
+    target: np.ndarray,
+    weights: np.ndarray,
+    lags: np.ndarray,
+    known: np.ndarray,
+    frame: Sequence[int],
+    between: float = 0.0,
+) -> ScaleSum:
+    """Fit a field of variance 1 to 1 less its correlations, at the ``known`` (direction, lag)."""
+    offers = _offers(longest := min(_LONGEST_IN_FRAMES * max(frame), _LONGEST))
+    rises = (_rises(each, tuple(lags.tolist()))[known] for each in offers)
+    design = np.column_stack([np.ones(len(target)), *rises])
     scales = np.array([0, *(each.scale for each in offers)])
     prices = _PRICE * np.log2(2 + scales)
-    rows = np.vstack([design * (weights / target)[:, None], np.full(len(prices), _EXACT), prices])
+    rows = np.vstack([design * weights[:, None], np.full(len(prices), _EXACT), prices])
     # The variance of a frame's mean, roughly, from the integral of each GMRF's correlation.
     areas = np.array([0, *(4 * np.pi * (s.power - 1) * s.scale**2 / s.anisotropy for s in offers)])
     of_mean = areas / (areas + math.prod(frame))
     while True:
         variances, used = np.zeros(len(scales)), scales <= longest
-        wanted = np.r_[weights, _EXACT, 0]
+        wanted = np.r_[weights * target, _EXACT, 0]
         variances[used] = optimize.nnls(rows[:, used], wanted, maxiter=100 * len(scales))[0]
         if (longest := longest // 2) < 0.8 * lags[-1] or variances @ of_mean <= between + _SLACK:
             break
@@ -98,9 +117,13 @@ def _offers(longest: float) -> list[ScaleGMRF]:
     return offers
 
 
-def _rises(scale: ScaleGMRF, lags: np.ndarray) -> np.ndarray:
-    """Return a GMRF's semivariance as (direction, lag)."""
+def decorrelations(field: ScaleSum, lags: np.ndarray) -> np.ndarray:
+    """Return the semivariance of a field as (direction, lag)."""
     longest = int(lags.max())
-    table = ScaleSum((scale,), 0.0).table((longest + 1,) * 2)
-    steps = DIRECTIONS.values()
-    return scale.variance - np.array([table[dy * lags, longest + dx * lags] for dy, dx in steps])
+    table, steps = field.table((longest + 1,) * 2), DIRECTIONS.values()
+    return field.variance - np.array([table[dy * lags, longest + dx * lags] for dy, dx in steps])
+
+
+@lru_cache(maxsize=128)  # the same offers serve several fits
+def _rises(scale: ScaleGMRF, lags: tuple[int, ...]) -> np.ndarray:
+    return decorrelations(ScaleSum((scale,), 0.0), np.array(lags))

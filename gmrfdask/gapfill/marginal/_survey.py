@@ -15,14 +15,16 @@ from gmrfdask.engine._blocks import Block
 from gmrfdask.engine._tasks import one_blas_thread
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.marginal._marginal import FieldMarginal
+from gmrfdask.fields.marginal._simulate import has_many_storms
 from gmrfdask.fields.multiscale._scales import DIRECTIONS
 from gmrfdask.gapfill.marginal._choice import CEILING_SHARE, ByHand, Scale, choose_scale
 from gmrfdask.gapfill.marginal._latent import between_frames, fit_latent
 from gmrfdask.gapfill.marginal._power import best_power
+from gmrfdask.gapfill.marginal._showers import POWERS, excess_to, with_showers
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
 # Frames are chosen at random beyond these: for the histogram, and for the dearer variogram.
-_MOST_CELLS, _MOST_PAIRED = 2**27, 2**24
+_MOST_CELLS, _MOST_PAIRED = 2**27, 2**23
 _LAGS = np.array([1, 2, 5, 10, 20, 40, 80])
 # Bins are 0.3% wide, which keeps the 255 levels of a byte apart, and span 12 powers of ten.
 _BINS_AN_OCTAVE, _OCTAVES_BELOW, _OCTAVES_ABOVE = 256, 24, 16
@@ -79,38 +81,50 @@ def _survey(
     wet = sample[sample > scale.base]
     unit, (down, across) = float(np.mean(wet - scale.base)), np.minimum(lags[-1], frame).tolist()
     cut = float(np.median(sample)) if scale.dry is None else scale.dry
+    powers = POWERS if scale.dry is not None and has_many_storms(frame, 0) else POWERS[:1]
     sums = lattice.reduce(
-        partial(_block_sums, scale, unit, cut, lags, paired),
+        partial(_block_sums, scale, unit, cut, lags, powers, paired),
         halo=((0, down), (across, across)),
         label="Distribution",
         options={"scale": (*scale, unit, cut), "paired": np.packbits(paired).tolist()},
         warnings=WarningLog(quiet=True),
     )
     marginal = _distribution(scale, sums["wet"], int(sums["frames"][0].sum()), wet)
-    cells, total, squares = sums["moments"]
-    steps, pairs = sums["pairs"]
+    cells, total, squares = sums["moments"].T
+    steps, pairs = np.moveaxis(sums["pairs"], 1, 0)
     with np.errstate(all="ignore"):
-        shares = steps / (2 * pairs) / (squares / cells - (total / cells) ** 2)
+        shares = steps / (2 * pairs) / (squares / cells - (total / cells) ** 2)[:, None, None]
     shares[pairs < _LEAST_PAIRS] = np.nan
-    latent = fit_latent(marginal.from_scores, lags, shares, frame, between_frames(*sums["frames"]))
-    return replace(marginal, scales=latent.scales, noise=latent.noise)
+    between = between_frames(*sums["frames"])
+    latent = fit_latent(marginal.from_scores, lags, shares[0], frame, between)
+    marginal = replace(marginal, scales=latent.scales, noise=latent.noise)
+    return marginal if len(powers) == 1 else with_showers(marginal, lags, shares, frame, between)
 
 
 def _block_sums(
-    scale: Scale, unit: float, cut: float, lags: np.ndarray, paired: np.ndarray, block: Block
+    scale: Scale,
+    unit: float,
+    cut: float,
+    lags: np.ndarray,
+    powers: Sequence[float],
+    paired: np.ndarray,
+    block: Block,
 ) -> dict[str, Any]:
     observed = block.core[~np.isnan(block.core)]
     wet = observed if scale.dry is None else observed[observed > scale.dry]
-    moments, pairs = np.zeros(3), np.zeros((2, len(DIRECTIONS), len(lags)))
+    moments = np.zeros((len(powers), 3))
+    pairs = np.zeros((len(powers), 2, len(DIRECTIONS), len(lags)))
     samples, rows, columns = block.shape
     chosen = np.flatnonzero(paired[block.origin[0] :][:samples])
     floor = -np.inf if scale.dry is None else scale.dry
     for some in np.array_split(chosen, 1 + len(chosen) // max(1, _CACHED_CELLS // rows // columns)):
         values = (np.maximum(block.values[some], floor) - scale.base) / unit
-        part = replace(block, values=values.astype(np.float32))
-        own = part.core[~np.isnan(part.core)].astype(float)
-        moments += len(own), own.sum(), own @ own
-        pairs += _pair_sums(part, lags)
+        for row, power in enumerate(powers):
+            powered = excess_to(np.maximum(values, 0), power) if row else values
+            part = replace(block, values=powered.astype(np.float32))
+            own = part.core[~np.isnan(part.core)].astype(float)
+            moments[row] += len(own), own.sum(), own @ own
+            pairs[row] += _pair_sums(part, lags)
     histogram = Histogram.of(wet, scale.base, unit)
     frames = np.zeros((2, len(paired)), int)
     for row, cells in zip(frames, (~np.isnan(block.core), block.core > cut), strict=True):
@@ -134,9 +148,11 @@ def _pair_sums(block: Block, lags: np.ndarray) -> np.ndarray:
 def _distribution(scale: Scale, wet: Histogram, cells: int, sample: np.ndarray) -> FieldMarginal:
     used = wet.counts > 0
     counts, lows, highs = wet.counts[used], wet.lows[used], wet.highs[used]
-    # One share in n + 1 is left for the tail: the chance that the next cell is the largest.
     ends = np.cumsum(counts)
-    shares = np.column_stack([ends - counts, ends]).ravel() / (ends[-1] + 1)
+    shares = np.column_stack([ends - counts, ends]).ravel() / ends[-1]
+    # The tail has half of the largest cell's share. A share of its own would count that cell twice,
+    # and one spike can hold a third of a radar's variance.
+    shares[-1] -= 0.5 / ends[-1]
     values = np.column_stack([lows, highs]).ravel()
     top = np.interp(np.linspace(1 - _TAIL_SHARE, 1, 1001)[:-1], shares, values)
     piled = counts[-1] > max(CEILING_SHARE * ends[-1], counts[-2:-1].sum())

@@ -10,17 +10,20 @@ from scipy import special, stats
 
 import gmrfdask as gd
 from gmrfdask.engine._tiles import Window
-from gmrfdask.fields.marginal._amounts import SCORES, Kriged
+from gmrfdask.fields.marginal._amounts import SCORES, FillAmounts, Kriged
 from gmrfdask.fields.multiscale._scales import DIRECTIONS, ScaleGMRF, ScaleSum
 from gmrfdask.fields.multiscale._sequence import Evolution
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill._layers import Product
-from gmrfdask.gapfill.marginal._calibration import _error_quantiles, _logistic
-from gmrfdask.gapfill.marginal._choice import checked_form, choose_scale
+from gmrfdask.gapfill.marginal import _showers, _sweeps
+from gmrfdask.gapfill.marginal._calibration import _balanced, _error_quantiles, _logistic
+from gmrfdask.gapfill.marginal._choice import Scale, checked_form, choose_scale
 from gmrfdask.gapfill.marginal._latent import between_frames, fit_latent, semivariance_shares
 from gmrfdask.gapfill.marginal._layers import _Calibrated, _Climate, _layers
+from gmrfdask.gapfill.marginal._power import best_power
 from gmrfdask.gapfill.marginal._survey import find_marginal
 from gmrfdask.lattice._lattice import as_lattice
+from tests.gapfill.temporal.weather import smooth
 
 Z = np.random.default_rng(0).standard_normal(40_000)
 RAIN = np.maximum(Z - 0.5, 0) ** 2
@@ -89,7 +92,7 @@ def test_the_histogram_gives_the_quantiles_and_an_exponential_tail(rain):
     assert_allclose(rain.from_scores(special.ndtri(shares)), np.quantile(RAIN, shares), 0.01, 1e-4)
     top = np.quantile(wet, 0.99)
     assert rain.tail == pytest.approx(np.mean(wet[wet > top] - top), rel=0.05)
-    beyond = rain.wet_quantile(np.exp([0.0, -2]) / (len(wet) + 1))
+    beyond = rain.wet_quantile(np.exp([0.0, -2]) / (2 * len(wet)))
     assert_allclose(beyond, wet.max() + rain.tail * np.array([0, 2]))
 
 
@@ -143,6 +146,65 @@ def test_frames_differ_in_wetness_as_much_as_the_data_s_do():
     assert unlike.variance_of_mean((200, 200)) == pytest.approx(0.3, abs=0.07)
 
 
+@pytest.fixture(scope="module")
+def showery():
+    """Wide sheets of rain whose amounts are rough, and their marginal."""
+    rng, shape = np.random.default_rng(0), (364, 364)
+    frames = np.maximum(smooth(rng, shape, 5) - 0.3, 0) * np.exp(0.8 * smooth(rng, shape, 0.7))
+    return frames[None], marginal_of(frames[None])
+
+
+def test_two_fields_are_mapped_to_the_distribution_of_the_data(showery):
+    frames, found = showery
+    values, shares = found.from_two_scores(Z, np.roll(Z, 1)), [0.7, 0.9, 0.99]
+    assert_allclose(np.quantile(values, shares), np.quantile(frames, shares), rtol=0.06)
+
+
+def test_the_semivariance_of_two_fields_agrees_with_a_closed_form():
+    first, second = np.meshgrid(*_showers._SCORES, indexing="ij")
+    found = _showers.semivariance_curves(np.exp(0.8 * first + 0.6 * second), np.array([0.1]))
+    expected = 1 - np.expm1(0.64 * 0.9 + 0.36 * (1 - _showers._GRID)) / np.expm1(1)
+    assert_allclose(found[0], expected, rtol=1e-3)
+
+
+def test_rough_amounts_are_simulated_inside_smooth_edges(showery):
+    frames, found = showery
+    model = gd.FieldModel(found.scales, marginal=found)
+    fields = gd.simulate(model, shape=frames.shape[1:], seed=0).to_numpy().reshape(frames.shape)
+    for form in np.sign, np.array:
+        simulated, real = (np.mean(np.diff(form(each)) ** 2) for each in (fields, frames))
+        assert simulated == pytest.approx(real, rel=0.25)
+    assert fields.var() == pytest.approx(frames.var(), rel=0.05)
+
+
+@pytest.mark.parametrize(("power", "first", "best"), [(1, 0.25, {1}), (0.25, 1, {0.25, 0.5})])
+def test_a_power_that_leaves_the_data_skewed_is_overturned(power, first, best):
+    rng = np.random.default_rng(0)
+    values = np.maximum(2 + smooth(rng, (96, 96), 2), 0) ** (1 / power)
+    patch = Window(0, (0, 96), (0, 96), (0, 0), {"raw": values})
+    assert best_power(Scale(None, 0, first), [patch], rng) in best
+
+
+def test_a_sweep_stands_for_every_cell_once_for_each_size_of_square(rain, monkeypatch):
+    monkeypatch.setattr(_sweeps, "_SCORED_A_SIDE", 4000)
+    frames = RAIN.reshape(4, 100, 100) ** 2
+    patches = [Window(i, (0, 100), (0, 100), (0, 0), {"raw": f}) for i, f in enumerate(frames)]
+    model = gd.FieldModel([{"variance": 1, "scale": 2}], marginal=rain)
+    swept = _sweeps.sweep(model, patches, np.random.default_rng(0))
+    assert (sum(trial.hidden.astype(int) for trial in swept.trials) == 3 * 4).all()
+    true = np.concatenate([trial.patch.arrays["raw"][trial.scored] for trial in swept.trials])
+    totals = [swept.weights.sum(), swept.weights @ true]
+    assert_allclose(totals, [3 * frames.size, 3 * frames.sum()], rtol=0.03)
+
+
+def test_totals_are_balanced_whether_or_not_the_nearest_dates_were_lost(rain):
+    one, stale = np.ones(4000), np.arange(4000) % 2
+    kriged = Kriged(2 * one, one / 2, one, one, one, stale)
+    true = np.where(stale, 2.3**2, 1.9**2)
+    amounts = _balanced(FillAmounts(None, np.zeros((6, 4, 25)), 1.0), rain, kriged, one, true)
+    assert_allclose(amounts.quantiles(kriged)[:2, 0], [1.9, 2.3], atol=0.07)
+
+
 def test_the_odds_and_the_errors_are_recovered():
     rng = np.random.default_rng(1)
     terms = np.column_stack([np.ones(len(Z)), Z])
@@ -178,7 +240,7 @@ def test_a_cell_of_which_nothing_is_known_has_the_data_s_distribution(rain):
     mean, sd, lower, upper, above = _layers(_Climate(rain), None, Product(0.9, exceed=(1,)))[:, 0]
     assert_allclose([mean, sd, above], [RAIN.mean(), RAIN.std(), np.mean(RAIN > 1)], rtol=0.02)
     assert lower == 0
-    assert 0.9 <= np.mean(RAIN[RAIN > 0] <= upper) < 0.92
+    assert 0.8999 <= np.mean(RAIN[RAIN > 0] <= upper) < 0.92  # to within one cell
 
 
 def test_chances_under_a_gaussian_model_are_normal_tails():

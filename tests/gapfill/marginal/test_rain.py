@@ -83,6 +83,19 @@ def test_draws_look_like_the_data_and_give_honest_totals(rain, layers):
     assert 0.5 < errors / totals.var(axis=0, ddof=1).mean() < 2
 
 
+def test_coherence_widens_the_totals_of_draws_and_leaves_their_cells(rain):
+    _, hidden, x, model = rain
+
+    def drawn(coherence):
+        gaps = replace(model.marginal.gaps, coherence=coherence)
+        tied = replace(model, marginal=replace(model.marginal, gaps=gaps))
+        return gd.draw_gaps(x[-1], tied, draws=24, seed=0).to_numpy()[:, hidden[-1]]
+
+    loose, tied = drawn(0), drawn(0.3)
+    assert tied.sum(axis=1).std() > 1.3 * loose.sum(axis=1).std()
+    assert tied.var(axis=0).mean() == pytest.approx(loose.var(axis=0).mean(), rel=0.2)
+
+
 def test_a_lost_frame_has_the_mean_of_the_data(rain):
     *_, x, model = rain
     assert_allclose(gd.fill_gaps(x[0] * np.nan, model), float(x.mean()), rtol=0.02)
