@@ -7,7 +7,6 @@ An analysis of your own: how long the runs of wet cells are, along the rows.
 
 from dataclasses import dataclass
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import gmrfdask as gd
@@ -38,5 +37,4 @@ if __name__ == "__main__":
 
     slope = map_tiles(rain, lambda block: block.shifted(0, 1) - block.core, halo=1)  # lazy
     gd.write_lattice(slope, "slope.zarr", overwrite=True)
-    slope[0].plot.imshow()
-    plt.savefig("slope.png")
+    slope[0].plot.imshow().figure.savefig("slope.png")

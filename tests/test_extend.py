@@ -266,5 +266,6 @@ def test_a_class_must_be_imported_before_loading_and_keep_its_fields(tmp_path, m
 
 def test_the_page_shows_the_example_which_is_short():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)
-    assert code == (ROOT / "examples/11_your_own_analysis.py").read_text()
+    _, after_title = (ROOT / "examples/11_your_own_analysis.py").read_text().split('"""\n\n', 1)
+    assert code == after_title
     assert code.count("\n") < 40
