@@ -81,12 +81,10 @@ def memory(side=256, counts=(720, 7200)):
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                     peaks[count, period] = pool.submit(peak_of, path, period).result() / 2**20
     few, many = counts
-    results = {count: 4 * 8 * count * REGIONS / 2**20 for count in counts}
     row(f"peak memory, daily means, {few:,} frames: MiB", peaks[few, "day"])
     row(f"  {many:,} frames / that", peaks[many, "day"] / peaks[few, "day"], at_most=1.25)
     row(f"peak memory, a mean for each of {few:,} frames: MiB", peaks[few, None])
-    note = f"the result itself grows from {results[few]:.0f} to {results[many]:.0f} MiB"
-    row(f"  {many:,} frames / that", peaks[many, None] / peaks[few, None], at_most=1.25, note=note)
+    row(f"  {many:,} frames / that", peaks[many, None] / peaks[few, None], at_most=1.25)
 
 
 if __name__ == "__main__":

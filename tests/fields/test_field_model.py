@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrfdask as gd
@@ -52,3 +53,15 @@ def test_centring_keeps_a_long_scale_from_moving_whole_frames():
 def test_bad_scales_are_named(scales, message):
     with pytest.raises(gd.InputError, match=message):
         gd.FieldModel(scales)
+
+
+def test_scales_are_given_in_km_where_the_cells_have_a_size():
+    axes = {
+        name: (name, step * np.arange(16), {"units": "km"}) for name, step in (("y", 2), ("x", 3))
+    }
+    values = gd.simulate(gd.FieldModel([{"variance": 1, "scale": 2}]), shape=(16, 16), seed=0)
+    x = xr.DataArray(values.to_numpy().reshape(16, 16), axes, ("y", "x"))
+    model = gd.fit_field(x, powers=[2], isotropic=True, plane=False, calibrate=False)
+    np.testing.assert_allclose(model.scales_km, model.scales[0].scale * np.array([[3, 2]]))
+    assert "longest (km)" in repr(model)
+    assert gd.FieldModel(model.scales).scales_km is None

@@ -43,6 +43,7 @@ from gmrfdask.lattice._extremes import (
     sentinel_messages,
 )
 from gmrfdask.lattice._lattice import Lattice, as_lattice
+from gmrfdask.lattice.geography._sizes import cell_options
 from gmrfdask.results._kept import kept_by_checkpoints
 
 _LEAST_OBSERVED = 30
@@ -188,6 +189,7 @@ def _fit(
     options = parts._asdict() | {"seed": seed, "cells": cells, "covariates": tuple(named)}
     options |= {"time": time if lattice.shape[0] > 1 else False}
     options |= {"marginal": form if isinstance(form, str) else form._asdict()}
+    options |= cell_options(lattice.array)
     return replace(model, shape=lattice.shape[1:], options=options, warnings=warnings.messages)
 
 
