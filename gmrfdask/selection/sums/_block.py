@@ -23,6 +23,7 @@ from gmrfdask.selection.sums._products import Products, Recipe, Sorting, cover
 # Measured nanoseconds: of a product, of loading a term, and for each cell of an FFT and its lags.
 _PRODUCT, _TERM, _FFT, _LAG = 0.045, 0.25, 2.5, 0.25
 _SETTING_UP = 1e6  # the outline's tables and algebra
+_WORTH_COMPILING = 3e6  # the FFT takes a second to compile, which small lattices never win back
 _FEWEST_TERMS = 8  # radius 2; in smaller discs, nearly every entry would be an anchor
 _MOST_CELLS = 2**21  # of several samples laid out together, with their margins
 _PROBED_CELLS, _FEWEST_PROBES = 2**15, 32  # enough rows to tell routes that differ much
@@ -121,10 +122,11 @@ def _cheapest_route(layout: Layout, terms: int) -> str:
     outline = sum(ends) * (0.8 * whole + 3 * terms * _TERM) + _SETTING_UP
     # Beside an open gap, the other centres reach as far into it as into the data.
     others = min(layout.size - centres, 2 * (observed - centres))
+    transforms = _WORTH_COMPILING + layout.size * (_FFT + layout.reach * _LAG)
     costs = {
         "direct": centres * whole,
         "outline": outline + centres * anchors,
-        "lags": outline + others * anchors + layout.size * (_FFT + layout.reach * _LAG),
+        "lags": outline + others * anchors + transforms,
     }
     return min(costs, key=costs.__getitem__)
 

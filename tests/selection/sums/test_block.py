@@ -104,8 +104,8 @@ def test_a_block_is_not_disturbed_by_what_an_earlier_one_left_in_the_buffers():
 def test_the_route_suits_the_gaps(monkeypatch):
     routes, choose = [], _block._cheapest_route
     monkeypatch.setattr(_block, "_cheapest_route", lambda *a: routes.append(choose(*a)) or "direct")
-    x = np.ones((1, 300, 300))
-    gappy = np.where(np.arange(300) % 60 < 20, np.nan, x)
+    x = np.ones((1, 600, 600))
+    gappy = np.where(np.arange(600) % 60 < 20, np.nan, x)
     for values in x[:, :40, :40], gappy, x:
         _block.block_moments(values, discs_within(6), 6)
     assert routes == ROUTES
