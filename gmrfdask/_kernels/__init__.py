@@ -8,6 +8,7 @@ import numpy as np
 from numba.extending import is_jitted, register_jitable
 
 from gmrfdask._kernels._cache import KernelCache
+from gmrfdask._kernels._callee import CalleeCompiler
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -23,12 +24,12 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def subkernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Mark a function that only kernels call. It compiles sooner, having no entry for Python.
+    """Mark a function that only kernels call. It is optimised once, within each of them.
 
     Called from Python, it runs uncompiled.
     """
     decorate: Callable[[Callable[..., Any]], Any] = register_jitable(
-        no_cfunc_wrapper=True, **options
+        no_cfunc_wrapper=True, pipeline_class=CalleeCompiler, **options
     )
     return decorate
 
