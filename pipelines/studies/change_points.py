@@ -292,7 +292,7 @@ def main(argv=None):
     parser.add_argument("--noise-series", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a CSV file for the scores of every run")
-    parser.add_argument("--real-noise-series", type=int, default=500)
+    parser.add_argument("--real-noise-series", type=int, default=1000)
     parser.add_argument("--data", type=Path, help="the folder with series/ and rain/")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():

@@ -119,7 +119,7 @@ class TextTable:
             for _ in range(self.first_line - 1):
                 file.readline()
             line = self.first_line
-            stretch = min(max(2**23, 2**12 * self.width), _STRETCH_CHARACTERS)
+            stretch = min(max(2**21, 2**12 * self.width), _STRETCH_CHARACTERS)
             while text := file.read(stretch) + file.readline():
                 # A quoted cell may go on past the stretch, and then only one reader can follow it.
                 rest = file if text.count('"') % 2 else None
