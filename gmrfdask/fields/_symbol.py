@@ -54,9 +54,7 @@ class SymbolSearch:
         # A torus with more points than the search's own grid is visited only if that finds any.
         self._anywhere = self.continuous or self._rows * self._columns > side * side
         if self._anywhere:
-            # Opposite frequencies have one value, so half the grid and a row on either side do.
-            self._grid = np.empty((side // 2 + 3, side))
-            self._minima = np.empty((self._grid.size, 3))
+            self._minima = np.empty((side * side, 3))
 
     def below(self, half: np.ndarray, ceiling: float) -> np.ndarray:
         """List (wy, wx, symbol) at points below ``ceiling``; the lowest of all is among them."""
@@ -64,13 +62,28 @@ class SymbolSearch:
             return np.empty((0, 3))
         stencil = self.offsets, half, ceiling, self.turns
         if self._anywhere:
-            waves = _waves(self._reach, self._grid.shape[1])
-            count = _local_minima(*stencil, waves, self._grid, self._minima)
+            count = _local_minima(*stencil, self._on_grid(half), self._minima)
             if self.continuous or count == 0:
                 return self._minima[:count].copy()
         line, found = np.empty(self._columns), np.empty((self._rows // 2 + 1, 3))
         waves = _waves(self._reach, self._columns)
         return found[: _row_minima(*stencil, waves, self._rows, line, found)]
+
+    def _on_grid(self, half: np.ndarray) -> np.ndarray:
+        """Opposite frequencies have one value, so half the grid and a row on either side do."""
+        down, across = _grid_waves(self._reach)
+        weights = np.zeros((self._reach + 1, 2 * self._reach + 1))
+        weights[self.offsets[:, 0], self.offsets[:, 1]] = half
+        return 1 - down @ (weights @ across).reshape(down.shape[1], -1)
+
+
+@lru_cache(maxsize=32)
+def _grid_waves(reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate the factors of 2 cos(a + b) = 2 cos a cos b - 2 sin a sin b, down and across."""
+    side = _POINTS_PER_PERIOD * reach
+    a = 2 * np.pi / side * np.outer(np.arange(-1, side // 2 + 2), np.arange(reach + 1))
+    b = 2 * np.pi / side * np.outer(np.r_[: reach + 1, -reach:0], np.arange(side))
+    return 2 * np.hstack([np.cos(a), -np.sin(a)]), np.stack([np.cos(b), np.sin(b)])
 
 
 @lru_cache(maxsize=32)
@@ -113,15 +126,12 @@ def _local_minima(
     half: np.ndarray,
     ceiling: float,
     turns: np.ndarray,
-    waves: np.ndarray,
     grid: np.ndarray,
     found: np.ndarray,
 ) -> int:
     """Write the local minima that are low enough, and count them."""
     side = grid.shape[1]
     spacing, slack = math.tau / side, 0.0
-    for i in range(len(grid)):
-        _symbol_row(offsets, half, (i - 1) * spacing, turns, waves, grid[i])
     # By the greatest curvature, no minimum lies further than this below the nearest grid point.
     for k in range(len(half)):
         dy, dx = offsets[k, 0] * spacing, offsets[k, 1] * spacing
