@@ -40,10 +40,9 @@ def _named(name: str) -> Any:
 def _describe(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}" + ("" if kind.mutable else " readonly")
-    if isinstance(kind, types.BaseNamedTuple):
-        return {_name(kind.instance_class): [_describe(each) for each in kind]}
-    if isinstance(kind, types.BaseTuple):
-        return [_describe(each) for each in kind]
+    if hasattr(kind, "types"):  # a tuple
+        members = [_describe(each) for each in kind.types]
+        return {_name(kind.instance_class): members} if hasattr(kind, "fields") else members
     return "generator" if isinstance(kind, types.NumPyRandomGeneratorType) else str(kind)
 
 

@@ -1,5 +1,6 @@
 """The compile command."""
 
+import sys
 import time
 
 import click
@@ -21,7 +22,7 @@ def command() -> None:
         [read_line(line) for line in LISTING.read_text().splitlines()],
         time.monotonic(),
     )
-    errors, compiled = click.get_text_stream("stderr"), 0
+    errors, compiled = sys.stderr, 0
     bar = click.progressbar(kernels, label="Compiling", file=errors, hidden=not errors.isatty())
     with watcher.on_request(), bar:
         for kernel, signature in bar:
