@@ -145,8 +145,13 @@ def _fill(
             waiting -= branches
             begin, middle, end = begins[waiting], begins[waiting + 1], begins[waiting + branches]
             length = min(end - begin + 1 - branches, largest[r] + 1 - own)
-            for k in range(length):
-                merged[k] = -np.inf if branches == 2 else tables[begin + k] if branches else 0.0
+            if branches == 1:
+                for k in range(length):
+                    merged[np.uint64(k)] = tables[np.uint64(begin + k)]
+            else:
+                empty = -np.inf if branches else 0.0
+                for k in range(length):
+                    merged[np.uint64(k)] = empty
             if branches == 2 and choices.size:
                 for i in range(min(end - middle, length)):
                     for j in range(min(middle - begin, length - i)):
@@ -162,9 +167,9 @@ def _fill(
                     for j in range(min(end - begin - shorter, length - i)):
                         new, old = gain + tables[np.uint64(long + j)], merged[np.uint64(i + j)]
                         merged[np.uint64(i + j)] = new if new > old else old
-            tables[begin] = 0.0
+            tables[begin], gain = 0.0, mass[r, node]
             for k in range(length):
-                tables[np.uint64(begin + own + k)] = merged[k] + mass[r, node]
+                tables[np.uint64(begin + own + k)] = merged[np.uint64(k)] + gain
             waiting += 1
             begins[waiting] = begin + own + length
         for k in range(merged.size if nodes[r] else 0):

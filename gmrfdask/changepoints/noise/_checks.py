@@ -19,7 +19,7 @@ FEWEST_CHECKED = 12
 # With this level for each of the other tests, about 97% of independent Gaussian series pass all.
 _CHECK_LEVEL = 0.003
 # A trend or slow noise that made only steps of this much evidence would show in the residuals.
-_UNRIVALLED = 150
+UNRIVALLED = 150
 # Up to this many values in a row, far from the rest, are outliers and no segment.
 OUTLIER_RUN = 2
 # Rounding to one standard deviation ties 27% of neighbours, and starts to upset the search.
@@ -72,12 +72,12 @@ def check_fit(
 
     doubtful = never
     passed = ~(autocorrelation | trend | tails | ties | overdispersion)
-    contested = passed & (batch.count(cuts, evidence < _UNRIVALLED) > 0)
+    contested = passed & (batch.count(cuts, evidence < UNRIVALLED) > 0)
     if (cuts := cuts[contested[batch.row_of(cuts)]]).size:
         if poisson:  # Anscombe's roots of counts have one variance, whatever their mean
             batch = replace(batch, values=np.sqrt(batch.values + 3 / 8))
         stairs = (residual_moments(batch, cuts, False) if poisson else steps).independent_deviance()
-        lines, slow, level_and_slow = rivals(batch, cuts, times, trends) - stairs
+        lines, slow, level_and_slow = rivals(batch, cuts, stairs, times, trends) - stairs
         trend |= lines < np.minimum(slow, 0)
         autocorrelation |= slow < np.minimum(lines, 0)
         doubtful = level_and_slow < NOISE_PRICE  # it would win if its parameters were free

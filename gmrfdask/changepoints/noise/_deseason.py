@@ -6,6 +6,7 @@ import numpy as np
 
 from gmrfdask.changepoints._segments import Batch
 from gmrfdask.changepoints.noise._arma import likeliest_noise
+from gmrfdask.changepoints.noise._checks import UNRIVALLED
 from gmrfdask.changepoints.noise._correct import Corrector
 from gmrfdask.changepoints.noise._fit import Dated, Fit
 from gmrfdask.changepoints.noise._outliers import fenced
@@ -54,12 +55,14 @@ class SeasonRemover:
             among = self._try_significant(among[periods > 0], periods[periods > 0], "periodogram")
 
     def _try_significant(self, among: np.ndarray, periods: np.ndarray, source: str) -> np.ndarray:
-        """Test for a season beside the changes, unless they are enough to have followed it."""
+        """Test for a season beside the changes, unless they may have followed it."""
         if not among.size:
             return among
         rows, changes = self._adjusted(among), self.fit.changes.of_rows(among)
         count = np.bincount(changes.row, minlength=among.size)
-        few = np.flatnonzero((count > 0) & (count < self.axis.times[-1] / periods))
+        strong = np.bincount(changes.row, changes.evidence > UNRIVALLED, among.size) > count / 2
+        sound = strong & ~self.fit.failures.any[among]
+        few = np.flatnonzero((count > 0) & ((count < self.axis.times[-1] / periods) | sound))
         rows[few] -= self._fitted(
             rows[few], changes.of_rows(few), self.fit.model.linear[among[few]]
         )

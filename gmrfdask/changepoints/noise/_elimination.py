@@ -10,6 +10,8 @@ from gmrfdask.changepoints.noise._outliers import SHORTEST_SEGMENT
 
 # Dropping a share of the cuts at a time makes the number of stages logarithmic.
 _DROPPED_SHARE = 0.15
+# A deviance this far above an earlier stage's means that true changes are being dropped.
+HOPELESS = 500.0
 
 
 def stages(batch: Batch, cuts: np.ndarray, linear: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -35,8 +37,12 @@ def best_stage(
 ) -> np.ndarray:
     """Return each series' cuts at the stage where ``score(cuts, active)`` is least."""
     best, least = candidates[:0], np.full(batch.lengths.size, np.inf)
+    hopeful = np.ones(least.size, bool)
     for cuts, active in stages(batch, candidates, linear):
+        if not (active := active & hopeful).any():
+            break
         better = active & ((scores := score(cuts, active)) <= least)
+        hopeful &= ~active | (scores < least + HOPELESS)
         least[better] = scores[better]
         best = np.union1d(best[~better[batch.row_of(best)]], cuts[better[batch.row_of(cuts)]])
     return best

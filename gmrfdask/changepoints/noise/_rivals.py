@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from gmrfdask.changepoints._refine import evidence_cutoffs
 from gmrfdask.changepoints._segments import Batch
 from gmrfdask.changepoints.noise._arma import likeliest_noise
-from gmrfdask.changepoints.noise._elimination import stages
+from gmrfdask.changepoints.noise._elimination import HOPELESS, stages
 from gmrfdask.changepoints.noise._moments import AUTOCORRELATION_SCORE, TINY, residual_moments
 from gmrfdask.changepoints.noise._regression import arched, fit_curves
 
@@ -59,18 +59,25 @@ def step_margin(cutoff: np.ndarray, slope_gain: np.ndarray) -> np.ndarray:
     return np.maximum(cutoff - 2.8 - 0.075 * slope_gain, 0)
 
 
-def rivals(batch: Batch, cuts: np.ndarray, times: np.ndarray, trends: bool) -> np.ndarray:
-    """Return three penalised deviances of each series, were it to have fewer changes.
+def rivals(
+    batch: Batch, cuts: np.ndarray, stairs: np.ndarray, times: np.ndarray, trends: bool
+) -> np.ndarray:
+    """Return three penalised deviances with fewer changes than those whose deviance is ``stairs``.
 
     They are the best about a trend, the best in slow noise, and the same without slopes.
     """
     changes, cutoff = batch.count(cuts), usual_cutoffs(batch.lengths)
     several, changed = cuts[changes[batch.row_of(cuts)] > 1], changes > 0
 
+    hopeful = np.ones(changes.size, bool)
+
     def fewer_changes(linear: bool) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield cuts, how many each series has of them, and which series have fewer than before."""
         yield cuts[:0], 0 * changes, changed
+        hopeful[:] = True
         for fewer, among in stages(batch, several, linear):
+            if not (among := among & hopeful).any():
+                return
             left = batch.count(fewer)
             if (among := among & (left > 0) & (left < changes)).any():
                 yield fewer, left, among
@@ -80,6 +87,7 @@ def rivals(batch: Batch, cuts: np.ndarray, times: np.ndarray, trends: bool) -> n
         noise, deviance = likeliest_noise(batch, fewer, False, among)
         spared = price_of_changes(changes, cutoff) - price_of_changes(left, cutoff)
         np.minimum(slow, deviance + NOISE_PRICE - spared, out=slow, where=among)
+        hopeful &= ~among | (deviance - spared < stairs + HOPELESS)
         level = level if fewer.size else noise.independent_deviance()
     if not trends:
         return np.array([lines, slow, slow])
@@ -99,4 +107,5 @@ def rivals(batch: Batch, cuts: np.ndarray, times: np.ndarray, trends: bool) -> n
         deviance = noise.independent_deviance()
         price = np.where(changes == 1, -step_margin(cutoff, level - deviance), price)
         np.minimum(lines, deviance + price, out=lines, where=among)
+        hopeful &= ~among | (correlated < stairs + HOPELESS)
     return np.array([lines, slow, level_and_slow])
