@@ -107,6 +107,8 @@ class Likelihood:
             gradient, information = self._scoring(best, *state)
             at = best.parameters[form.free]
             held = np.where(gradient > 0, at <= low[form.free], at >= high[form.free])
+            if held.all():
+                break
             moving = np.ix_(~held, ~held)
             while damping < 1e3:
                 matrix = information[moving] + damping * np.eye(len(at[~held]))

@@ -179,3 +179,11 @@ def test_a_plane_must_win_by_more_than_the_noise_of_the_held_out_error(gain, kep
     held_out = SimpleNamespace(noise=0.01, error=lambda m: 1 - gain * len(m.coefficients) / 2)
     contest = Contest(likelihood, held_out, dict.fromkeys(PLANE, 0.0), None)
     assert contest.choose([(2,)], True, [PLANE])[0].terms == PLANE * kept
+
+
+def test_a_covariate_that_explains_everything_leaves_no_parameter_to_move():
+    truth = gd.simulate(gd.Matern(4, 1.5), shape=(24, 24), seed=0).to_numpy()[0]
+    x = truth.copy()
+    x[8:14, 8:14] = np.nan
+    model = gd.fit_field(x, {"twin": truth}, powers=[2])
+    assert_allclose(np.squeeze(gd.fill_gaps(x, model)), truth, atol=1e-4)
