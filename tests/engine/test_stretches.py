@@ -24,7 +24,7 @@ from gmrfdask.engine.stretches import _description, _run, _walk
 from gmrfdask.engine.stretches._description import describe
 from gmrfdask.engine.stretches._layers import source_array
 from gmrfdask.engine.stretches._run import Parts, cut
-from gmrfdask.extend import reduce_lattice
+from gmrfdask.extend import map_tiles, reduce_lattice
 from tests.engine.chunkings import ragged
 
 reach = st.tuples(st.integers(0, 4), st.integers(0, 4))
@@ -169,6 +169,17 @@ def test_selections_and_arithmetic_travel_with_the_description(store, change):
     assert found == pytest.approx(float(change(store.compute()).sum()), rel=1e-5)
     copy = pickle.loads(pickle.dumps(change(store)))
     np.testing.assert_array_equal(copy, change(store.compute()))
+
+
+def test_a_map_of_files_with_empty_chunks(store):
+    x = store[:3].chunk(sample=(0, 1, 1, 0, 1))
+    np.testing.assert_array_equal(map_tiles(x, lambda block: -block.core), -x)
+
+
+def test_a_map_computed_again_has_the_same_tasks(store):
+    mapped = map_tiles(store[:3], lambda block: -block.core).data
+    first, second = (set(mapped.dask.cull({(mapped.name, 1, 0, 0)})) for _ in range(2))
+    assert first == second
 
 
 def test_what_every_task_would_repeat_is_left_to_dask(store):

@@ -64,8 +64,9 @@ def _in_slabs(arrays: dict[str, da.Array]) -> tuple[dict[str, Any], Cuts | None]
     known: dict[str, Any] = {}
     described = {name: describe(array, known) for name, array in arrays.items()}
     first = next(iter(described.values()))
-    usable = first is not None and first.has_files and None not in described.values()
-    return described, first.stored[0] if first and usable else None
+    if first is None or not first.has_files or None in described.values():
+        return described, None
+    return described, Cuts((size, count) for size, count in first.stored[0].runs if size)
 
 
 class _Renamed(ChunkLayer):
@@ -82,6 +83,8 @@ class _Renamed(ChunkLayer):
 class Deferred(ChunkLayer):
     """The chunks of a (layer, sample, y, x) array, and all the tasks behind them."""
 
+    _last: tuple[range, da.Array | None] = range(0), None
+
     def __init__(
         self, name: str, cuts: tuple[Cuts, ...], build: Build, arrays: dict[str, Any], slabs: Cuts
     ) -> None:
@@ -97,10 +100,8 @@ class Deferred(ChunkLayer):
         tasks: dict[Key, Any] = {}
         groups = np.unique([key[2] for key in keys])
         for run in np.split(groups, np.flatnonzero(np.diff(groups) > 1) + 1):
-            spans, first = [self.cuts[1].span(group) for group in run], int(run[0])
-            chunks = [tuple(self.cuts[0]), tuple(stop - start for start, stop in spans)]
-            built = self._build(self._arrays, spans[0][0], spans[-1][1])
-            built = built.rechunk((*chunks, *map(tuple, self.cuts[2:])), method="tasks")
+            first = int(run[0])
+            built = self._built(range(first, int(run[-1]) + 1))
             sources = {
                 key: (built.name, key[1], key[2] - first, *key[3:])
                 for key in keys
@@ -110,12 +111,26 @@ class Deferred(ChunkLayer):
             tasks.update({key: Alias(key, source) for key, source in sources.items()})
         return tasks
 
+    def _built(self, groups: range) -> da.Array:
+        """Build some groups of samples, unless they were the last built.
+
+        Each build has new keys, and a scheduler warns if a chunk that it knows gets other inputs.
+        """
+        last, built = self._last
+        if built is None or last != groups:
+            spans = [self.cuts[1].span(group) for group in groups]
+            chunks = [tuple(self.cuts[0]), tuple(stop - start for start, stop in spans)]
+            built = self._build(self._arrays, spans[0][0], spans[-1][1])
+            built = built.rechunk((*chunks, *map(tuple, self.cuts[2:])), method="tasks")
+            self._last = groups, built
+        return built
+
     @cached_property
     def _all(self) -> dict[Key, Any]:
         return self._tasks_for(list(super().__iter__()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_all"}
+        return {name: value for name, value in vars(self).items() if name not in ("_all", "_last")}
 
     def __contains__(self, key: object) -> bool:
         return self.has_chunk(key) or key in vars(self).get("_all", ())
