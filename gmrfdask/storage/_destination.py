@@ -21,8 +21,13 @@ from gmrfdask.storage._secrets import redact
 _REQUESTS_AT_ONCE = 16  # a request mostly waits, and a connection pool holds about this many
 
 
+def local_name(path: str | os.PathLike[str]) -> str:
+    """Return a path without its ``file://``; any other URL stays as it is."""
+    return os.fspath(path).removeprefix("file://")
+
+
 def is_url(path: str | os.PathLike[str]) -> bool:
-    return "://" in os.fspath(path).removeprefix("file://")
+    return "://" in local_name(path)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Destination:
     def of(
         cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None
     ) -> Destination:
-        name = os.fspath(path).removeprefix("file://")
+        name = local_name(path)
         if name.startswith(("http://", "https://")):
             raise InputError(
                 f"Cannot write to the URL {redact(name)}, which is a web address. Name a folder, "

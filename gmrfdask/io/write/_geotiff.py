@@ -181,7 +181,8 @@ def _label(label: Any) -> str:
 def _place(dataset: xr.Dataset, y: Hashable, x: Hashable) -> tuple[str | None, Affine | None]:
     """Return the CRS and the transform, and warn if they do not say where the cells lie."""
     crs, remedy = crs_of(dataset.variables), "Write .zarr or .nc to keep it."
-    if any(dim not in dataset.coords or dataset[dim].dtype.kind not in "iuf" for dim in (y, x)):
+    axes = [dataset.variables.get(dim) for dim in (y, x)]
+    if any(axis is None or axis.ndim != 1 or axis.dtype.kind not in "iuf" for axis in axes):
         if crs or any(set(coord.dims) == {y, x} for coord in dataset.coords.values()):
             warn(f"The GeoTIFF has no place on the Earth: {y} and {x} are not given. {remedy}")
         return None, None

@@ -26,7 +26,7 @@ from gmrfdask.io.write._unfinished import Unfinished, write_output
 from gmrfdask.io.write._zarr import lazy_cells, plan_storage, write_zarr
 from gmrfdask.lattice._georeference import grid_mapping_name
 from gmrfdask.results._atomic import check_target
-from gmrfdask.storage._destination import Destination
+from gmrfdask.storage._destination import Destination, local_name
 from gmrfdask.storage._outputs import require_writable
 from gmrfdask.storage._secrets import redact
 
@@ -86,6 +86,9 @@ def write_lattice(
     if (shards is not None and kind != "Zarr") or (chunks is not None and kind == "GeoTIFF"):
         raise InputError(f"{kind} takes no {'shards' if shards else 'chunks'}; write Zarr instead.")
     dataset = _as_dataset(x)
+    for variable in dataset.variables.values():
+        if kind == "NetCDF" and variable.dtype.type is np.float16:  # which it cannot hold
+            variable.data = variable.data.astype(np.float32)
     require_on_workers(getattr(x, "encoding", {}).get("sources", ()))
     storage = plan_storage(dataset, chunks, shards)
     if kind == "GeoTIFF":
@@ -117,8 +120,8 @@ def write_lattice(
     with ExitStack() as stack:
         write_output(target, overwrite, kind == "Zarr", identity, write)
     if kind == "GeoTIFF":  # GDAL would lay the old file's mask, place and overviews on the new
+        named = Destination(os.path.abspath(os.path.expanduser(local_name(path))))
         for ending in ".aux.xml", ".msk", ".ovr":
-            named = Destination(os.path.abspath(os.path.expanduser(path)))
             (target if target.remote else named).beside(Path(path).name + ending).remove()
 
 

@@ -39,7 +39,8 @@ def write_netcdf(
         store_chunks(arrays, folders, output)
         with h5py.File(path, "r+") as file:
             for name, folder in folders.items():
-                _join(folder, file[name if name in file else f"_nc4_non_coord_{name}"])
+                renamed = f"_nc4_non_coord_{name}"  # where a dimension has the variable's name
+                _join(folder, file[renamed if renamed in file else name])
     except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
         raise OSError(str(error)) from error
 

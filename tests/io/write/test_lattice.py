@@ -53,6 +53,24 @@ def test_bare_arrays_of_classes_and_flags(tmp_path, ending, values):
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
+def test_half_precision(tmp_path, ending):
+    x = xr.DataArray(np.float16([[0.1, np.nan, 7]]), dims=("y", "x"))
+    gd.write_lattice(x, tmp_path / f"a{ending}")
+    same(gd.open_lattice(tmp_path / f"a{ending}")[0], x)
+    assert x.dtype == np.float16
+
+
+def test_two_dimensional_coordinates_with_the_names_of_the_axes(tmp_path):
+    dims, (down, across) = ("y", "x"), np.mgrid[1.0:4, 5:9]
+    x = xr.DataArray(down * across, {"y": (dims, down), "x": (dims, across)}, dims, "v")
+    gd.write_lattice(x, tmp_path / "a.nc")
+    xr.testing.assert_equal(xr.load_dataarray(tmp_path / "a.nc"), x)
+    with pytest.warns(gd.GmrfWarning, match="no place on the Earth"):
+        gd.write_lattice(x, tmp_path / "a.tif")
+    same(gd.open_lattice(tmp_path / "a.tif")[0], x)
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
 def test_a_datasets_variables_share_their_work(tmp_path, ending):
     calls = []
 

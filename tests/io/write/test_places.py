@@ -125,11 +125,12 @@ def test_dates(tmp_path, x, ending):
     same(np.ravel(dates), np.ravel(x[name]))
 
 
-def test_the_sidecars_of_a_replaced_geotiff_go_with_it(tmp_path):
+@pytest.mark.parametrize("prefix", ["", "file://"])
+def test_the_sidecars_of_a_replaced_geotiff_go_with_it(tmp_path, prefix):
     gd.write_lattice(rain(), path := tmp_path / "a.tif")
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as file:
         file.write_mask(np.eye(6, 8, dtype=bool))
-    gd.write_lattice(rain(seed=1), path, overwrite=True)
+    gd.write_lattice(rain(seed=1), f"{prefix}{path}", overwrite=True)
     same(gd.open_lattice(path), rain(seed=1))
 
 
