@@ -35,6 +35,7 @@ class _Recording:
     resume: bool
     names: Iterator[str]
     on_discard: list[Callable[[], None]]
+    has_past: bool  # a stopped run left steps to go on from
 
 
 active_recording: ContextVar[_Recording | None] = ContextVar("active_recording", default=None)
@@ -88,8 +89,8 @@ def checkpoint(
     """
     folder = Destination.of(path, storage_options)
     with nullcontext() if folder.remote else exclusive(Path(folder.path)):
-        _prepare(folder, resume, overwrite)
-        run, started = _Recording(folder, resume, map(str, count()), []), time.monotonic()
+        has_past, started = _prepare(folder, resume, overwrite), time.monotonic()
+        run = _Recording(folder, resume, map(str, count()), [], has_past)
         token = active_recording.set(run)
         try:
             yield
@@ -105,7 +106,8 @@ def checkpoint(
         _remove(folder)
 
 
-def _prepare(folder: Destination, resume: bool, overwrite: bool) -> None:
+def _prepare(folder: Destination, resume: bool, overwrite: bool) -> bool:
+    """Refuse or clear what an earlier run left, and say whether steps of it remain."""
     try:
         if folder.kind() == "file":
             raise InputError(f"The checkpoint {folder} is a file; name a folder instead.")
@@ -124,6 +126,7 @@ def _prepare(folder: Destination, resume: bool, overwrite: bool) -> None:
                 "or start again with --overwrite (overwrite=True)."
             )
         _remove(folder)
+    return resume and bool(steps)
 
 
 def _files_in(folder: Destination, *suffixes: str) -> list[Destination]:
@@ -147,6 +150,11 @@ def recording() -> bool:
 def resuming() -> bool:
     """Say whether a stopped run is to be continued."""
     return (run := active_recording.get()) is not None and run.resume
+
+
+def has_past() -> bool:
+    """Say whether this run continues one that did some steps, and so may have made outputs."""
+    return (run := active_recording.get()) is not None and run.has_past
 
 
 @contextmanager

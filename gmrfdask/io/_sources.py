@@ -145,7 +145,7 @@ def _folder(folder: Location) -> list[Location]:
 
 def _walk(folder: Location) -> Iterator[Location]:
     for child, is_folder in folder.entries():
-        if child.name.startswith("."):
+        if child.name.startswith(".") or (is_folder and child.suffix == ".checkpoint"):
             continue
         if is_folder and child.suffix != ".zarr":
             yield from _walk(child)

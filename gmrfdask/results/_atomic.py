@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from gmrfdask.engine._checkpoint import resuming
+from gmrfdask.engine._checkpoint import has_past, resuming
 from gmrfdask.storage._destination import Destination, for_each
 from gmrfdask.storage._outputs import (
     discard,
@@ -26,7 +26,8 @@ def check_target(
 ) -> Destination:
     """Refuse an output path or URL that cannot or may not be written, before any work is done."""
     target = Destination.of(path, storage_options)
-    require_writable(target, overwrite, resuming())
+    # An output that a stopped run finished is no obstacle. Its writer still refuses any other.
+    require_writable(target, overwrite or has_past(), resuming())
     return target
 
 

@@ -255,11 +255,13 @@ def writing_options(command: Command) -> Command:
 def _with_checkpoints(command: Command, starts_again: bool) -> Command:
     @functools.wraps(command)
     def with_checkpoint(checkpoint: str | None, resume: bool, **options: Any) -> Any:
+        from gmrfdask.storage._destination import is_url
+
         overwrite, out = options.get("overwrite", False), options.get("out")
         if checkpoint is None and out:
             checkpoint = f"{out.rstrip('/')}.checkpoint"
             # A bucket has no locks, so what looks stopped there may be another's run.
-            overwrite = overwrite or (starts_again and "://" not in out)
+            overwrite = overwrite or (starts_again and not is_url(out))
         if resume and checkpoint is None:
             raise gd.InputError("--resume needs the --out or --checkpoint of the stopped run.")
         with ExitStack() as context:
@@ -291,13 +293,14 @@ class Output:
     def check(self, *others: str | None) -> None:
         """Refuse outputs that cannot be written, before the work starts."""
         from gmrfdask.results._atomic import check_target
+        from gmrfdask.storage._destination import Destination, is_url
 
         paths = [path for path in (self.out, self.report, self.plot, *others) if path]
         targets = {check_target(path, self.overwrite).path for path in paths}
         if len(targets) < len(paths):
             raise gd.InputError("Two outputs have the same name. Give each its own.")
         for source in click.get_current_context().params.get("paths", ()):
-            place = source if "://" in source else str(Path(source).resolve())
+            place = source if is_url(source) else Destination.of(source).path
             if any(f"{place}/".startswith(f"{target}/") for target in targets):
                 raise gd.InputError(
                     f"{redact(source)} is an input, and would be lost. Write elsewhere."

@@ -1,6 +1,7 @@
 """A stopped write goes on from where it was, and opened files are written in stretches."""
 
 from collections import Counter
+from unittest.mock import Mock
 
 import dask
 import numpy as np
@@ -123,6 +124,50 @@ def test_the_command_resumes_if_told_and_else_starts_again(tmp_path, disk, flags
     assert max(disk.stored.values()) == times
     same(gd.open_lattice(tmp_path / "o.zarr"), VALUES)
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def convert(source, out, *flags):
+    return CliRunner().invoke(main, ["convert", str(source), f"--out={out}", *flags])
+
+
+def test_a_command_stopped_after_its_write_resumes(tmp_path, disk, monkeypatch):
+    source(tmp_path)
+    paths = tmp_path / "source.zarr", tmp_path / "o.zarr"
+    with monkeypatch.context() as stopping:
+        stopping.setattr(gd, "inspect_lattice", Mock(side_effect=KeyboardInterrupt))
+        assert convert(*paths).exit_code == 1
+    assert convert(*paths, "--resume").exit_code == 0
+    assert max(disk.stored.values()) == 1
+    assert "exists" in convert(*paths, "--resume").output  # that run is over
+
+
+def test_a_resumed_command_spares_an_output_that_is_not_its_own(tmp_path, disk):
+    source(tmp_path)
+    paths, disk.stop = (tmp_path / "source.zarr", tmp_path / "o.nc"), 5
+    assert convert(*paths, "--chunks=1,8,12").exit_code == 1
+    paths[1].write_text("another's")
+    assert "exists" in convert(*paths, "--chunks=1,8,12", "--resume").output
+    assert paths[1].read_text() == "another's"
+
+
+def test_a_checkpoint_in_the_folder_of_sources_is_no_source(tmp_path, disk):
+    for number, frame in enumerate(VALUES[:8]):
+        with (tmp_path / f"frame{number}").open("wb") as file:
+            np.save(file, frame)
+    out, disk.stop = tmp_path / "o.zarr", 3
+    assert convert(tmp_path, out, "--chunks=1,8,12").exit_code == 1
+    assert convert(tmp_path, out, "--chunks=1,8,12", "--resume").exit_code == 0
+    same(gd.open_lattice(out), VALUES[:8])
+
+
+@pytest.mark.parametrize("folder", ["~", "file://{}"])
+def test_an_input_is_not_replaced_however_it_is_named(tmp_path, monkeypatch, folder):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    source(tmp_path)
+    done = convert(
+        f"{folder.format(tmp_path)}/source.zarr", tmp_path / "source.zarr", "--overwrite"
+    )
+    assert "is an input" in done.output
 
 
 @pytest.mark.parametrize("ending", [".zarr", ".nc"])
