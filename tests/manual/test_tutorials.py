@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +18,8 @@ run = runpy.run_path(str(Path(__file__).parents[2] / "docs/tutorials/run.py"))["
 @pytest.fixture(autouse=True)
 def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    with dask.config.set(scheduler="sync"):  # On such small frames, threads only get in the way.
+        yield
 
 
 def test_rain_warns_the_flooded_catchment_alone():
