@@ -15,9 +15,9 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return ``numba.njit`` with these options, the GIL released, and a cache on disk."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+        compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)  # type: ignore[call-overload]
         if is_jitted(compiled):  # unless NUMBA_DISABLE_JIT is set
-            compiled._cache = KernelCache(function)
+            compiled._cache = KernelCache(function)  # type: ignore[attr-defined]
         return compiled
 
     return decorate
