@@ -23,7 +23,7 @@ _DRAWS = 2
 _MOST_SCORED, _MOST_CELLS, _MOST_TRIALS = 30_000, 330_000, 64
 _LEAST_SQUARES = 20
 _SOME_RAIN = 0.03  # of the mean in the squares tried; where less is filled, any draw is dry
-_TAIL = (0.925, 0.95, 0.975)  # steadier than the last alone
+_TAIL = np.array([0.925, 0.95, 0.975])  # steadier than the last alone
 
 
 def fit_coherence(model: FieldModel, trials: list[Trial], rng: np.random.Generator) -> float:
@@ -39,10 +39,14 @@ def fit_coherence(model: FieldModel, trials: list[Trial], rng: np.random.Generat
         return 0.0
     # On the scale of roots, a square that turns out dry is as much of a miss as a cloudburst.
     misses = (np.sqrt([true, *drawn]) - np.sqrt(filled))[:, wet] / np.sqrt(sd[wet])
+    # Few squares tell a tail poorly, so the true one is taken a standard error further out. Trials
+    # on one patch have the same storms.
+    distinct = np.count_nonzero(wet) * len({id(trial.patch) for trial in trials}) / len(trials)
+    cautious = np.minimum(_TAIL + np.sqrt(_TAIL * (1 - _TAIL) / distinct), 1)
     needed = []
     for side in misses, -misses:
         offered = np.quantile(side[1:].reshape(len(_OFFERS), -1), _TAIL, axis=1).mean(axis=0)
-        real = np.quantile(side[0], _TAIL).mean()
+        real = np.quantile(side[0], cautious).mean()
         needed.append(np.interp(real, np.maximum.accumulate(offered), _OFFERS))
     return float(max(needed))
 
