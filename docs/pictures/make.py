@@ -85,7 +85,6 @@ def filling_in_time(data):
     maps = {"A cloudy day": x[day], "Filled alone": alone, "Filled from other dates": together}
     for panel, (title, values) in zip(axes, maps.items(), strict=True):
         show(panel, values, title, "°C", vmin=low, vmax=high, cmap="RdYlBu_r", origin="lower")
-        panel.contourf(sea == 0, [0.5, 1.5], colors="0.45")
 
 
 @picture
