@@ -31,6 +31,8 @@ _IMPORTANCE = np.array([4.0, 1.0, 1.0])
 _SCORES, _TERMS = (np.linspace(-6.5, 6.5, 1301), np.linspace(-6.5, 6.5, 131)), (300, 60)
 _GRID = np.linspace(0, 1, 41) ** 2  # of 1 less the second field's correlation
 
+_Map = Callable[[np.ndarray], np.ndarray]
+
 
 def with_showers(
     single: FieldMarginal,
@@ -45,18 +47,17 @@ def with_showers(
     # Small frames would leave so much to chance that a simulated year could have half the variance.
     if not known[:, 0].any() or not has_many_storms(frame, between):
         return single
+
+    def of_score(power: _Map) -> _Map:
+        return lambda scores: power(single.from_scores(scores))
+
     maps = [_powered(single, power) for power in POWERS]
     own = decorrelations(single.latent, lags)[known]
-    alone = np.array(
-        [semivariance_shares(lambda z, m=m: m(single.from_scores(z)), own) for m in maps]
-    )
+    alone = np.array([semivariance_shares(of_score(each), own) for each in maps])
     data, nearest = shares[:, known], np.nonzero(known)[1] == 0
     if alone[-1, nearest].sum() < _RAGGED * data[-1, nearest].sum():
         return single
-
-    def wet(scores: np.ndarray) -> np.ndarray:
-        return maps[-1](single.from_scores(scores))
-
+    wet = of_score(maps[-1])
     area = fit_latent(wet, lags, shares[-1], frame, between)
     if not has_many_storms(frame, area.variance_of_mean(tuple(frame))):
         return single
@@ -95,7 +96,7 @@ def semivariance_curves(values: np.ndarray, first: np.ndarray) -> np.ndarray:
     return 1 - powers[0] @ squares @ powers[1].T
 
 
-def _powered(marginal: FieldMarginal, power: float) -> Callable[[np.ndarray], np.ndarray]:
+def _powered(marginal: FieldMarginal, power: float) -> _Map:
     return lambda values: excess_to(np.maximum(values - marginal.base, 0), power)
 
 

@@ -119,12 +119,12 @@ def _block_sums(
     floor = -np.inf if scale.dry is None else scale.dry
     for some in np.array_split(chosen, 1 + len(chosen) // max(1, _CACHED_CELLS // rows // columns)):
         values = (np.maximum(block.values[some], floor) - scale.base) / unit
-        for row, power in enumerate(powers):
-            powered = excess_to(np.maximum(values, 0), power) if row else values
+        for number, power in enumerate(powers):
+            powered = excess_to(np.maximum(values, 0), power) if number else values
             part = replace(block, values=powered.astype(np.float32))
             own = part.core[~np.isnan(part.core)].astype(float)
-            moments[row] += len(own), own.sum(), own @ own
-            pairs[row] += _pair_sums(part, lags)
+            moments[number] += len(own), own.sum(), own @ own
+            pairs[number] += _pair_sums(part, lags)
     histogram = Histogram.of(wet, scale.base, unit)
     frames = np.zeros((2, len(paired)), int)
     for row, cells in zip(frames, (~np.isnan(block.core), block.core > cut), strict=True):

@@ -46,7 +46,7 @@ def sweep(
     chances = np.array([np.nansum(each) for each in sizes]) * _MOST_PATCHES
     chances = np.minimum(1, chances + (whole or len(patches) <= _MOST_PATCHES))
     trials, weights, allowed = [], [np.empty(0)], [np.empty(0, bool)]
-    for number in np.flatnonzero(rng.random(len(patches)) < chances):
+    for number in np.flatnonzero(rng.random(len(patches)) < chances).tolist():
         patch, usable = patches[number], ~np.isnan(sizes[number])
         chance = np.minimum(1, _SCORED_A_SIDE * sizes[number] / chances[number])
         own = for_calibration(usable.shape, patch.sample, patch.origin)
