@@ -182,6 +182,25 @@ def test_a_map_computed_again_has_the_same_tasks(store):
     assert first == second
 
 
+def test_masks_and_cuts_by_place_travel_too(tmp_path):
+    shapely = pytest.importorskip("shapely")
+    rng, dims = np.random.default_rng(0), ("time", "lat", "lon")
+    cells = {
+        "v": (dims, rng.normal(size=(8, 12, 36))),
+        "q": (dims, rng.integers(2, size=(8, 12, 36))),
+    }
+    given = xr.Dataset(cells, {"lat": np.arange(-55.0, 60, 10), "lon": np.arange(5.0, 360, 10)})
+    encoding = {"v": {"chunks": (2, 6, 12)}, "q": {"chunks": (1, 4, 18)}}
+    given.to_zarr(tmp_path / "a.zarr", encoding=encoding, consolidated=False)
+    with dask.config.set({"gmrfdask.block-cells": 144}):
+        options = {"sel": {"lon": slice(-60, 140)}, "polygon": shapely.box(-29, -19, 129, 39)}
+        x = gd.open_lattice(tmp_path / "a.zarr", var="v", keep_where="q=1", **options)
+        assert describe(x.data).has_files
+        kept = given["v"].where(given["q"] == 1).sel(lat=slice(-20, 40))
+        kept = kept.where((kept.lon < 130) | (kept.lon > 330))
+        assert tasks_and_sum(x)[1] == pytest.approx(float(kept.sum()))
+
+
 def test_what_every_task_would_repeat_is_left_to_dask(store):
     foreign = da.from_zarr(store.encoding["sources"][0])
     for x in store - store.mean("sample"), store.cumsum("sample"), store + foreign:

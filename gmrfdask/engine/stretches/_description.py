@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import copy
 import graphlib
+import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -22,12 +24,14 @@ from dask.core import get
 from dask.highlevelgraph import Layer
 from dask.task_spec import DataNode, TaskRef
 
-from gmrfdask.engine._blocks import Piece, Span
+from gmrfdask.engine._blocks import Piece, Span, gathered
 from gmrfdask.engine._cuts import Cuts
+from gmrfdask.engine._fingerprint import fingerprint
 from gmrfdask.engine.stretches._layers import ChunkLayer, Key, Slices, Source
 
 _MOST_BYTES_HELD = 2**27  # of arrays in memory, such as a mask: every worker gets a copy
 _FEWEST_GIANT_CHUNKS = 16  # the slices of fewer keep more threads at work as tasks of their own
+_MOST_READ_AGAIN = 4  # times the cells, for a mask that is chunked unlike its data
 
 Listed = dict[Key, tuple[Any, set[Key]]]  # each task, and the keys that it needs
 
@@ -67,13 +71,15 @@ class Description:
             for index in indices
         }
 
-    def read(self, box: Sequence[Span]) -> list[Piece]:
-        """Compute pieces that cover a box, in this thread."""
+    def reader(self, box: Sequence[Span]) -> Callable[[], np.ndarray]:
+        """Return a function that computes a box in its own thread, and is small to send."""
         if self.is_plain and isinstance(source := self.layers[-1], Source):
-            return [Piece(tuple(start for start, _ in box), source.reader(box)())]
+            return source.reader(box)
         origins = self.chunks_in(box)
-        chunks = get(tasks_for([self], origins), list(origins))
-        return list(map(Piece, origins.values(), chunks))
+        return partial(_computed, box, origins, tasks_for([self], origins))
+
+    def read(self, box: Sequence[Span]) -> list[Piece]:
+        return [Piece(tuple(start for start, _ in box), self.reader(box)())]
 
     def __getitem__(self, samples: slice) -> da.Array:
         """Return some samples as a Dask array whose graph holds nothing of the others."""
@@ -89,6 +95,24 @@ class Description:
         tasks |= tasks_for([self], [task[1] for task in tasks.values()])
         chunks = tuple(sizes), *map(tuple, self.cuts[1:])
         return da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), self.dtype))
+
+
+def _computed(box: Any, origins: dict[Key, Any], tasks: dict[Key, Any]) -> np.ndarray:
+    return gathered(box, list(map(Piece, origins.values(), get(tasks, list(origins)))))
+
+
+def rechunked(array: da.Array, chunks: Sequence[Any]) -> da.Array:
+    """Return ``array.rechunk(chunks)``, still with a description if that repeats little reading."""
+    chunks = da.core.normalize_chunks(tuple(chunks), array.shape)
+    cuts = tuple(map(Cuts.of, chunks))
+    if (found := describe(array)) and found.has_files and not found.slabs and found.cuts != cuts:
+        read = (
+            max(a.largest, b.largest) / a.largest for a, b in zip(cuts, found.stored, strict=True)
+        )
+        source = Source(f"rechunked-{fingerprint((array, cuts))[1:]}", cuts, found.reader)
+        if math.prod(read) <= _MOST_READ_AGAIN and source.cuts == cuts:
+            return source.array(array.dtype)
+    return array.rechunk(chunks)
 
 
 def tasks_for(arrays: Iterable[Description], keys: Iterable[Key]) -> dict[Key, Any]:

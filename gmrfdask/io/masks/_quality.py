@@ -15,6 +15,7 @@ import xarray as xr
 
 from gmrfdask._errors import InputError
 from gmrfdask.engine._fingerprint import fingerprint
+from gmrfdask.engine.stretches._description import rechunked
 from gmrfdask.io._axes import is_time, label_text
 from gmrfdask.io.masks._flags import NOT_APPLIED, Flag, flags_note, flags_of, may_be_flags
 from gmrfdask.lattice.geography._cuts import Read
@@ -156,7 +157,7 @@ def with_rules(read: Read, rules: list[Rule], frame: tuple[int, int], warnings: 
             if not (has_axes(array) and has_axes(other)) and other.shape[1:] == frame:
                 other = other[:, rows, columns]
             flags = on_cells_of(array, other, rule.name).data
-            flags = flags.rechunk((data.chunks[0] if len(flags) > 1 else -1, *data.chunks[1:]))
+            flags = rechunked(flags, (data.chunks[0] if len(flags) > 1 else -1, *data.chunks[1:]))
             name = f"quality-{fingerprint((data, flags, rule.condition, rule.keep))[1:]}"
             blank = partial(_blank, rule.condition, rule.keep)
             data = da.map_blocks(blank, data, flags, name=name, meta=data._meta)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -118,12 +117,15 @@ def only_cells(read: Read, runs: Runs) -> Read:
     def masked(rows: slice, columns: slice) -> xr.DataArray:
         array, part = read(rows, columns), runs.within(rows, columns)
         name = f"cut-{fingerprint((array.data, part))[1:]}"
-        data = da.map_blocks(partial(_blank, part), array.data, name=name, meta=array.data._meta)
+        # Each chunk learns its place from these. Dask's block_info would list every chunk's.
+        y, x = (da.from_array(np.arange(sum(sizes)), (sizes,)) for sizes in array.data.chunks[1:])
+        inputs = array.data, "syx", y, "y", x, "x"
+        data = da.blockwise(partial(_blank, part), "syx", *inputs, name=name, meta=array.data._meta)
         return array.copy(deep=False, data=data)
 
     return masked
 
 
-def _blank(runs: Runs, values: np.ndarray, block_info: Any = None) -> np.ndarray:
-    rows, columns = (slice(*span) for span in block_info[0]["array-location"][-2:])
+def _blank(runs: Runs, values: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    rows, columns = (slice(int(each[0]), int(each[-1]) + 1) for each in (y, x))
     return np.where(runs.mask(rows, columns), values, np.nan)
