@@ -30,12 +30,14 @@ from scale import TILE, empty_store, linked_store, peak_bytes
 
 import gmrfdask as gd
 from gmrfdask.engine import _reduce
+from gmrfdask.engine._tasks import OnOneThread
 from gmrfdask.engine.stretches._run import Parts, cut
 
 SIDE, FRAME_BYTES = 2048, 4 * 2048**2
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 SLEEPERS, SLEEPERS_A_PROCESS = 64, 16
 SHORTENED = 16  # 64 workers then end twice as many tasks a second as 1,024 would
+IDLE_SECONDS = 20
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -90,30 +92,48 @@ def counted(client, function):
         cpu = sum(client.run(time.process_time).values())
         return np.array([client.cluster.scheduler.n_tasks, cpu, time.process_time(), time.time()])
 
-    spans = []
-    for work in partial(time.sleep, 10), partial(on, client, function), partial(time.sleep, 10):
-        before = counters()
-        work()
-        spans.append(counters() - before)
-    (tasks, workers, central, wall), idle = spans[1], spans[0] + spans[2]
-    above_idle = central - wall * idle[2] / idle[3]
-    return SimpleNamespace(tasks=tasks, workers=workers, central=central, above_idle=above_idle)
+    before = counters()
+    function()
+    tasks, workers, central, wall = counters() - before
+    return SimpleNamespace(tasks=tasks, workers=workers, central=central, wall=wall)
+
+
+def keep_busy(path, time_s):
+    """The same work as a stretch, in one task that returns nothing."""
+    end, x = time.monotonic() + time_s, gd.open_lattice(path).isel(sample=slice(4))
+    while time.monotonic() < end:
+        OnOneThread(gd.lattice_stats)(x, radius=6)
+
+
+def idle_rates(client, path):
+    """Central CPU for each second with nothing to do: while the workers rest, and while they work.
+
+    Heartbeats and monitors cost more on cores that are busy, as here they share the workers'.
+    """
+
+    def busy():
+        client.gather([client.submit(keep_busy, path, IDLE_SECONDS, pure=False) for _ in range(2)])
+
+    runs = counted(client, partial(time.sleep, IDLE_SECONDS)), counted(client, busy)
+    return np.array([run.central / run.wall for run in runs])
 
 
 def central_work(folder, frame, sizes):
     """Return the workers' CPU seconds for one frame, on the largest store."""
+    stores = {gib: folder / f"{gib}.zarr" for gib in (1 / 8, *sizes)}
+    for gib, store in stores.items():
+        linked_store(store, (int(64 * gib), SIDE, SIDE), TILE, frame)
     with default_cluster() as client:
-        for gib in 1 / 8, *sizes:
-            linked_store(store := folder / f"{gib}.zarr", (int(64 * gib), SIDE, SIDE), TILE, frame)
-            if gib < 1:
-                on(client, partial(gather, store))  # loads the kernels
-            run = counted(client, partial(gather, store))
+        on(client, partial(gather, stores[1 / 8]))  # loads the kernels
+        idle = idle_rates(client, stores[1 / 8])
+        for gib, store in stores.items():
+            run = counted(client, partial(on, client, partial(gather, store)))
             row(f"{gib:g} GiB: tasks a GiB", run.tasks / gib, at_most=25)
-        note = (
-            f"{run.above_idle:.2f} s, or {run.central:.1f} with idling; workers {run.workers:.0f} s"
-        )
-        name = f"{gib:g} GiB: client and scheduler above idle, % of the workers' CPU"
-        row(name, 100 * run.above_idle / run.workers, at_most=0.2 if gib >= 64 else None, note=note)
+        idle = (idle + idle_rates(client, stores[1 / 8])) / 2
+    for state, above in zip(("resting", "busy"), run.central - run.wall * idle, strict=True):
+        name = f"{gib:g} GiB: central CPU above idle (workers {state}), % of theirs"
+        note = f"{above:.2f} of {run.central:.1f} s; workers {run.workers:.0f} s"
+        row(name, 100 * above / run.workers, at_most=0.2 if gib >= 64 else None, note=note)
     return run.workers / (64 * gib)
 
 

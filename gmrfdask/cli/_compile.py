@@ -5,10 +5,6 @@ import time
 
 import click
 
-from gmrfdask._kernels._cache import cache_folders
-from gmrfdask._kernels._signatures import LISTING, read_line
-from gmrfdask._kernels._watcher import watcher
-
 
 @click.command()
 def command() -> None:
@@ -18,10 +14,12 @@ def command() -> None:
     cache folder if that is read-only. It suits this kind of CPU only. For all x86 CPUs with AVX2,
     set NUMBA_CPU_NAME=x86-64-v3 and NUMBA_CPU_FEATURES="", now and in later runs.
     """
-    kernels, start = (
-        [read_line(line) for line in LISTING.read_text().splitlines()],
-        time.monotonic(),
-    )
+    from gmrfdask._kernels._cache import cache_folders
+    from gmrfdask._kernels._signatures import LISTING, read_line
+    from gmrfdask._kernels._watcher import watcher
+
+    start = time.monotonic()
+    kernels = [read_line(line) for line in LISTING.read_text().splitlines()]
     errors, compiled = sys.stderr, 0
     bar = click.progressbar(kernels, label="Compiling", file=errors, hidden=not errors.isatty())
     with watcher.on_request(), bar:

@@ -110,9 +110,14 @@ def frames_stay_whole(array: da.Array) -> bool:
 
 def probes(array: da.Array) -> Iterator[np.ndarray]:
     """Yield the first, the middle and the last chunk, without listing the others."""
-    last = np.array(array.numblocks) - 1
+    described = describe(array)
     for half in range(3):
-        yield compute(chunk_of(array, (last * half // 2).tolist()))[0]
+        if described and described.is_plain:  # whose own chunks may be many blocks
+            blocks = described.stored
+            box = [cuts.span((len(cuts) - 1) * half // 2) for cuts in blocks]
+            yield compute(task(described.reader(box), "probe")())[0]
+        else:
+            yield compute(chunk_of(array, [(n - 1) * half // 2 for n in array.numblocks]))[0]
 
 
 @dataclass(frozen=True)

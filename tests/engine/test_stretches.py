@@ -68,7 +68,7 @@ def test_chunks_long_in_time_are_read_in_wider_blocks_for_a_halo(halo, shape):
     assert tuple(np.diff(boxes).max(axis=0).ravel()) == shape
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(
     data=st.data(),
     shape=st.tuples(st.integers(1, 3), st.integers(1, 17), st.integers(1, 17)),

@@ -45,7 +45,7 @@ def written(x, path):
 
 
 def test_a_fill_in_time_with_its_uncertainty_and_a_draw(values, opened, tmp_path):
-    model = gd.fit_field(values, time=True, marginal="none", seed=0)
+    model = gd.fit_field(values, time=True, marginal="none", powers=[2], isotropic=True, cells=2000)
 
     def products(x):
         drawn = gd.draw_gaps(x, model, seed=1, domain=np.arange(480).reshape(20, 24) > 50)

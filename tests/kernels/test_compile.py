@@ -15,7 +15,6 @@ from click.testing import CliRunner
 import gmrfdask
 from gmrfdask._kernels import _cache, _signatures, kernel
 from gmrfdask._kernels._signatures import LISTING, read_line, write_line
-from gmrfdask.cli import _compile
 from gmrfdask.cli._main import main
 from gmrfdask.linalg import _cholesky
 from tests.kernels import listing
@@ -80,7 +79,7 @@ def test_types_survive_the_listing(monkeypatch):
 def test_the_command_fails_if_its_work_would_be_lost(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setattr(_cache, "cache_folders", lambda: [tmp_path / "file" / "cache"])
-    monkeypatch.setattr(_compile, "read_line", lambda _: (kernel()(lambda: 1), ()))
+    monkeypatch.setattr(_signatures, "read_line", lambda _: (kernel()(lambda: 1), ()))
     done = CliRunner().invoke(main, "compile", catch_exceptions=False)
     assert done.exit_code == 2
     assert f"cannot be kept in {tmp_path / 'file' / 'cache'} (Not a directory)" in done.stderr

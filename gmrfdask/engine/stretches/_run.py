@@ -24,6 +24,7 @@ Job = Callable[[Iterator[int]], Any]
 # In full blocks, of under a tenth of a second each. A task costs a client and its scheduler some
 # milliseconds, and more threads end more tasks; but a death loses a whole stretch.
 _SHORTEST, _LONGEST, _LONGEST_ON_THREADS = 4, (256, 512), 64
+_TASKS_IN_A_BLOCK = 8  # that a scheduler deals out while a worker does one block
 _SHORTEST_IN_A_FRAME = 16  # such a stretch reads the chunks along its first edges again
 _ROUNDS = 8  # a run's progress is shown and saved at least so often
 _TASKS_PER_THREAD = 32  # handed to Dask at once
@@ -48,9 +49,9 @@ def cut(done: np.ndarray, parts: Parts, threads: int, on_cluster: bool) -> Itera
     block, left = block_cells() / parts.cells, done.size - np.count_nonzero(done)
     longest = block * (np.clip(threads, *_LONGEST) if on_cluster else _LONGEST_ON_THREADS)
     step = parts.together if parts.together <= min(longest, left / threads) else 1
-    shortest = max(step, block * _SHORTEST * on_cluster)
+    shortest = max(step, block * max(_SHORTEST, threads / _TASKS_IN_A_BLOCK) * on_cluster)
     if step < parts.together:
-        shortest = block * _SHORTEST_IN_A_FRAME
+        shortest = max(shortest, block * _SHORTEST_IN_A_FRAME)
     longest = max(1, shortest, min(longest, left / threads / _ROUNDS))
     sizes: list[int] = []
     for start, stop in np.flatnonzero(np.diff(done, prepend=True, append=True)).reshape(-1, 2):

@@ -178,7 +178,9 @@ def test_a_killed_client_resumes_and_redoes_only_what_is_missing(
     command = ["select", str(store), "--radius=3", f"--checkpoint={saved}", f"--out={out}"]
     program = f"""
 import dask, {spy.__name__} as spy, gmrfdask.cli._main as cli
+import gmrfdask.engine._checkpoint as checkpoint
 spy.install({str(tmp_path)!r})
+checkpoint._MOST_TIME_SAVING = float("inf")
 dask.config.set({PLAN})
 cli.main()
 """

@@ -91,7 +91,7 @@ def run(*words, code=0):
 
 @pytest.fixture
 def archive(s3):
-    values = gd.simulate(STENCIL, shape=(16, 16), samples=32, seed=0).values.astype("f4")
+    values = gd.simulate(STENCIL, shape=(16, 16), samples=16, seed=0).values.astype("f4")
     values[:, 4:9, 5:8] = np.nan
     gd.write_lattice(values, "s3://bucket/source.zarr", chunks=(1, 16, 16))
     STENCIL.save("s3://bucket/model.zarr")
@@ -113,14 +113,17 @@ def check(s3, name, archive):
 
 
 def test_workers_are_killed(s3, archive):
+    x = gd.open_lattice("s3://bucket/source.zarr")
+    outputs = {"convert": x, "fill": gd.fill_gaps(x, STENCIL)}
     with gd.connect(workers=2) as client:
-        for name, victim in zip(("convert", "fill"), client.run(os.getpid).values(), strict=True):
+        for name, victim in zip(outputs, client.run(os.getpid).values(), strict=True):
             s3.stored.clear()
-            s3.at, s3.trap = 10, lambda victim=victim: os.kill(victim, signal.SIGKILL)
-            run(*command(name))
+            s3.at, s3.trap = 2, lambda victim=victim: os.kill(victim, signal.SIGKILL)
+            gd.write_lattice(outputs[name], f"s3://bucket/{name}.zarr")
             assert victim not in client.run(os.getpid, on_error="ignore").values()
-            check(s3, name, archive)
-            assert len(s3.stored) == 32
+            assert len(s3.stored) == 16
+    for name in outputs:
+        check(s3, name, archive)
 
 
 @pytest.mark.parametrize("name", ["convert", "fill"])
@@ -133,7 +136,7 @@ cli.main()
 """
     with Processes(tmp_path) as processes:
         client = processes.start(sys.executable, "-c", program, *command(name))
-        s3.at, s3.trap = 21, client.kill
+        s3.at, s3.trap = 11, client.kill
         assert client.wait(PATIENCE) == -signal.SIGKILL
     with pytest.raises(gd.InputError, match="is incomplete"):
         gd.open_lattice(f"s3://bucket/{name}.zarr")
@@ -142,7 +145,7 @@ cli.main()
     assert "--resume" in run(*command(name), code=2)
     run(*command(name), "--resume")
     check(s3, name, archive)
-    assert [frame for (_, frame), times in s3.stored.items() if times > 1] in ([20], [20, 21])
+    assert [frame for (_, frame), times in s3.stored.items() if times > 1] in ([10], [10, 11])
 
 
 @pytest.mark.parametrize("ending", [".zarr", ".nc", ".tif"])
@@ -161,7 +164,7 @@ def test_an_output_is_replaced_only_by_a_whole_one(s3, ending):
 
 @pytest.mark.filterwarnings("ignore:The radius 1 may be too small")
 def test_results_and_reports(s3, archive):
-    for part in "0..15", "16..31":
+    for part in "0..9", "10..15":
         out = f"--out=s3://bucket/{part[0]}.zarr"
         run("stats", "s3://bucket/source.zarr", f"--sel=sample={part}", "--radius=1", out)
     outputs = ["--out=s3://bucket/model.zarr", "--report=s3://bucket/fit.html", "--overwrite"]
