@@ -234,6 +234,8 @@ def scheduler_limit(folder, frame, seconds_a_block):
 
 
 def duration(time_s):
+    if time_s < 60:
+        return f"{time_s:.0f} s"
     return f"{time_s / 3600:.1f} h" if time_s >= 5400 else f"{time_s / 60:.2g} min"
 
 
