@@ -36,7 +36,7 @@ from gmrfdask.engine.stretches._run import Parts, cut
 SIDE, FRAME_BYTES = 2048, 4 * 2048**2
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 SLEEPERS, SLEEPERS_A_PROCESS = 64, 16
-SHORTENED = 16  # 64 workers then end twice as many tasks a second as 1,024 would
+SHORTENED = 16  # 64 workers then end about twice as many tasks a second as 1,024 would
 IDLE_SECONDS = 20
 SPAWN = multiprocessing.get_context("spawn")
 
