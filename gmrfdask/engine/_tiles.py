@@ -53,6 +53,11 @@ class Window:
     arrays: dict[str, np.ndarray]
 
     @property
+    def place(self) -> tuple[int, int, int]:
+        """The tile's sample, first row and first column."""
+        return self.sample, self.rows[0], self.columns[0]
+
+    @property
     def core(self) -> tuple[slice, slice]:
         """Index the tile in the arrays."""
         (top, bottom), (left, right), (y, x) = self.rows, self.columns, self.origin

@@ -32,7 +32,9 @@ from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.marginal._validation import by_intensity
 from gmrfdask.gapfill.stencil._passes import Filling
 from gmrfdask.gapfill.temporal import _validation as in_time
+from gmrfdask.gapfill.temporal._archive import Dates
 from gmrfdask.gapfill.temporal._filling import TimeFilling
+from gmrfdask.gapfill.temporal._lasting import lasting_as_real, lasting_shares
 from gmrfdask.lattice._transforms import Transform
 from gmrfdask.results._base import Result
 
@@ -134,7 +136,8 @@ def validate_fill(
     halved = isinstance(model, FieldModel) and model.spread is not None and mask is None
     hiding = _Hiding(filling, plan.lattice.transform, shapes, share, seed, halved)
     if isinstance(filling, TimeFilling):
-        hiding = replace(hiding, lasting=in_time.lasting_shares(sample.patches, gaps))
+        real_gaps = zip(sample.patches, map(Dates.of, sample.patches), gaps, strict=True)
+        hiding = replace(hiding, lasting=lasting_shares(real_gaps))
     trials = hiding.run(sample.patches, sides, rounds)
     if not trials and sides == [_REAL]:
         trials = hiding.run(sample.patches, sides := list(_USUAL_HOLES), rounds)
@@ -284,8 +287,7 @@ class _Hiding:
         return trials
 
     def hide(self, patch: Window, observed: np.ndarray, side: int, turn: int) -> np.ndarray:
-        place = patch.sample, patch.rows[0], patch.columns[0]
-        rng = generator(self.seed, side, *place, *[turn] * (turn > 0))
+        rng = generator(self.seed, side, *patch.place, *[turn] * (turn > 0))
         hidden = np.zeros(observed.shape, bool)
         core = hidden[patch.core]
         if side == _REAL:
@@ -307,7 +309,9 @@ def _try(item: tuple[Window, int, int], hiding: _Hiding) -> _Trial | None:
         return None
     if isinstance(hiding.filling, TimeFilling) and hiding.lasting is not None and side == _REAL:
         rng = generator(hiding.seed, side, patch.sample, *patch.origin, turn, 1)
-        patch = in_time.lasting_as_real(hiding.filling, patch, hidden, hiding.lasting, rng)
+        model, time = hiding.filling.model, hiding.filling.time
+        dates = lasting_as_real(Dates.of(patch), hidden, hiding.lasting, model, time, rng)
+        patch = dates.around(patch)
     truth = patch.arrays["raw"].astype(float)
     gappy = without(replace(patch, arrays=patch.arrays | {"raw": truth}), hidden)
     filled, sd, lower, upper, *_ = replace(hiding.filling, max_distance=None).fill_patch(gappy)

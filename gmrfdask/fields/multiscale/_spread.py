@@ -23,7 +23,8 @@ class FieldSpread(Storable):
     That is multiplied by a weighted sum of 1 and of measures of local roughness, each of which is
     1 on average under the model. ``weights`` has a row for each of ``distances`` from the nearest
     observation. ``quantiles`` are those of the absolute errors, in calibrated standard deviations,
-    where a Gaussian error would have the ``normal_quantiles``.
+    where a Gaussian error would have the ``normal_quantiles``. In a frame that is guessed from
+    other dates alone, ``frame_coherence`` is the share of a draw's variance that is smooth.
     """
 
     distances: np.ndarray
@@ -31,6 +32,7 @@ class FieldSpread(Storable):
     normal_quantiles: np.ndarray
     quantiles: np.ndarray
     cells: int
+    frame_coherence: float = 0.0
 
     def factor(self, distance: np.ndarray, roughness: np.ndarray) -> np.ndarray:
         """Return the calibrated sd over the model's, given roughness as (cell, measure)."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -30,7 +30,7 @@ from gmrfdask.gapfill.field._terms import (
     terms_of,
     transformed,
 )
-from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.gapfill.field._trials import HeldOut, Trial, make_trials
 from gmrfdask.gapfill.marginal._calibration import TooFewWetError, calibrated
 from gmrfdask.gapfill.marginal._choice import checked_form
 from gmrfdask.gapfill.marginal._survey import find_marginal
@@ -177,8 +177,8 @@ def _fit(
         # The guess holds the plane. A second contest of forms gains under 1%, in twice the time.
         rest = parts._replace(plane=False, powers=parts.powers or (3, 2))
 
-        def fit_rest(guessed: list[Window]) -> FieldModel:
-            return fit_patches(guessed, list(model.covariates), forward, rest, rng)
+        def fit_rest(guessed: list[Window], as_real: Callable[[Trial], Trial]) -> FieldModel:
+            return fit_patches(guessed, list(model.covariates), forward, rest, rng, as_real)
 
         model = with_time(model, lattice, patches, fit_rest, bool(time), seed, warnings)
     if parts.calibrate and model.spread is None:
@@ -219,8 +219,10 @@ def fit_patches(
     transform: Forward,
     parts: Parts,
     rng: np.random.Generator,
+    as_real: Callable[[Trial], Trial] | None = None,
 ) -> FieldModel:
-    """Fit, choose and calibrate a model on patches in memory."""
+    """Fit, choose and calibrate a model on patches in memory. The trials that calibrate it are
+    first made ``as_real`` as they can be."""
     names = [*(PLANE if parts.plane is not False else ()), *covariates]
     optional = [PLANE] * (parts.plane is None) + [(name,) for name in covariates]
     every, (patches, frames) = patches, _usable(patches, transform, names)
@@ -235,6 +237,8 @@ def fit_patches(
         powers = POWERS if parts.powers is None else [parts.powers]
         best, candidates = contest.choose(powers, parts.isotropic, optional)
         model = with_moments(contest.model(best.estimate, best.terms), patches)
+        if as_real is not None and parts.calibrate:
+            trials = list(map(as_real, trials))
         if model.marginal is not None:
             return replace(calibrated(model, trials, every, rng), candidates=candidates)
         spread = calibrated_spread(model, trials) if parts.calibrate else None

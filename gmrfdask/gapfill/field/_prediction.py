@@ -14,6 +14,7 @@ from gmrfdask.fields.multiscale._synthesis import draw_field
 from gmrfdask.gapfill.field._coarse import LongPart, TileConditioning
 from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES, Conditioning
 from gmrfdask.gapfill.field._terms import KNOWN_ROUGHNESS, mean_and_anomalies
+from gmrfdask.gapfill.field._ties import SMOOTH, SMOOTH_DRAWS, tied
 
 # Keeps draws apart from the fields that ``simulate`` gives for the same seed.
 _DRAW_STREAM = 1
@@ -43,6 +44,13 @@ def free_draw(model: FieldModel, window: Window, seed: int, draw: int) -> np.nda
     key = _DRAW_STREAM, draw, window.sample
     offset = model.offset_variance**0.5 * generator(seed, *key).standard_normal()
     return offset + draw_field(model._field, spans[0], spans[1], seed, *key)
+
+
+def smooth_scores(
+    free: FreeDraw, window: Window, wanted: np.ndarray, seed: int, draws: Sequence[int]
+) -> np.ndarray:
+    """Return (draw, cell) normal scores that are alike over a storm's width."""
+    return np.array([free(SMOOTH, window, seed, SMOOTH_DRAWS + draw)[wanted] for draw in draws])
 
 
 def predict(
@@ -101,10 +109,12 @@ def _from_model_alone(
     known, factor = _known_roughness(window, wanted), np.ones(len(mean))
     far = np.full(len(mean), np.inf)
     roughness = np.column_stack([np.ones((len(mean), ROUGHNESS_MEASURES)), *known])
+    own_sd, coherence = (model._field.variance + model.offset_variance) ** 0.5, 0.0
     if known and model.spread is not None:  # only then was it calibrated on empty frames
-        factor = model.spread.factor(far, roughness)
+        factor, coherence = model.spread.factor(far, roughness), model.spread.frame_coherence
     drawn = np.empty((len(draws), len(mean)))
     for which, draw in enumerate(draws):
-        drawn[which] = mean + factor * free(model, window, seed, draw)[wanted]
-    sd = factor * (model._field.variance + model.offset_variance) ** 0.5
-    return Prediction(mean, sd, drawn, far, roughness)
+        drawn[which] = free(model, window, seed, draw)[wanted]
+    if coherence and len(draws):
+        drawn = tied(drawn, own_sd * smooth_scores(free, window, wanted, seed, draws), coherence)
+    return Prediction(mean, factor * own_sd, mean + factor * drawn, far, roughness)

@@ -45,11 +45,11 @@ def calibrated(
     have no ``trials`` yet; without them a dry frame would be filled with drizzle."""
     assert model.marginal is not None
     usable = [~np.isnan(mean_and_anomalies(model, patch)[1]) for patch in patches]
-    tried = {id(trial.patch) for trial in trials}
+    tried = {trial.patch.place for trial in trials}
     dry = [
         i
         for i, patch in enumerate(patches)
-        if id(patch) not in tried and not (patch.arrays["raw"] > model.marginal.base).any()
+        if patch.place not in tried and not (patch.arrays["raw"] > model.marginal.base).any()
     ]
     parts = run_trials(model, trials[:_MOST_TRIALS])
     if sum(np.count_nonzero(part.truth) for part in parts) < 10 * LEAST_CELLS:
@@ -63,10 +63,9 @@ def calibrated(
     if (spread := fit_spread(parts)) is not None:
         weights = np.repeat([1, worth], counts)
         if amounts := fit_amounts(model, spread, parts + calm, weights, patches, rng):
-            model = replace(model, spread=spread, marginal=replace(model.marginal, gaps=amounts))
-            assert model.marginal is not None
-            amounts = replace(amounts, coherence=fit_coherence(model, trials, rng))
-            return replace(model, marginal=replace(model.marginal, gaps=amounts))
+            marginal, model = model.marginal, replace(model, spread=spread)
+            amounts = replace(amounts, coherence=fit_coherence(model, amounts, trials, rng))
+            return replace(model, marginal=replace(marginal, gaps=amounts))
     raise TooFewWetError(
         f"Under {LEAST_CELLS} wet cells could be hidden, too few to calibrate a marginal. Fit on "
         "more data, or without one: marginal='none' (--marginal none)."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +12,13 @@ from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.marginal._amounts import SCORE_WEIGHTS, SCORES, FillAmounts, Kriged
 from gmrfdask.fields.marginal._marginal import FieldMarginal
 from gmrfdask.fields.multiscale._model import FieldModel
-from gmrfdask.fields.multiscale._scales import ScaleGMRF
 from gmrfdask.fields.multiscale._spread import FieldSpread
 from gmrfdask.gapfill._layers import IN_DATA_UNITS, Minimum, Product
 from gmrfdask.gapfill.field._coarse import LongPart
 from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES
-from gmrfdask.gapfill.field._prediction import FreeDraw, predict
+from gmrfdask.gapfill.field._prediction import FreeDraw, predict, smooth_scores
 from gmrfdask.gapfill.field._terms import KNOWN_MEAN, mean_and_anomalies
+from gmrfdask.gapfill.field._ties import tied
 
 _CELLS_AT_ONCE = 2**14  # each has a row of quantiles
 _STEP = SCORES[1] - SCORES[0]
@@ -31,9 +30,6 @@ _SURELY_DRY = 0.1
 _CAUTION = 0.5
 _LEAST_VARIANCE = 1e-70  # errors are divided by its root, which single precision still holds
 _EXPECTED_ERRORS = 0.8, 3.0  # over that of a single lost frame: the range that a calibration meets
-# Its correlation falls to a tenth in 16 cells. Longer scales would take twice as long to draw.
-_SMOOTH = FieldModel((ScaleGMRF(1.0, 4.0, 3),))
-_SMOOTH_DRAWS = 2**20  # its fields are numbered beyond those of any draw
 
 
 @dataclass(frozen=True)
@@ -145,18 +141,6 @@ def as_kriged(
     elif roughness.shape[1] > ROUGHNESS_MEASURES:
         staleness = np.log(np.clip(roughness[:, ROUGHNESS_MEASURES], *_EXPECTED_ERRORS))
     return Kriged(mean, sd, factor, distance, roughness, staleness)
-
-
-def smooth_scores(
-    free: FreeDraw, window: Window, wanted: np.ndarray, seed: int, draws: Sequence[int]
-) -> np.ndarray:
-    """Return (draw, cell) normal scores that are alike over a storm's width."""
-    return np.array([free(_SMOOTH, window, seed, _SMOOTH_DRAWS + draw)[wanted] for draw in draws])
-
-
-def tied(scores: np.ndarray, smooth: np.ndarray, coherence: float) -> np.ndarray:
-    """Mix two sets of normal scores into one."""
-    return (1 - coherence) ** 0.5 * scores + coherence**0.5 * smooth
 
 
 def calibrated_layers(

@@ -19,7 +19,7 @@ from gmrfdask.gapfill.field._passes import FieldFilling
 from gmrfdask.gapfill.temporal._archive import Archive, Dates
 from gmrfdask.gapfill.temporal._axis import TimeAxis
 from gmrfdask.gapfill.temporal._coherence import CoherentFields
-from gmrfdask.gapfill.temporal._guess import GAP, LOWEST, MEAN, MEASURES, SHARE
+from gmrfdask.gapfill.temporal._guess import GAPS, LOWEST, MEAN, MEASURES, SHARE
 from gmrfdask.gapfill.temporal._lazy import lazy_guesses
 from gmrfdask.lattice._lattice import Lattice, as_lattice
 
@@ -39,7 +39,7 @@ class TimeFilling(FieldFilling):
         drawn = self.product.draws is not None
         # Under a marginal, even the mean depends on the spread.
         uncertain = drawn or self.product.confidence is not None or self.model.marginal is not None
-        return [MEAN, SHARE, LOWEST, *MEASURES * uncertain, *[GAP] * drawn]
+        return [MEAN, SHARE, LOWEST, *MEASURES * uncertain, *GAPS * drawn]
 
     def _parts(
         self, arrays: dict[str, Any], maps: dict[str, Any]
@@ -48,7 +48,7 @@ class TimeFilling(FieldFilling):
         domain = abs(arrays["domain"]) > 0 if "domain" in arrays else True
         plain = FieldFilling(**{f.name: getattr(self, f.name) for f in fields(FieldFilling)})
         share = maps.pop(SHARE)
-        alone = {name: maps[name] for name in (LOWEST, GAP) if name in maps}
+        alone = {name: maps[name] for name in (LOWEST, *GAPS) if name in maps}
         return [
             (replace(plain, model=self.residual), arrays | maps | {"domain": domain & (share > 0)}),
             (plain, arrays | alone | {"domain": domain & (share < 1)}),
@@ -129,7 +129,7 @@ def in_time(
         summed[:] = len(times) == len(time._times)
     steps = (times - times.min()) / step
     own = {each.name: getattr(filling, each.name) for each in fields(filling)}
-    own["free"] = CoherentFields(steps[:count], time.velocity or (0.0, 0.0), time.coherence)
+    own["free"] = CoherentFields.of(time, steps[:count])
     return TimeFilling(
         **own,
         residual=model.residual._for_tasks(),

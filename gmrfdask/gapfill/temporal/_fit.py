@@ -19,12 +19,13 @@ from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill.field._terms import transformed
-from gmrfdask.gapfill.field._trials import HeldOut, make_trials
+from gmrfdask.gapfill.field._trials import HeldOut, Trial, make_trials
 from gmrfdask.gapfill.temporal import _usual
 from gmrfdask.gapfill.temporal._archive import Archive, standardised
 from gmrfdask.gapfill.temporal._axis import TimeAxis
 from gmrfdask.gapfill.temporal._choice import RUNS, Candidate, Case, Trials, cases_of
 from gmrfdask.gapfill.temporal._guess import MEAN, MEASURES, Guess
+from gmrfdask.gapfill.temporal._lasting import lasting_as_real, lasting_shares, passing_gaps
 from gmrfdask.gapfill.temporal._neighbours import REACH
 from gmrfdask.gapfill.temporal._pyramid import BANDS
 from gmrfdask.gapfill.temporal._spread import band_variances, coherence, with_empty_frames
@@ -44,7 +45,7 @@ def with_time(
     model: FieldModel,
     lattice: Lattice,
     patches: Sequence[Window],
-    fit_patches: Callable[[list[Window]], FieldModel],
+    fit_patches: Callable[[list[Window], Callable[[Trial], Trial]], FieldModel],
     forced: bool,
     seed: int,
     warnings: WarningLog,
@@ -64,7 +65,7 @@ def with_time(
         # Some patches lack their nearest dates, so that the calibration learns what that costs.
         mixed = [runs[i] if i % 4 == 3 else single[i] for i in range(len(single))]
         try:
-            residual = fit_patches(mixed)
+            residual = fit_patches(mixed, _lasting(best.cases, single, model, time, seed))
         except InputError:  # the guess leaves nothing, as of one frame repeated
             return model
         gain = _held_out_error(residual, single, seed) / _held_out_error(model, patches, seed)
@@ -223,12 +224,32 @@ def _with_guesses(
     typical = np.hstack(measures).mean(axis=1, dtype=float) + 1e-12
     time = replace(time, variances=variances, growth=growth, typical=typical)
 
-    def with_maps(case: Case, guess: Guess) -> Window:
-        maps = guess.arrays(time, ~np.isnan(case.truth), [MEAN, *MEASURES])
-        return replace(case.patch, arrays=case.patch.arrays | maps)
-
-    in_runs = map(in_run, range(len(cases)))
+    with_maps, in_runs = partial(_with_maps, time), map(in_run, range(len(cases)))
     return time, list(map(with_maps, cases, guesses)), list(map(with_maps, cases, in_runs))
+
+
+def _with_maps(time: TimeModel, case: Case, guess: Guess) -> Window:
+    maps = guess.arrays(time, ~np.isnan(case.truth), [MEAN, *MEASURES])
+    return replace(case.patch, arrays=case.patch.arrays | maps)
+
+
+def _lasting(
+    cases: list[Case], patches: list[Window], model: FieldModel, time: TimeModel, seed: int
+) -> Callable[[Trial], Trial]:
+    """Return what makes the holes of a trial on one of the cases' ``patches`` last as the real gaps
+    do. The guess is then worse inside a hole than around it, so that the rim tells less."""
+    shares = lasting_shares((c.patch, c.dates, passing_gaps(c.patch, c.dates)) for c in cases)
+    rng, own = generator(seed, _TIME_STREAM, 2), dict(zip(map(id, patches), cases, strict=True))
+
+    def as_real(trial: Trial) -> Trial:
+        if (case := own.get(id(trial.patch))) is None:
+            return trial
+        dates = lasting_as_real(case.dates, trial.hidden, shares, model, time, rng)
+        if dates is case.dates:
+            return trial
+        return replace(trial, patch=_with_maps(time, case, dates.guess(model, time)))
+
+    return as_real
 
 
 def _held_out_error(model: FieldModel, patches: Sequence[Window], seed: int) -> float:

@@ -7,16 +7,16 @@ from scipy import ndimage
 
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill.field._terms import KNOWN_MEAN, KNOWN_ROUGHNESS, LOWEST_NEARBY
-from gmrfdask.gapfill.temporal._neighbours import Neighbours, gather
+from gmrfdask.gapfill.temporal._neighbours import REACH, Neighbours, gather
 from gmrfdask.gapfill.temporal._pyramid import BANDS, TINY, blurred, joined
 from gmrfdask.gapfill.temporal._smoother import Persistence, krige_in_time
 from gmrfdask.gapfill.temporal._usual import usual_values
 
 # The names of a guess's maps among a window's arrays.
-MEAN, SHARE, LOWEST, GAP = KNOWN_MEAN, "share of time", LOWEST_NEARBY, "gap in time"
+MEAN, SHARE, LOWEST = KNOWN_MEAN, "share of time", LOWEST_NEARBY
+BEFORE, AFTER = GAPS = "steps since seen", "steps until seen"
 MEASURES = tuple(f"{KNOWN_ROUGHNESS}in time {number}" for number in range(3))
 
-LONGEST_GAP = 4.0  # steps; errors of draws are tied together over at most so many on each side
 _LOCAL_WIDTH = 1.5  # in a band's own cells
 _HANDOVER = 1.5  # the spatial model has taken over before the frame's own data are the nearer
 
@@ -89,13 +89,14 @@ class Guess:
         ratio = _distance(self._known) / np.maximum(_distance(observed), 1)
         return np.where(observed, 1, np.clip(1 - _HANDOVER * ratio, 0, 1)).astype(np.float32)
 
-    def gap(self) -> np.ndarray:
-        """Return about how many steps away each cell was last or is next observed."""
-        distances = np.minimum(np.abs(self.around.lags), LONGEST_GAP)
-        gap = np.full(self._known.shape, LONGEST_GAP, np.float32)
-        for frame in np.argsort(-distances):
-            gap += self.around.seen[0][frame] * self._visited * (np.float32(distances[frame]) - gap)
-        return blurred(gap, 2.0)
+    def gaps(self) -> np.ndarray:
+        """Return about how many steps ago each cell was last observed, and in how many it is next;
+        REACH at the most."""
+        lags, found = self.around.lags, np.full((2, *self._known.shape), REACH, np.float32)
+        for frame in np.argsort(-np.abs(lags)):
+            side, distance = found[int(lags[frame] >= 0)], np.float32(min(abs(lags[frame]), REACH))
+            side += self.around.seen[0][frame] * self._visited * (distance - side)
+        return blurred(found, 2.0)
 
     def arrays(
         self, model: TimeModel, observed: np.ndarray, names: list[str]
@@ -109,7 +110,7 @@ class Guess:
             assert model.typical is not None
             measures = self.measures(model.variances, model.growth) / model.typical[:, None, None]
             found |= dict(zip(MEASURES, measures.astype(np.float32), strict=True))
-        return found | ({GAP: self.gap()} if GAP in names else {})
+        return found | (dict(zip(GAPS, self.gaps(), strict=True)) if BEFORE in names else {})
 
 
 def _distance(marked: np.ndarray) -> np.ndarray:

@@ -12,19 +12,23 @@ from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill._hiding import for_calibration
 from gmrfdask.gapfill.field._calibration import HiddenErrors, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._terms import mean_and_anomalies
+from gmrfdask.gapfill.field._ties import frame_coherence
 from gmrfdask.gapfill.field._trials import Trial, thinned
 from gmrfdask.gapfill.marginal._calibration import fit_amounts
+from gmrfdask.gapfill.marginal._coherence import fit_coherence
 from gmrfdask.gapfill.temporal._archive import standardised
 from gmrfdask.gapfill.temporal._choice import Case
+from gmrfdask.gapfill.temporal._coherence import TOTALS
 from gmrfdask.gapfill.temporal._guess import MEASURES, Guess
+from gmrfdask.gapfill.temporal._motion import moved
 from gmrfdask.gapfill.temporal._pyramid import completed, resolutions, shrunk, split
 
 _MOST_SCORED = 30_000
 _GROWTHS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0)
 # Cells at an infinite distance, in an empty frame, get weights of their own from beyond these.
 _FARTHEST = (1e4, 1e5)
-_SHARED_IN_A_PAIR = 0.5  # two lost frames in a row have one of their two steps in common
-_TOTALS = 3  # totals matter, so errors are compared as means over 2 ** 3 cells
+_SHARED_IN_A_PAIR = 0.93  # the correlation of the tents of two lost frames in a row
 
 
 def band_variances(
@@ -56,7 +60,7 @@ def _band_sums(case: Case, guess: Guess) -> np.ndarray:
 def with_empty_frames(
     residual: FieldModel, patches: Sequence[Window], rng: np.random.Generator
 ) -> FieldModel:
-    """Calibrate the intervals of frames with no observed cell, by hiding whole patches."""
+    """Calibrate the intervals and draws of frames with no observed cell, by hiding patches."""
     if (spread := residual.spread) is None:
         return residual
     trials, bare = [], replace(residual, spread=None)
@@ -72,10 +76,15 @@ def with_empty_frames(
     weights = np.vstack([spread.weights, spread.weights[-1], row])
     distances = np.append(spread.distances, _FARTHEST)
     spread = replace(spread, distances=distances, weights=weights)
-    if (marginal := residual.marginal) is not None:
-        amounts = fit_amounts(bare, spread, parts, 1.0, patches, rng)
-        marginal = replace(marginal, empty_frames=amounts)
-    return replace(residual, spread=spread, marginal=marginal)
+    residual, marginal = replace(residual, spread=spread), residual.marginal
+    if marginal is None:
+        errors = [mean_and_anomalies(residual, patch)[1] for patch in patches]
+        spread = replace(spread, frame_coherence=frame_coherence(residual, errors))
+        return replace(residual, spread=spread)
+    if not (amounts := fit_amounts(bare, spread, parts, 1.0, patches, rng)):
+        return residual
+    amounts = replace(amounts, coherence=fit_coherence(residual, amounts, trials, rng))
+    return replace(residual, marginal=replace(marginal, empty_frames=amounts))
 
 
 def _over_expected(errors: HiddenErrors) -> HiddenErrors:
@@ -89,7 +98,8 @@ def _over_expected(errors: HiddenErrors) -> HiddenErrors:
 
 
 def coherence(cases: Sequence[Case], model: FieldModel, time: TimeModel) -> float:
-    """Hide each patch with the next frame, and see how much of their errors they share."""
+    """Hide each patch with the next frame, and see how much of their errors they share, along
+    the mean motion."""
     products = np.zeros((2, 2))
     for case in cases:
         for at in np.flatnonzero(case.dates.places == 1):
@@ -98,8 +108,10 @@ def coherence(cases: Sequence[Case], model: FieldModel, time: TimeModel) -> floa
             second = replace(first, lags=first.lags - first.lags[at], phases=phases)
             truths = np.stack([case.truth, standardised(case.dates.raw[[at]], model, time)[0]])
             errors = truths - [each.guess(model, time).mean() for each in (first, second)]
-            both = np.where(np.isnan(errors).any(axis=0), 0, errors)
-            means = shrunk(both, _TOTALS).reshape(2, -1)
+            shifts = np.outer([0, first.lags[at]], time.velocity or (0, 0)).astype(np.float32)
+            errors, seen = moved(np.nan_to_num(errors), ~np.isnan(errors), shifts[..., None, None])
+            both = errors * seen.min(axis=0)
+            means = shrunk(both, TOTALS).reshape(2, -1)
             products += means @ means.T
     if not (size := np.sqrt(products[0, 0] * products[1, 1])):
         return 0.0

@@ -1,4 +1,4 @@
-"""Trials in time: gaps that last, runs of frames and whole frames, beside linear interpolation."""
+"""Trials in time: whole frames and runs of them, beside linear interpolation."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.engine._tiles import Window
@@ -19,40 +18,6 @@ from gmrfdask.gapfill.temporal._neighbours import REACH
 
 # The frames that are lost before and after the one that is scored.
 _LOST = {"one frame": (0, 0), "three frames in a row": (1, 1), "the last frame": (0, REACH)}
-
-
-def lasting_shares(patches: Sequence[Window], gaps: Sequence[np.ndarray]) -> np.ndarray:
-    """Return how often a real gap's cell is missing at each of the places from -REACH to REACH
-    too, beyond chance; and last, how often it has never been observed."""
-    counts = np.zeros((4, 2 * REACH + 2))
-    for patch, wanted in zip(patches, gaps, strict=True):
-        dates, observed = Dates.of(patch), ~np.isnan(patch.arrays["raw"])
-        missing, places = np.isnan(dates.raw), dates.places + REACH
-        if len(dates.sums):
-            missing, places = np.vstack([missing, dates.sums[:1] < 0.5]), np.append(places, -1)
-        for row, cells in enumerate([wanted, observed]):
-            counts[2 * row, places] += missing[:, cells].sum(axis=1)
-            counts[2 * row + 1, places] += np.count_nonzero(cells)
-    in_gaps, by_chance = counts[::2] / np.maximum(counts[1::2], 1)
-    return np.maximum(in_gaps - by_chance, 0) / np.maximum(1 - by_chance, 1e-9)
-
-
-def lasting_as_real(
-    filling: TimeFilling,
-    patch: Window,
-    hidden: np.ndarray,
-    shares: np.ndarray,
-    rng: np.random.Generator,
-) -> Window:
-    """Hide each hole on other dates too, as often as the real gaps last that long."""
-    labels, count = ndimage.label(hidden)
-    # Squares cut a large hole into parts, so that one draw does not decide the trial.
-    squares = rng.random([-(-size // 64) for size in hidden.shape]).repeat(64, 0).repeat(64, 1)
-    chances = (rng.random(count + 1)[labels] + squares[: len(hidden), : hidden.shape[1]]) % 1
-    dates = Dates.of(patch)
-    lost = hidden & (chances < shares[dates.places + REACH, None, None])
-    dates = dates.hiding(lost, filling.model, filling.time)
-    return replace(dates, sums=dates.sums * ~(hidden & (chances < shares[-1]))).around(patch)
 
 
 def linear_in_time(patch: Window, cells: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from gmrfdask.cli._main import main
 from gmrfdask.gapfill.temporal import _lazy
 from tests.gapfill.field.dense import tiles
 from tests.gapfill.temporal.conftest import QUICK
-from tests.gapfill.temporal.weather import drifting, rmse
+from tests.gapfill.temporal.weather import drifting, rmse, smooth
 
 
 def lacking(x, *places):
@@ -154,19 +154,6 @@ def test_uneven_and_repeated_times_count_by_their_distance(moving):
     assert rmse(twice[1], x[4]) < 0.15
 
 
-def test_a_total_over_lost_frames_has_an_honest_spread(moving):
-    model, x = moving[1], drifting(12, seed=3)
-    drawn = gd.draw_gaps(lacking(x, [2, 3, 4, 6]), model, draws=6, seed=0).to_numpy()
-    errors = np.diff(drawn - drawn.mean(axis=0))[..., 10:30, 10:30]
-
-    def correlation(first, second):
-        moved = np.roll(errors[:, first], np.multiply((1, 2), second - first), (1, 2))
-        return np.corrcoef(moved[:, 4:, 4:].ravel(), errors[:, second, 4:, 4:].ravel())[0, 1]
-
-    assert correlation(2, 3) == pytest.approx(0.58, abs=0.17)  # a Brownian bridge's
-    assert abs(correlation(4, 6)) < 0.17
-
-
 @pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
 def test_validation_hides_frames_and_lets_lasting_gaps_last(moving):
     x, model = moving
@@ -231,3 +218,12 @@ def test_rain_is_filled_from_time_with_or_without_its_intervals():
     assert_array_equal(filled, gd.fill_with_uncertainty(gappy, model).filled)
     assert filled.min() >= 0
     assert rmse(filled[3], x[3]) < 0.6 * rmse((x[2] + x[4]) / 2, x[3])
+
+
+def test_intervals_hold_in_clouds_that_stay_for_days():
+    rng, x = np.random.default_rng(0), drifting(12, 40, motion=(0, 0), persistence=0.98)
+    clouds = np.repeat([smooth(rng, (40, 40), 3) > 0.5 for _ in range(4)], 3, axis=0)
+    gappy = x.where(~clouds)
+    found = gd.fill_with_uncertainty(gappy, gd.fit_field(gappy, **QUICK)).compute()
+    covered = ((found.lower <= x) & (x <= found.upper)).to_numpy()[clouds]
+    assert covered.mean() == pytest.approx(0.95, abs=0.025)

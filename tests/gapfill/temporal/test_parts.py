@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from gmrfdask.gapfill.temporal import _usual
 from gmrfdask.gapfill.temporal._choice import Case
-from gmrfdask.gapfill.temporal._coherence import step_shares
 from gmrfdask.gapfill.temporal._motion import estimate_motion, moved
 from gmrfdask.gapfill.temporal._neighbours import gather, nearest_useful
 from gmrfdask.gapfill.temporal._pyramid import completed, joined, split
@@ -118,16 +117,6 @@ def test_the_usual_value_is_each_pixels_regression():
     assert_allclose(usual[:, 1, 2], fitted, atol=0.01)
     assert coefficients[0].tolist() == [[0, 1, 1], [1, 1, 1]]
     assert np.isfinite(usual).all()
-
-
-def test_lost_frames_share_steps_only_within_their_run():
-    def correlation(first, second):
-        a, b = (step_shares(time, np.array([gap])) for time, gap in (first, second))
-        return sum(np.sqrt(a[step] * b[step]).item() for step in a.keys() & b.keys())
-
-    assert correlation((2.3, 1.7), (2.3, 1.7)) == pytest.approx(1)
-    assert correlation((1, 1), (2, 1)) == pytest.approx(0.5)  # as in a Brownian bridge
-    assert correlation((1, 1), (3, 1)) == 0
 
 
 @pytest.mark.parametrize("growth", [1.0, 2.0])
