@@ -33,7 +33,7 @@ RADAR = {"KNMI": 12.0, "OPERA": 1.0, "OpenMRG": 1.0}  # the factor that gives mm
 GAPS = ("clouds", "holes", "frames", "runs")
 HOLE_SHARE = 0.15
 MOST_SCORED_FRAMES = 40
-DRAWS, TOTAL_SIDE, TOTALS_OF = 19, 16, ("Alboran", "KNMI")
+DRAWS, TOTAL_SIDE, TOTALS_OF = 19, 16, ("Alboran", "ERSST", "KNMI", "OPERA")
 
 
 def load(data, name):

@@ -13,10 +13,10 @@ from gmrfdask.fields.multiscale._spread import FieldSpread, knot_weights
 from gmrfdask.gapfill.field._prediction import predict
 from gmrfdask.gapfill.field._trials import Trial
 
+CONFIDENCE = 0.95
 LEAST_CELLS = 200  # ten of them lie outside a 95% interval
 
 _KNOTS = np.array([1.0, 3.0, 9.0, 27.0])
-_CONFIDENCE = 0.95
 _NORMAL_QUANTILES = np.array([0.3, 0.674, 1.0, 1.282, 1.645, 1.96, 2.326, 2.576, 3.0])
 _SOFTNESS = 0.05  # of the quantile loss's corner, in the log of the error
 # Errors in one gap are alike, so far cells tell less than their number suggests. The penalties,
@@ -69,9 +69,9 @@ def fit_spread(parts: list[HiddenErrors]) -> FieldSpread | None:
     measures = np.column_stack([np.ones(len(errors)), roughness])
     design = np.einsum("nk,nm->nkm", knot_weights(distance, _KNOTS), measures)
     shape, design = design.shape[1:], design.reshape(len(errors), -1)
-    sizes = np.log(np.abs(errors) / special.ndtri((1 + _CONFIDENCE) / 2) + 1e-300)
+    sizes = np.log(np.abs(errors) / special.ndtri((1 + CONFIDENCE) / 2) + 1e-300)
     worth = 1 / distance
-    start = 2 * np.quantile(sizes - np.log(measures.sum(axis=1)) / 2, _CONFIDENCE)
+    start = 2 * np.quantile(sizes - np.log(measures.sum(axis=1)) / 2, CONFIDENCE)
     if start < -60:
         return None  # the hidden cells were all predicted exactly
 
@@ -80,8 +80,8 @@ def fit_spread(parts: list[HiddenErrors]) -> FieldSpread | None:
         variance = design @ weights
         excess = (sizes - np.log(variance) / 2) / _SOFTNESS
         excess = np.maximum(excess, -1e3)
-        value = _SOFTNESS * worth @ (np.logaddexp(0, excess) - (1 - _CONFIDENCE) * excess)
-        slope = worth * (1 - _CONFIDENCE - special.expit(excess)) / (2 * variance)
+        value = _SOFTNESS * worth @ (np.logaddexp(0, excess) - (1 - CONFIDENCE) * excess)
+        slope = worth * (1 - CONFIDENCE - special.expit(excess)) / (2 * variance)
         steps = np.diff(logs.reshape(shape), axis=0)
         bends = -np.diff(steps, axis=0, prepend=0, append=0).ravel()
         value += (_STIFFNESS * np.sum(steps**2) + _SHRINKAGE * logs @ logs) / 2

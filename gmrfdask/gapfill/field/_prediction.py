@@ -81,7 +81,7 @@ def predict(
     if not sd and not len(draws):
         return Prediction(centre, nothing, nothing, nothing, nothing)
     distance, roughness = given.distance(cells), given.roughness(anomalies, cells)
-    roughness = np.column_stack([roughness, *_known_roughness(window, wanted)])
+    roughness = np.column_stack([roughness, *_known_roughness(window, wanted, given)])
     factor = 1.0 if model.spread is None else model.spread.factor(distance, roughness)
     drawn = np.empty((len(draws), len(cells)))
     for which, draw in enumerate(draws):
@@ -92,9 +92,18 @@ def predict(
     return Prediction(centre, deviation, drawn, distance, roughness)
 
 
-def _known_roughness(window: Window, wanted: np.ndarray) -> list[np.ndarray]:
-    names = sorted(name for name in window.arrays if name.startswith(KNOWN_ROUGHNESS))
-    return [window.arrays[name][wanted] for name in names]
+def _known_roughness(
+    window: Window, wanted: np.ndarray, given: Conditioning | None
+) -> list[np.ndarray]:
+    """Return the measures of a known mean's error; and last, by how much the first exceeds its
+    value at the nearest observed cell. A gap that lasts has errors that its rim does not show."""
+    maps = [window.arrays[n] for n in sorted(window.arrays) if n.startswith(KNOWN_ROUGHNESS)]
+    if not (measures := [each[wanted] for each in maps]):
+        return []
+    at_rim = measures[0]
+    if given is not None and given.observed.any():
+        at_rim = given.surroundings.nearest(maps[0], np.flatnonzero(wanted))
+    return [*measures, np.maximum(measures[0] - at_rim, 0)]
 
 
 def _from_model_alone(
@@ -106,7 +115,7 @@ def _from_model_alone(
     seed: int,
     free: FreeDraw,
 ) -> Prediction:
-    known, factor = _known_roughness(window, wanted), np.ones(len(mean))
+    known, factor = _known_roughness(window, wanted, None), np.ones(len(mean))
     far = np.full(len(mean), np.inf)
     roughness = np.column_stack([np.ones((len(mean), ROUGHNESS_MEASURES)), *known])
     own_sd, coherence = (model._field.variance + model.offset_variance) ** 0.5, 0.0

@@ -38,6 +38,7 @@ _CELLS_TO_CHOOSE_ON = 250_000
 # beat a constant clearly to be worth a second fit. In gaps the error is known to about 1%, and
 # flatters a guess that was fitted on the same frames.
 _MOTION_MARGIN, _TERM_MARGIN, _GUESS_MARGIN, _GAP_MARGIN = 0.02, 0.005, 0.02, 0.03
+_SOME_LAST = 0.2  # of the holes reach the next date in any case, since later files may have such
 _CLEARLY_MOVING = 0.8  # of the error without motion: a usual value is then not worth its pass
 
 
@@ -239,6 +240,7 @@ def _lasting(
     """Return what makes the holes of a trial on one of the cases' ``patches`` last as the real gaps
     do. The guess is then worse inside a hole than around it, so that the rim tells less."""
     shares = lasting_shares((c.patch, c.dates, passing_gaps(c.patch, c.dates)) for c in cases)
+    shares[:-1] = np.maximum(shares[:-1], _SOME_LAST / np.abs(np.arange(-REACH, REACH + 1)).clip(1))
     rng, own = generator(seed, _TIME_STREAM, 2), dict(zip(map(id, patches), cases, strict=True))
 
     def as_real(trial: Trial) -> Trial:

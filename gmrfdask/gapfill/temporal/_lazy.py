@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -16,7 +14,7 @@ from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill.temporal._archive import Archive, standardised, taken
 from gmrfdask.gapfill.temporal._guess import LOWEST, Guess
 from gmrfdask.gapfill.temporal._neighbours import REACH
-from gmrfdask.gapfill.temporal._usual import coefficients_of, harmonics_of
+from gmrfdask.gapfill.temporal._usual import coefficients_of, harmonics_of, sums_of
 
 # A longer side is cut into tiles. Each has a halo for the motion and the long waves, and fades
 # into the next over twice the margin, so that their small differences show no seam.
@@ -54,7 +52,7 @@ def lazy_guesses(
     others = np.setdiff1d(np.arange(count), archive.places)
     flags = taken(flags, np.argsort(np.append(archive.places, others))).rechunk((depths,))
     firsts = np.maximum(0, of_task * length - REACH)
-    clock = np.column_stack([archive.steps, archive.phases])
+    clock = np.column_stack([archive.steps, archive.phases, archive.summed])
     # Each task gets its own window's times, not the whole record's.
     clocks = [
         clock[first:][:n]
@@ -63,7 +61,7 @@ def lazy_guesses(
     inputs = [
         windows.blocks[of_task.tolist()],
         "tyx",
-        da.from_array(np.concatenate(clocks), (tuple(map(len, clocks)), 2)),
+        da.from_array(np.concatenate(clocks), (tuple(map(len, clocks)), 3)),
         "tc",
         da.from_array(starts - firsts, 1),
         "t",
@@ -72,8 +70,7 @@ def lazy_guesses(
     ]
     if sums is not None:
         parts = da.overlap.overlap(da.from_array(sums, (-1, *tiles)), {0: 0} | halo, "none")
-        chunks = ((2 * harmonics_of(sums) + 2,), *parts.chunks[1:])
-        inputs += [_mapped(coefficients_of, parts, chunks), "kyx"]
+        inputs += [parts, "kyx"]
     guesses = da.blockwise(
         OnOneThread(_Task(model, time, names), "guess"),
         "ltyx",
@@ -94,11 +91,6 @@ def _tile_sizes(size: int) -> tuple[int, ...]:
     return tuple(np.diff(np.linspace(0, size, count + 1).astype(int)).tolist())
 
 
-def _mapped(function: Callable[..., np.ndarray], array: da.Array, chunks: Any) -> da.Array:
-    meta = np.empty((0,) * array.ndim, np.float32)
-    return array.map_blocks(OnOneThread(function), chunks=chunks, meta=meta)
-
-
 @dataclass(frozen=True)
 class _Task:
     model: FieldModel
@@ -111,7 +103,7 @@ class _Task:
         clock: np.ndarray,
         first: np.ndarray,
         needed: np.ndarray,
-        coefficients: np.ndarray | None = None,
+        sums: np.ndarray | None = None,
     ) -> np.ndarray:
         """Guess the ``needed`` frames of a window, counting from its ``first``."""
         maps = np.zeros((len(self.names), len(needed), *raw.shape[1:]), np.float32)
@@ -119,14 +111,19 @@ class _Task:
             return maps
         start = max(0, int(first[0]) - REACH)
         near = slice(start, int(first[0]) + len(needed) + REACH)
-        raw, (steps, phases) = raw[near], clock[near].T
+        raw, (steps, phases, summed) = raw[near], clock[near].T
         frames = standardised(raw, self.model, self.time)
         negative = np.array([(frame < 0).any() for frame in raw])
+        coefficients = None if sums is None or summed.all() else coefficients_of(sums)
         for number in np.flatnonzero(needed):
             at = first[0] - start + number
             others = np.r_[max(0, at - REACH) : at, at + 1 : min(len(raw), at + REACH + 1)]
             lags, cycle = steps[others] - steps[at], phases[np.append(at, others)]
-            guess = Guess(self.time, frames[others], lags, coefficients, cycle)
+            usual = coefficients
+            if sums is not None and summed[at]:
+                # With the frame's own cells in it, they would seem better guessed than its gaps.
+                usual = coefficients_of(sums - sums_of(frames[[at]], cycle[:1], harmonics_of(sums)))
+            guess = Guess(self.time, frames[others], lags, usual, cycle)
             found = guess.arrays(self.time, ~np.isnan(frames[at]), self.names)
             found[LOWEST] = np.array(-1.0 * (self.time.has_negatives or negative[others].any()))
             for layer, name in zip(maps, self.names, strict=True):

@@ -11,7 +11,8 @@ from gmrfdask.engine._tiles import Window
 from gmrfdask.fields.multiscale._model import FieldModel
 from gmrfdask.fields.multiscale._time import TimeModel
 from gmrfdask.gapfill._hiding import for_calibration
-from gmrfdask.gapfill.field._calibration import HiddenErrors, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._calibration import CONFIDENCE, HiddenErrors, fit_spread, hidden_errors
+from gmrfdask.gapfill.field._conditioning import ROUGHNESS_MEASURES
 from gmrfdask.gapfill.field._terms import mean_and_anomalies
 from gmrfdask.gapfill.field._ties import frame_coherence
 from gmrfdask.gapfill.field._trials import Trial, thinned
@@ -28,6 +29,7 @@ _MOST_SCORED = 30_000
 _GROWTHS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0)
 # Cells at an infinite distance, in an empty frame, get weights of their own from beyond these.
 _FARTHEST = (1e4, 1e5)
+_IN_TIME = slice(ROUGHNESS_MEASURES, ROUGHNESS_MEASURES + len(MEASURES))
 _SHARED_IN_A_PAIR = 0.93  # the correlation of the tents of two lost frames in a row
 
 
@@ -72,7 +74,9 @@ def with_empty_frames(
     if (found := fit_spread([_over_expected(part) for part in parts])) is None:
         return residual
     row = np.zeros(spread.weights.shape[1])
-    row[0], row[-len(MEASURES) :] = 1e-9 * found.weights[0, 0], found.weights[0]
+    row[0], row[1:][_IN_TIME] = 1e-9 * found.weights[0, 0], found.weights[0]
+    # The intervals take their half width from the errors in gaps.
+    row *= (found.half_width(CONFIDENCE) / spread.half_width(CONFIDENCE)) ** 2
     weights = np.vstack([spread.weights, spread.weights[-1], row])
     distances = np.append(spread.distances, _FARTHEST)
     spread = replace(spread, distances=distances, weights=weights)
@@ -89,7 +93,7 @@ def with_empty_frames(
 
 def _over_expected(errors: HiddenErrors) -> HiddenErrors:
     """Make the first measure, which grows with the distance in time, the regression's constant."""
-    expected, *others = errors.roughness[:, -len(MEASURES) :].T + 1e-9
+    expected, *others = errors.roughness[:, _IN_TIME].T + 1e-9
     return errors._replace(
         standardised=errors.standardised / np.sqrt(expected),
         distance=np.ones(len(expected)),

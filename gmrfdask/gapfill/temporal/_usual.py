@@ -88,15 +88,19 @@ def _solved(sums: np.ndarray, leaning: np.ndarray, prior: np.ndarray) -> np.ndar
     products, size = _products(harmonics_of(sums)), len(prior)
     counts, values = np.split(sums.reshape(len(sums), -1), [len(products)])
     found = values + leaning[:, None] * prior.reshape(size, -1)
+    # No pivot is below its leaning, unless cells were taken out that the fit had lacked.
+    unsound = np.zeros(found.shape[1], bool)
     for start in range(0, found.shape[1], _PIXELS_AT_ONCE):
         part = slice(start, start + _PIXELS_AT_ONCE)
         normal, right = np.tensordot(products, counts[:, part], (0, 0)), found[:, part]
         normal[range(size), range(size)] += leaning[:, None]
         # Gaussian elimination in all pixels at once is several times as fast as LAPACK in each.
         for k in range(size):
+            unsound[part] |= normal[k, k] < 0.99 * leaning[k]
+            normal[k, k] = np.where(unsound[part], np.inf, normal[k, k])
             for i, factor in enumerate(normal[k, k + 1 :] / normal[k, k], k + 1):
                 normal[i, i:] -= factor * normal[k, i:]
                 right[i] -= factor * right[k]
         for k in reversed(range(size)):
             right[k] = (right[k] - (normal[k, k + 1 :] * right[k + 1 :]).sum(axis=0)) / normal[k, k]
-    return found.reshape(prior.shape)
+    return np.where(unsound.reshape(prior.shape[1:]), prior, found.reshape(prior.shape))

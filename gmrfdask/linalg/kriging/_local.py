@@ -29,6 +29,10 @@ class Surroundings:
             ~observed, return_indices=True
         )
 
+    def nearest(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the values of the observed cells that are nearest to these flat indices."""
+        return values[tuple(self._nearest.reshape(2, -1)[:, cells])]
+
     def krige(
         self,
         table: np.ndarray,

@@ -220,10 +220,12 @@ def test_rain_is_filled_from_time_with_or_without_its_intervals():
     assert rmse(filled[3], x[3]) < 0.6 * rmse((x[2] + x[4]) / 2, x[3])
 
 
-def test_intervals_hold_in_clouds_that_stay_for_days():
+def test_intervals_hold_in_clouds_that_pass_and_in_those_that_stay():
     rng, x = np.random.default_rng(0), drifting(12, 40, motion=(0, 0), persistence=0.98)
-    clouds = np.repeat([smooth(rng, (40, 40), 3) > 0.5 for _ in range(4)], 3, axis=0)
-    gappy = x.where(~clouds)
-    found = gd.fill_with_uncertainty(gappy, gd.fit_field(gappy, **QUICK)).compute()
-    covered = ((found.lower <= x) & (x <= found.upper)).to_numpy()[clouds]
-    assert covered.mean() == pytest.approx(0.95, abs=0.025)
+    clouds = np.array([smooth(rng, (40, 40), 3) > 1 for _ in range(15)])
+    staying, passing = np.repeat(clouds[:3], 4, axis=0), clouds[3:]
+    model = gd.fit_field(x.where(~passing), **QUICK)
+    found = gd.fill_with_uncertainty(x.where(~(staying | passing)), model).compute()
+    covered = ((found.lower <= x) & (x <= found.upper)).to_numpy()
+    assert covered[staying].mean() == pytest.approx(0.95, abs=0.03)
+    assert covered[passing & ~staying].mean() == pytest.approx(0.95, abs=0.03)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import gmrfdask as gd
 from gmrfdask.engine._tiles import Window
 from gmrfdask.gapfill._fill import interval, plan_fill
 from gmrfdask.gapfill._patches import without
@@ -42,3 +43,31 @@ def test_the_values_of_hidden_cells_change_nothing(request, archive, where):
     expected = refilled(x, model, hidden)
     assert_allclose(refilled(x + 100.0 * hidden, model, hidden), expected, atol=1e-4)
     assert np.abs(refilled(x + 100.0 * seen, model, hidden) - expected).max() > 0.01
+
+
+def fitted_on(x, model):
+    """The model with the usual value of these data."""
+    sums, phases = (
+        model.time._sums,
+        plan_fill(x, model, *[None] * 3, True, None, None).filling.archive.phases,
+    )
+    own = sums_of(standardised(x.to_numpy(), model, model.time), phases, harmonics_of(sums))
+    return replace(model, time=replace(model.time, _sums=sums.copy(data=own)))
+
+
+def test_a_frame_is_left_out_of_its_own_usual_value_as_in_validation(seasons):
+    x, model = seasons
+    hidden = np.zeros(x.shape, bool)
+    hidden[SAMPLE, 4:14, 4:14] = True
+    found = gd.fill_with_uncertainty(x.where(~hidden), fitted_on(x.where(~hidden), model))
+    layers = found[["filled", "sd", "lower", "upper"]].to_dataarray().to_numpy()
+    assert_allclose(layers[:, hidden], refilled(x, model, hidden), atol=1e-3)
+
+
+def test_cells_that_the_fit_lacked_do_not_upset_the_usual_value(seasons):
+    x, model = seasons
+    sparse = x.where(np.random.default_rng(0).random(x.shape) < 0.1)
+    hidden = np.zeros(x.shape, bool)
+    hidden[:12, 6:12, 6:12] = True
+    filled = gd.fill_gaps(x.where(~hidden), fitted_on(sparse, model))
+    assert np.abs(filled - x).max() < 2 * np.abs(x).max()
