@@ -21,10 +21,10 @@ from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.engine._tiles import Window
 from gmrfdask.fields._gmrf import GMRF
 from gmrfdask.fields.multiscale._model import FieldModel
-from gmrfdask.gapfill._fill import FillPlan, interval, plan_fill
 from gmrfdask.gapfill._frames import aligned
 from gmrfdask.gapfill._hiding import for_calibration, like_gaps, rounds_for, squares
 from gmrfdask.gapfill._patches import Cutting, PatchSample, sample_patches, without
+from gmrfdask.gapfill._plan import FillPlan, interval, plan_fill
 from gmrfdask.gapfill._reach import by_distance, untested_messages
 from gmrfdask.gapfill._result import FillValidation, as_maps, runs_upwards
 from gmrfdask.gapfill._scores import Scores

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import gmrfdask as gd
 from gmrfdask.engine._tiles import Window
-from gmrfdask.gapfill._fill import interval, plan_fill
 from gmrfdask.gapfill._patches import without
+from gmrfdask.gapfill._plan import interval, plan_fill
 from gmrfdask.gapfill.temporal._archive import Dates, standardised
 from gmrfdask.gapfill.temporal._usual import harmonics_of, sums_of
 
