@@ -157,7 +157,12 @@ def validate_fill(
     )
     real = _gap_distances(sample, usable, gaps, max_distance)
     if holes is None and mask is None:
-        plan.warnings.add(*untested_messages(pooled["distance"].to_numpy(), real, sample.share))
+        doubted = real
+        if isinstance(filling, TimeFilling):
+            rest, unseen = in_time.beyond_other_dates(filling, sample, gaps, domain is not None)
+            doubted = _gap_distances(rest, usable, unseen, max_distance)
+            doubted = np.pad(doubted, (0, len(real) - len(doubted)))  # the others count as near
+        plan.warnings.add(*untested_messages(pooled["distance"].to_numpy(), doubted, sample.share))
     example = max(list(trials.values())[-1], key=lambda one: one.interest)
     options = {"holes": "real" if sides == [_REAL] else tuple(sides) if mask is None else None}
     return FillValidation(

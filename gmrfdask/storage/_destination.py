@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,6 +19,7 @@ from gmrfdask.storage._objects import ObjectStore
 from gmrfdask.storage._retries import RequestError
 from gmrfdask.storage._secrets import redact
 
+_WHOLE_BUCKET = re.compile(r"(s3a?|gc?s|az|abfss?)://[^/]*/*")
 _REQUESTS_AT_ONCE = 16  # a request mostly waits, and a connection pool holds about this many
 
 
@@ -46,6 +48,11 @@ class Destination:
             raise InputError(
                 f"Cannot write to the URL {redact(name)}, which is a web address. Name a folder, "
                 "or an object store, as in s3://bucket/name.zarr."
+            )
+        if _WHOLE_BUCKET.fullmatch(name):
+            raise InputError(
+                f"{redact(name)} is a whole bucket. Name an output in it, as in "
+                f"{redact(name).rstrip('/')}/name.zarr."
             )
         if is_url(name):
             return cls(name.rstrip("/"), options)

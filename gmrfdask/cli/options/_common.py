@@ -255,13 +255,13 @@ def writing_options(command: Command) -> Command:
 def _with_checkpoints(command: Command, starts_again: bool) -> Command:
     @functools.wraps(command)
     def with_checkpoint(checkpoint: str | None, resume: bool, **options: Any) -> Any:
-        from gmrfdask.storage._destination import is_url
+        from gmrfdask.storage._destination import Destination
 
         overwrite, out = options.get("overwrite", False), options.get("out")
         if checkpoint is None and out:
-            checkpoint = f"{out.rstrip('/')}.checkpoint"
+            checkpoint, remote = f"{out.rstrip('/')}.checkpoint", Destination.of(out).remote
             # A bucket has no locks, so what looks stopped there may be another's run.
-            overwrite = overwrite or (starts_again and not is_url(out))
+            overwrite = overwrite or (starts_again and not remote)
         if resume and checkpoint is None:
             raise gd.InputError("--resume needs the --out or --checkpoint of the stopped run.")
         with ExitStack() as context:

@@ -11,13 +11,25 @@ import pandas as pd
 from gmrfdask.engine._tasks import map_tasks
 from gmrfdask.engine._tiles import Window
 from gmrfdask.gapfill._hiding import for_calibration
-from gmrfdask.gapfill._patches import without
+from gmrfdask.gapfill._patches import PatchSample, without
 from gmrfdask.gapfill.temporal._archive import Dates
 from gmrfdask.gapfill.temporal._filling import TimeFilling
+from gmrfdask.gapfill.temporal._lasting import passing_gaps
 from gmrfdask.gapfill.temporal._neighbours import REACH
 
 # The frames that are lost before and after the one that is scored.
 _LOST = {"one frame": (0, 0), "three frames in a row": (1, 1), "the last frame": (0, REACH)}
+
+
+def beyond_other_dates(
+    filling: TimeFilling, sample: PatchSample, gaps: list[np.ndarray], has_domain: bool
+) -> tuple[PatchSample, list[np.ndarray]]:
+    """Leave out the gaps that other dates fill: hiding whole frames tests them at any distance.
+    Within a domain, an empty patch is no land, but a part of a lost frame."""
+    if not filling.time.frames_only:
+        pairs = zip(sample.patches, gaps, strict=True)
+        gaps = [wanted & ~passing_gaps(patch, Dates.of(patch)) for patch, wanted in pairs]
+    return replace(sample, empty=0 if has_domain else sample.empty), gaps
 
 
 def linear_in_time(patch: Window, cells: np.ndarray) -> np.ndarray:

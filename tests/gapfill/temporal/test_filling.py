@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrfdask as gd
 from gmrfdask.cli._main import main
+from gmrfdask.gapfill._patches import Cutting
 from gmrfdask.gapfill.temporal import _lazy
 from tests.gapfill.field.dense import tiles
 from tests.gapfill.temporal.conftest import QUICK
@@ -165,6 +166,18 @@ def test_validation_hides_frames_and_lets_lasting_gaps_last(moving):
     assert (table["ratio"] < 0.6).all()
     assert table.loc["one frame", "width"] < table.loc["three frames in a row", "width"]
     assert table["coverage"].between(0.88, 0.995).all()
+
+
+@pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")
+def test_only_gaps_that_no_date_sees_are_called_untested(moving, monkeypatch):
+    def doubted(gappy):
+        found = gd.validate_fill(gappy, moving[1], domain=np.ones(x.shape[1:]), seed=0)
+        return any("farther than validation" in each for each in found.warnings)
+
+    x = drifting(4, 80)
+    monkeypatch.setattr(Cutting, "for_field", lambda shape: Cutting(40, 0, 1600))
+    assert not doubted(lacking(x, 1, np.s_[2, :38]))
+    assert doubted(lacking(x, np.s_[:, :38]))
 
 
 @pytest.mark.filterwarnings("ignore::gmrfdask.GmrfWarning")

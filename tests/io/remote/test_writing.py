@@ -112,6 +112,17 @@ def check(s3, name, archive):
     assert top_names(s3) <= {"source.zarr", "model.zarr", "convert.zarr", "fill.zarr"}
 
 
+@pytest.mark.parametrize("out", ["s3://bucket", "s3://bucket/"])
+def test_a_whole_bucket_is_no_output(s3, archive, out):
+    said = run("convert", "s3://bucket/source.zarr", "--out", out, "--overwrite", code=2)
+    assert "as in s3://bucket/name.zarr" in said
+    with pytest.raises(gd.InputError, match="whole bucket"):
+        gd.write_lattice(archive, out.replace("bucket", "bucket.zarr"), overwrite=True)
+    with pytest.raises(gd.InputError, match="whole bucket"):
+        STENCIL.save(out, overwrite=True)
+    assert top_names(s3) == {"source.zarr", "model.zarr"}
+
+
 def test_workers_are_killed(s3, archive):
     x = gd.open_lattice("s3://bucket/source.zarr")
     outputs = {"convert": x, "fill": gd.fill_gaps(x, STENCIL)}
