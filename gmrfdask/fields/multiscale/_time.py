@@ -58,7 +58,7 @@ class TimeModel(Storable):
     typical : numpy.ndarray
         The means of the measures of a guess's uncertainty, for a single lost frame.
     coherence : float
-        The share of the errors' variance that lost frames in a row have in common.
+        The share of the errors' variance, in totals, that the dates of one gap have in common.
     frames_only : bool
         Other dates serve only frames with no observed cell.
     candidates : pandas.DataFrame
