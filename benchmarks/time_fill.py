@@ -17,7 +17,7 @@ from scipy import ndimage
 
 import gmrfdask as gd
 
-SIDE, FRAMES = 192, 24
+SIDE, FRAMES, MONTHS = 192, 24, 60
 LARGE_SIDE, LARGE_FRAMES = 1060, 4  # over 2^20 cells, so solved in tiles
 CLOUD, PERSISTENCE, MOTION = 0.3, 0.95, (1, 3)
 
@@ -116,9 +116,25 @@ def large(folder):
     row(name, ours / alone, at_most=2.5, note=f"{ours:.1f} s")
 
 
+def seasons(folder):
+    """Each frame solves every pixel's harmonics again, without its own cells."""
+    x = gd.open_lattice(write_archive(folder / "weather.zarr", MONTHS)).compute()
+    angles = 2 * np.pi * np.arange(MONTHS)[:, None, None] / 12
+    phases = np.random.default_rng(1).uniform(0, 2 * np.pi, (4, SIDE, SIDE))
+    x += sum(np.cos((k + 1) * angles + phase) for k, phase in enumerate(phases))
+    x["time"] = pd.date_range("2000-01-01", periods=MONTHS, freq="MS")
+    gd.write_lattice(x, path := folder / "seasons.zarr", chunks=(1, SIDE, SIDE))
+    model = gd.fit_field(x, powers=[2, 2], cells=100_000, time=True)
+    assert model.time.cycle == "year"
+    models = replace(model, time=None, residual=None), model
+    alone, ours = (seconds(lambda each=each: fill(path, each)) for each in models)
+    name = "fill_gaps with seasons: with time / each frame alone"
+    row(name, ours / alone, at_most=2.5, note=f"{ours:.1f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["speed", "frames", "chunks", "large"])
+    parser.add_argument("--only", choices=["speed", "frames", "chunks", "large", "seasons"])
     only = parser.parse_args().only
     warnings.simplefilter("ignore", gd.GmrfWarning)
     with tempfile.TemporaryDirectory() as folder:
@@ -130,6 +146,8 @@ def main():
             scaling(Path(folder), long_chunks=True)
         if only in (None, "large"):
             large(Path(folder))
+        if only in (None, "seasons"):
+            seasons(Path(folder))
 
 
 if __name__ == "__main__":

@@ -67,8 +67,8 @@ def fit_coherence(
 def _wettest(
     model: FieldModel, trials: list[Trial], cells: int, rng: np.random.Generator
 ) -> list[Trial]:
-    """Take the trials with the most rain in view, or else guessed, and
-    score all that they hide in some squares."""
+    """Take the trials with the most rain in view, or guessed where nothing is in view, and score
+    all that they hide in some squares."""
     assert model.marginal is not None
     rain = [
         model.marginal.forward(t.patch.arrays["raw"][t.visible]).sum()
